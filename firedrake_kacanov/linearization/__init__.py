@@ -1,0 +1,1 @@
+"""UFL transformations: from the residual F to the Kačanov operator A(u)."""

@@ -1,0 +1,140 @@
+"""From a residual F to the Kačanov operator A(u) and the rest of the derivative, F'(u) - A(u)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import ufl
+from ufl import classes as c
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.corealg.traversal import unique_post_traversal
+
+from firedrake_kacanov.linearization.description import describe
+from firedrake_kacanov.linearization.factors import FactorChoice
+from firedrake_kacanov.linearization.graph import Node, Slot
+from firedrake_kacanov.linearization.lagging import Lagger, Treatment, Writer
+from firedrake_kacanov.linearization.marker import apply_marks
+from firedrake_kacanov.linearization.quadrature import Quadrature
+from firedrake_kacanov.linearization.scalarize import Scalarizer
+
+
+class LinearizationError(ValueError):
+    """The Kačanov operator cannot be derived from this residual."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"Cannot derive the Kačanov operator: {cause}. Pass the operator yourself as J= and set "
+            '"snes_kacanov_operator": "jacobian"; without J=, that option uses the true Jacobian.'
+        )
+
+
+@dataclass
+class _Term:
+    """One integral of F, as the flux that multiplies each test component."""
+
+    integral: c.Integral
+    fluxes: dict[Node, Node]
+    marked: bool
+
+
+class Linearization:
+    """The operator of ``form`` at ``u``.
+
+    Each coefficient is rewritten in terms of a lagged copy z of the unknown, so that
+    F(u) = R(u, z) at z = u. Then A = dR/du and F' - A = dR/dz.
+
+    ``field_sizes`` holds the number of components of each field of a mixed space, and
+    ``quadratures`` the rules for each field's equation.
+    """
+
+    def __init__(self, form: ufl.Form, u: c.Coefficient, trial: c.Argument,
+                 field_sizes: Sequence[int], quadratures: Sequence[Quadrature]) -> None:
+        self._u, self._trial, self._quadratures = u, trial, quadratures
+        self._lagged = ufl.Coefficient(u.ufl_function_space())
+        self._writer = Writer(u, self._lagged)
+        scalarizer = Scalarizer(u, form.arguments()[0], field_sizes)
+        self._terms = []
+        for integral in form.integrals():
+            _refuse_unsupported(integral.integrand(), u)
+            marked = apply_marks(integral.integrand(), u, self._lagged)
+            for expanded in preprocess_form(ufl.Form([integral.reconstruct(integrand=marked)]), False).integrals():
+                fluxes = scalarizer.fluxes(expanded.integrand())
+                self._terms.append(_Term(integral, fluxes, self._lagged in extract_coefficients(marked)))
+
+        fields = frozenset(range(len(field_sizes)))
+        #: The fields that are absent from their own equation, such as an incompressible flow's pressure.
+        self.multipliers = fields - {
+            slot.field for term in self._terms for test, flux in term.fluxes.items()
+            for slot in flux.slots | test.slots if slot.field == _slot_of(test).field
+        }
+        if self.multipliers == fields:
+            # The equations are in another order than the fields.
+            self.multipliers = frozenset()
+        self._lag_all_but(frozenset())
+        # A field that occurs only in coefficients would leave its column of A empty.
+        if lost := fields.difference(*(treatment.live_fields for treatment in self._treatments)):
+            self._lag_all_but(lost)
+
+    @cached_property
+    def operator(self) -> ufl.Form:
+        """A(u)."""
+        operator = self._differentiate(self._u)
+        if operator.empty():
+            raise LinearizationError("no term of F is left to differentiate; is u its unknown, and not all frozen()?")
+        return operator
+
+    @cached_property
+    def remainder(self) -> ufl.Form:
+        """F'(u) - A(u)."""
+        return self._differentiate(self._lagged)
+
+    @property
+    def is_linear(self) -> bool:
+        return not any(term.marked or any(not flux.affine for flux in term.fluxes.values()) for term in self._terms)
+
+    def describe(self) -> list[str]:
+        """What was frozen and what kept its derivative, integral by integral."""
+        lines = []
+        for number, (term, treatment) in enumerate(zip(self._terms, self._treatments, strict=True)):
+            lines.append(f"integral {number} ({term.integral.integral_type()}, {term.integral.subdomain_id()})")
+            lines += [f"  {line}" for line in describe(treatment, term.marked)]
+        return lines
+
+    def _lag_all_but(self, never_lagged: frozenset[int]) -> None:
+        self._treatments = [Treatment() for _ in self._terms]
+        self._lagged_terms: list[tuple[c.Integral, int, c.Expr]] = []
+        for term, treatment in zip(self._terms, self._treatments, strict=True):
+            by_field: dict[int, c.Expr] = {}
+            for test, flux in term.fluxes.items():
+                slot = _slot_of(test)
+                # A constraint is linearised exactly, or a full step would not satisfy it.
+                exact = frozenset(s.field for s in flux.slots) if slot.field in self.multipliers else never_lagged
+                choice = FactorChoice(slot, term.integral.integral_type() != "cell", exact)
+                product = Lagger(self._writer, choice, treatment).lag(flux) * self._writer.write(test)
+                by_field[slot.field] = by_field.get(slot.field, 0) + product
+            self._lagged_terms += [(term.integral, field, integrand) for field, integrand in by_field.items()]
+
+    def _differentiate(self, variable: c.Coefficient) -> ufl.Form:
+        integrals: list[c.Integral] = []
+        for integral, field, integrand in self._lagged_terms:
+            if variable in extract_coefficients(integrand):
+                derivative = expand_derivatives(ufl.derivative(integrand, variable, self._trial))
+                if not isinstance(derivative, c.Zero):
+                    integrals += self._quadratures[field].pin(integral, ufl.replace(derivative, {self._lagged: self._u}))
+        return ufl.Form(integrals)
+
+
+def _slot_of(test: Node) -> Slot:
+    """The test component in a node, which may be an average of it."""
+    while test.slot is None or not test.has_test:
+        test = next(operand for operand in test.operands if operand.has_test)
+    return test.slot
+
+
+def _refuse_unsupported(integrand: c.Expr, u: c.Coefficient) -> None:
+    for node in unique_post_traversal(integrand):
+        if isinstance(node, c.CoordinateDerivative):
+            raise LinearizationError("F holds a shape derivative")
+        if isinstance(node, c.BaseFormOperator) and (u in extract_coefficients(node) or len(node.arguments()) > 1):
+            raise LinearizationError(f"F applies {type(node).__name__} to the unknown or the test function")

@@ -1,0 +1,57 @@
+"""Short text for what was frozen, for ``snes_view``."""
+
+import re
+
+from ufl import classes as c
+
+from firedrake_kacanov.linearization.graph import Kind, Node
+from firedrake_kacanov.linearization.lagging import Treatment
+
+_WIDTH = 90
+_MOST_LISTED = 4
+_INFIX = {Kind.SUM: " + ", Kind.PRODUCT: "*", Kind.QUOTIENT: "/"}
+
+
+def describe(treatment: Treatment, marked: bool) -> list[str]:
+    """One line for each coefficient that was frozen and each term that kept its derivative."""
+    lines = ["frozen: what frozen() marks"] if marked else []
+    for label, nodes in (
+        ("frozen", treatment.frozen),
+        ("kept its derivative", treatment.differentiated),
+        ("linear, kept its derivative", treatment.linear),
+    ):
+        texts = list(dict.fromkeys(_shorten(node) for node in nodes))
+        lines += [f"{label}: {text}" for text in texts[:_MOST_LISTED]]
+        if len(texts) > _MOST_LISTED:
+            lines.append(f"{label}: {len(texts) - _MOST_LISTED} more")
+    return lines or ["independent of the unknown"]
+
+
+def _shorten(node: Node) -> str:
+    """The deepest rendering that fits: in full, a DAG's text can be exponentially long."""
+    text = _render(node, 1)
+    for depth in range(2, 12):
+        deeper = _render(node, depth)
+        if len(deeper) > _WIDTH:
+            break
+        text = deeper
+    return text
+
+
+def _render(node: Node, depth: int) -> str:
+    if not node.operands:
+        return _render_leaf(node) + (f"('{node.side}')" if node.side else "")
+    if depth == 0:
+        return "..."
+    operands = [_render(operand, depth - 1) for operand in node.operands]
+    if node.kind in _INFIX or isinstance(node.expression, c.Power):
+        text = _INFIX.get(node.kind, "**").join(operands)
+        return text if node.kind is Kind.PRODUCT else f"({text})"
+    return f"{type(node.expression).__name__.lower()}({', '.join(operands)})"
+
+
+def _render_leaf(node: Node) -> str:
+    if node.slot is None:
+        return re.sub(r"\s+", " ", str(node.expression))[:24]
+    component = f"[{', '.join(map(str, node.slot.component))}]" if node.slot.component else ""
+    return "u" + component + "".join(f".dx({direction})" for direction in node.slot.directions)

@@ -1,0 +1,135 @@
+"""From a UFL integrand to the scalar that multiplies each component of the test function."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from ufl import classes as c
+
+from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, Slot, add, multiply
+
+Binding = dict[int, int]
+
+
+class Scalarizer:
+    """Write out the indices and tensors of expressions whose derivatives are already expanded.
+
+    Each node is visited once for each value of its indices, so the time is linear in the DAG.
+    """
+
+    def __init__(self, u: c.Expr, test: c.Expr, field_sizes: Sequence[int]) -> None:
+        self._u = u
+        self._test = test
+        self._field_of = [field for field, size in enumerate(field_sizes) for _ in range(size)]
+        self._nodes: dict[tuple, Node] = {}
+        self._fluxes: dict[Node, dict[Node, Node]] = {}
+
+    def fluxes(self, integrand: c.Expr) -> dict[Node, Node]:
+        """The integrand as a sum of test components times fluxes, keyed by the former."""
+        return self._collect(self._scalar(integrand, (), {}, None))
+
+    def _scalar(self, e: c.Expr, component: tuple[int, ...], binding: Binding, side: str | None) -> Node:
+        free = () if isinstance(e, c.Condition) else e.ufl_free_indices
+        key = (e, component, tuple(binding[index] for index in free), side)
+        if key not in self._nodes:
+            self._nodes[key] = self._expand(e, component, binding, side)
+        return self._nodes[key]
+
+    def _expand(self, e: c.Expr, component: tuple[int, ...], binding: Binding, side: str | None) -> Node:
+        operands = e.ufl_operands
+        if isinstance(e, c.Zero):
+            return ZERO
+        if e._ufl_is_terminal_ or isinstance(e, c.Grad | c.BaseFormOperator):
+            return self._leaf(e, component, side)
+        if isinstance(e, c.Restricted):
+            return self._scalar(operands[0], component, binding, e.side())
+        if isinstance(e, c.Variable):
+            return self._scalar(operands[0], component, binding, side)
+        if isinstance(e, c.Indexed):
+            values = tuple(int(i) if isinstance(i, c.FixedIndex) else binding[i.count()] for i in operands[1])
+            return self._scalar(operands[0], values, binding, side)
+        if isinstance(e, c.ComponentTensor):
+            inner = binding | {i.count(): value for i, value in zip(operands[1], component, strict=True)}
+            return self._scalar(operands[0], (), inner, side)
+        if isinstance(e, c.ListTensor):
+            return self._scalar(operands[component[0]], component[1:], binding, side)
+        if isinstance(e, c.IndexSum):
+            total = ZERO
+            for value in range(e.dimension()):
+                total = add(total, self._scalar(operands[0], component, binding | {e.index().count(): value}, side))
+            return total
+        if isinstance(e, c.CellAvg | c.FacetAvg):
+            return Node(Kind.AVERAGE, e, (self._scalar(operands[0], component, binding, None),), side=side)
+
+        # The rest act on each component; a condition or a divisor is the same for all.
+        nodes = []
+        for operand in operands:
+            shaped = not isinstance(operand, c.Condition) and operand.ufl_shape
+            nodes.append(self._scalar(operand, component if shaped else (), binding, side))
+        return self._operation(e, tuple(nodes))
+
+    def _operation(self, e: c.Expr, nodes: tuple[Node, ...]) -> Node:
+        if isinstance(e, c.Sum):
+            strain = any(_is_identity(a) for a in e.ufl_operands) and any(
+                node.affine and any(slot.directions for slot in node.slots) for node in nodes
+            )
+            return add(nodes[0], nodes[1], finite_strain=strain)
+        if isinstance(e, c.Product):
+            return multiply(nodes[0], nodes[1], indexed=all(a.ufl_free_indices for a in e.ufl_operands))
+        if isinstance(e, c.Division):
+            return ZERO if nodes[0].is_zero else Node(Kind.QUOTIENT, e, nodes)
+        if isinstance(e, c.Power) and isinstance(exponent := e.ufl_operands[1], c.RealValue):
+            if float(exponent) >= 1 and float(exponent).is_integer():
+                return Node(Kind.POWER, e, nodes)
+        if _is_sign(e):
+            return Node(Kind.SIGN, e, nodes)
+        if isinstance(e, c.Conditional | c.MinValue | c.MaxValue):
+            return Node(Kind.BRANCH, e, nodes)
+        return Node(Kind.FUNCTION, e, nodes)
+
+    def _leaf(self, e: c.Expr, component: tuple[int, ...], side: str | None) -> Node:
+        terminal = e
+        while isinstance(terminal, c.Grad):
+            terminal = terminal.ufl_operands[0]
+        value = e[component] if component else e
+        if isinstance(value, c.Zero):
+            return ZERO
+        if not terminal._ufl_is_terminal_ or terminal not in (self._u, self._test):
+            return Node(Kind.DATA, value, side=None if isinstance(value, c.ScalarValue) else side)
+        shape = terminal.ufl_shape
+        position = int(np.ravel_multi_index(component[: len(shape)], shape)) if shape else 0
+        slot = Slot(self._field_of[position], component[: len(shape)], component[len(shape) :])
+        return Node(Kind.TEST if isinstance(terminal, c.Argument) else Kind.UNKNOWN, value, slot=slot, side=side)
+
+    def _collect(self, node: Node) -> dict[Node, Node]:
+        if node not in self._fluxes:
+            self._fluxes[node] = self._factor_out_test(node) if node.has_test else {}
+        return self._fluxes[node]
+
+    def _factor_out_test(self, node: Node) -> dict[Node, Node]:
+        if node.kind is Kind.PRODUCT:
+            other, tested = sorted(node.operands, key=lambda operand: operand.has_test)
+            return {test: multiply(other, flux) for test, flux in self._collect(tested).items()}
+        if node.kind is Kind.QUOTIENT:
+            tested, divisor = node.operands
+            return {test: Node(Kind.QUOTIENT, None, (flux, divisor)) for test, flux in self._collect(tested).items()}
+        if node.kind is Kind.SUM or (node.kind is Kind.BRANCH and len(node.operands) == 3):
+            first, second = (self._collect(operand) for operand in node.branches)
+            pairs = {test: (first.get(test, ZERO), second.get(test, ZERO)) for test in first | second}
+            if node.kind is Kind.SUM:
+                return {test: add(*pair) for test, pair in pairs.items()}
+            return {test: Node(Kind.BRANCH, node.expression, (node.operands[0], *pair)) for test, pair in pairs.items()}
+        return {node: ONE}
+
+
+def _is_identity(e: c.Expr) -> bool:
+    e = e.ufl_operands[0] if isinstance(e, c.Indexed) else e
+    if isinstance(e, c.ListTensor) and len(e.ufl_shape) == 2 and e.ufl_shape[0] == e.ufl_shape[1]:
+        return bool(e == ufl.as_matrix(np.eye(e.ufl_shape[0], dtype=int).tolist()))
+    return isinstance(e, c.Identity)
+
+
+def _is_sign(e: c.Expr) -> bool:
+    if not isinstance(e, c.Conditional) or not isinstance(e.ufl_operands[0], c.EQ):
+        return False
+    return bool(e == ufl.sign(e.ufl_operands[0].ufl_operands[0]))

@@ -1,0 +1,73 @@
+"""The step to the energy's minimum along the line."""
+
+import math
+
+from firedrake_kacanov.steps.line import Line
+
+_MAX_TRIALS = 100
+# So slight an overshoot undoes the decay only if F' exceeds the operator fifty-fold.
+_HARMLESS_OVERSHOOT = 0.01
+
+
+def exact_step(
+    line: Line, delta_min: float, delta_max: float, tolerance: float, full_step_tolerance: float = 0.0
+) -> float | None:
+    """Find where the slope has fallen to ``tolerance`` times its first value, and the energy with it.
+
+    The full step is tried first, and taken if it leaves less than ``full_step_tolerance`` of the
+    slope. The result is None if the energy rises even at ``delta_min``.
+    """
+    short, long = 0.0, math.inf
+    tried: list[float] = []
+    delta = min(max(1.0, delta_min), delta_max)
+    for _ in range(_MAX_TRIALS):
+        left = line.slope(delta) / line.initial_slope
+        if -tolerance <= left <= max(tolerance, 0.0 if tried else full_step_tolerance) and _descends(line, delta):
+            return delta
+        if left > tolerance:
+            short = delta
+        else:
+            long = delta
+        tried.append(delta)
+        # Stop at a jump in the slope, and well clear of the edge of the law's domain.
+        if long < math.inf and long <= short * (2.0 if math.isnan(line.slope(long)) else 1.0 + tolerance / 100):
+            break
+        delta = min(max(_next_trial(line, tried, short, long), delta_min), delta_max)
+        if delta in tried:
+            break
+    if short:
+        return short
+    return delta if line.decays_by(0.0, delta) else None
+
+
+def _descends(line: Line, delta: float) -> bool:
+    if line.slope(delta) >= -_HARMLESS_OVERSHOOT * line.initial_slope or line.least_decay(delta) > 0:
+        return True
+    line.slope(delta / 2)
+    return line.least_decay(delta) > 0 or line.decays_by(0.0, delta)
+
+
+def _next_trial(line: Line, tried: list[float], short: float, long: float) -> float:
+    guess = _power_law_root(line, tried[-2:])
+    # Until the root is bracketed the stride doubles in decades, to cross any range of units.
+    stride = 10.0 ** min(2.0 ** (len(tried) - 1), 64.0)
+    if long == math.inf:
+        return min(guess, short * stride**2) if guess > 1.001 * short else short * stride**0.5
+    if short == 0:
+        return max(guess, long / stride ** (1 if len(tried) == 1 else 16)) if guess < 0.999 * long else long / stride**0.5
+    # Interpolation that keeps landing on one side is creeping.
+    creeping = len(tried) > 3 and len({t <= short for t in tried[-3:]}) == 1
+    if not short < guess < long:
+        guess = _power_law_root(line, [short, long])
+    return guess if short < guess < long and not creeping else math.sqrt(short) * math.sqrt(long)
+
+
+def _power_law_root(line: Line, points: list[float]) -> float:
+    """The slope's root if its fall, 1 - s(t)/s(0), were c t^k through these points; else NaN."""
+    falls = [(t, 1 - line.slope(t) / line.initial_slope) for t in points]
+    logs = [(math.log(t), math.log(fall)) for t, fall in falls if 1e-12 < fall < math.inf]
+    if not logs:
+        return math.nan
+    (t0, fall0), (t1, fall1) = logs[0], logs[-1]
+    power = (fall1 - fall0) / (t1 - t0) if t1 != t0 else 1.0
+    return math.exp(min(t1 - fall1 / power, 700.0)) if power > 0 else math.nan
