@@ -1,0 +1,24 @@
+"""Which entries of the solution vector belong to which field."""
+
+import firedrake
+import numpy as np
+
+
+class Fields:
+    """Masks over this rank's entries. Entries that a Dirichlet condition fixes are in none."""
+
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem, multipliers: frozenset[int]) -> None:
+        labels = firedrake.Function(problem.u_restrict.function_space())
+        for number, field in enumerate(labels.subfunctions, start=1):
+            field.dat.data_wo[...] = number
+        for bc in problem.dirichlet_bcs():
+            bc.zero(labels)
+        with labels.dat.vec_ro as vector:
+            field_of = vector.array_r.astype(np.int16) - 1
+        count = len(labels.subfunctions)
+
+        self.free = field_of >= 0
+        self.has_multipliers = bool(multipliers)
+        self.multiplier = np.isin(field_of, list(multipliers))
+        self.primal = self.free & ~self.multiplier
+        self.primal_fields = [field_of == field for field in range(count) if field not in multipliers]

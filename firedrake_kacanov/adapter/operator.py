@@ -1,0 +1,96 @@
+"""The form that takes the Jacobian's place in the linear solves."""
+
+import dataclasses
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.solving_utils import _SNESContext
+from ufl.algorithms import expand_derivatives
+
+from firedrake_kacanov.adapter.forms import cached_on, field_sizes, integrals_of, linearization_of
+from firedrake_kacanov.linearization import blend
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.linearization.derive import LinearizationError
+
+
+class Operator:
+    """A(u) for one problem and, if asked for, the weights that blend and bound it.
+
+    The weights are Constants, so one compiled form and one multigrid hierarchy serve every step.
+    """
+
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
+                 bounded: bool) -> None:
+        u = problem.u_restrict
+        self._weights = Weights(*(firedrake.Constant(value) for value in dataclasses.astuple(Weights())))
+        self._current = Weights()
+        #: The uniform state that bounds the operator: a Constant for u and for each derivative.
+        self.reference: dict[ufl.classes.Expr, firedrake.Constant] = {}
+        self.linearization = None
+        self.is_given = not derived or problem.is_linear
+        if not problem.is_linear:
+            try:
+                self.linearization = linearization_of(problem.F, u, problem.form_compiler_parameters)
+            except LinearizationError:
+                if derived:
+                    raise
+        known = self.linearization
+        self.is_linear = problem.is_linear or bool(known and known.is_linear and not self.is_given)
+
+        #: A(u) itself.
+        self.frozen = problem.J if self.is_given or not known else known.operator
+        #: A(u) with its weights.
+        self.form = self.frozen
+        self.can_blend = self.can_bound = False
+        if not known or self.is_linear or not isinstance(self.frozen, ufl.Form):
+            return
+        if self.is_given:
+            self.frozen = expand_derivatives(self.frozen)
+        if blended:
+            remainder = known.remainder
+            if self.is_given:
+                remainder = expand_derivatives(firedrake.derivative(integrals_of(problem.F, u), u)) - self.frozen
+            self.form = blend.blend(self.frozen, remainder, self._weights.blend)
+            self.can_blend = True
+        if bounded:
+            derivatives = blend.derivatives_used(self.form, u)
+            self.reference = {derivative: firedrake.Constant(np.ones(derivative.ufl_shape)) for derivative in derivatives}
+            sizes = field_sizes(u)
+            is_multiplier = np.repeat([field in known.multipliers for field in range(len(sizes))], sizes).tolist()
+            self.form = blend.bounded(self.frozen, self.form, self._weights, self.reference, is_multiplier)
+            self.can_bound = True
+
+    @classmethod
+    def of(cls, context: _SNESContext, derived: bool, blended: bool, bounded: bool) -> "Operator":
+        """The operator, shared by all solvers for one residual if it is derived."""
+        problem = context._problem
+
+        def build() -> "Operator":
+            return cls(problem, derived, blended, bounded)
+
+        if not derived or problem.is_linear:
+            return build()
+        return cached_on(problem.F, ("operator", problem.u_restrict, blended, bounded),
+                         problem.form_compiler_parameters, build)
+
+    def weigh(self, weights: Weights) -> None:
+        for name, value in vars(weights).items():
+            if value != getattr(self._current, name):
+                getattr(self._weights, name).assign(value)
+        self._current = weights
+
+    def at_weighted_state(self) -> ufl.Form:
+        """A(u) and its floor, without the part of F' that is blended in."""
+        if not self.can_bound:
+            return self.frozen
+        return blend.bounded(self.frozen, self.frozen, self._weights, self.reference, ())
+
+    def at_reference(self) -> ufl.Form:
+        """A at the uniform state."""
+        return blend.at_state(self.frozen, self.reference.__getitem__, list(self.reference))
+
+    def describe(self) -> list[str]:
+        if self.is_given or not self.linearization:
+            return ["the problem's own Jacobian form"]
+        return self.linearization.describe()

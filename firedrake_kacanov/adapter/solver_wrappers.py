@@ -1,0 +1,115 @@
+"""What has to happen outside PETSc's call: raising the right exception, and telling defaults from choices.
+
+petsc4py turns every exception into ``PETSc.Error``, Firedrake's ConvergenceError has no room
+for a diagnosis, and Firedrake mixes its default options with the user's. So two methods of
+``NonlinearVariationalSolver`` are wrapped. The wrappers change nothing for other solver types.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import petsctools
+from firedrake import ConvergenceError, NonlinearVariationalSolver, solving_utils
+from firedrake.petsc import PETSc
+
+_PETSC_KSP_RTOL = 1e-5
+
+
+@dataclass
+class _Call:
+    solver: NonlinearVariationalSolver
+    error: BaseException | None = None
+    diagnosis: str | None = None
+
+
+_call: ContextVar[_Call | None] = ContextVar("firedrake_kacanov_call", default=None)
+
+
+@contextmanager
+def surfacing_errors() -> Iterator[None]:
+    """Have Firedrake's solver raise any exception from this block as itself."""
+    try:
+        yield
+    except BaseException as error:
+        if call := _call.get():
+            call.error = error
+            while isinstance(call.error, PETSc.Error) and call.error.__cause__:
+                call.error = call.error.__cause__
+        raise
+
+
+def can_surface_errors() -> bool:
+    return _call.get() is not None
+
+
+def set_diagnosis(diagnosis: str | None) -> None:
+    """Say what the ConvergenceError should add, if the solve in progress ends with one."""
+    if call := _call.get():
+        call.diagnosis = diagnosis
+
+
+def is_outermost(snes: PETSc.SNES) -> bool:
+    """Whether ``snes`` is the Firedrake solver's own, and not a preconditioner or smoother."""
+    call = _call.get()
+    return call is not None and call.solver.snes == snes
+
+
+def ksp_rtol_is_default(snes: PETSc.SNES) -> bool:
+    """Whether the linear tolerance is one that nobody asked for."""
+    ksp, call = snes.getKSP(), _call.get()
+    name = f"{ksp.getOptionsPrefix() or ''}ksp_rtol"
+    rtol = ksp.getTolerances()[0]
+    if call is None or name != f"{call.solver.options_prefix}ksp_rtol":
+        return not PETSc.Options().hasName(name) and rtol == _PETSC_KSP_RTOL
+    solver = call.solver
+    given = petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
+    from_command_line = "ksp_rtol" not in solver.to_delete
+    return "ksp_rtol" not in given and not from_command_line and rtol == solver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
+
+
+def _reporting(method: Callable) -> Callable:
+    @functools.wraps(method)
+    def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        call = _Call(solver)
+        token = _call.set(call)
+        try:
+            return method(solver, *args, **kwargs)
+        except PETSc.Error:
+            if call.error is None or isinstance(call.error, PETSc.Error):
+                raise
+        except ConvergenceError as error:
+            if call.diagnosis:
+                error.args = (f"{error}\n{call.diagnosis}",)
+            raise
+        finally:
+            _call.reset(token)
+        # Outside the handler, so that PETSc's error does not become its context.
+        raise call.error
+
+    return wrapper
+
+
+def _keeping_real_defaults(init: Callable) -> Callable:
+    """Firedrake chooses a linear solver for Real blocks only when given no options at all."""
+    @functools.wraps(init)
+    def wrapper(solver: NonlinearVariationalSolver, problem: Any, *args: Any, **kwargs: Any) -> None:
+        given = petsctools.flatten_parameters(kwargs.get("solver_parameters") or {})
+        ours = given.get("snes_type") == "kacanov" or "KacanovSNES" in str(given.get("snes_python_type"))
+        if ours and all(name.startswith("snes_") for name in given):
+            arguments = problem.J.arguments()
+            if any(space.ufl_element().family() == "Real" for space in arguments[0].function_space()):
+                defaults = petsctools.flatten_parameters(solving_utils.set_defaults({}, arguments))
+                kwargs["solver_parameters"] = defaults | given
+        init(solver, problem, *args, **kwargs)
+
+    return wrapper
+
+
+def install() -> None:
+    solver = NonlinearVariationalSolver
+    solver.__init__ = _reporting(_keeping_real_defaults(solver.__init__))
+    solver.solve = _reporting(solver.solve)

@@ -1,0 +1,101 @@
+"""The parts of PETSc's C interface that petsc4py leaves out."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+# PyDLL keeps the GIL, and re-raises what a Python callback raised.
+_library = ctypes.PyDLL(PETSc.__file__)
+Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a PETSc function; petsc4py objects pass as their handles."""
+    code = getattr(_library, name)(*(
+        ctypes.c_void_p(argument.handle) if isinstance(argument, PETSc.Object) else argument for argument in arguments
+    ))
+    if code:
+        raise PETSc.Error(code)
+
+
+def get(name: str, target: PETSc.Object, *types: Any) -> list[Any]:
+    """Call a PETSc getter, which returns its results through pointers."""
+    results = [result_type() for result_type in types]
+    call(name, target, *map(ctypes.byref, results))
+    return [result.value for result in results]
+
+
+@cache
+def _wrapper_for(class_name: str) -> Callable[[int], Any]:
+    capsule = ctypes.py_object(PETSc.__pyx_capi__[f"PyPetsc{class_name}_New"])  # type: ignore[attr-defined]
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name(capsule)))
+
+
+def wrap(class_name: str, handle: int) -> Any:
+    """The petsc4py object for a handle."""
+    return _wrapper_for(class_name)(handle)
+
+
+def has_bounds(snes: PETSc.SNES) -> bool:
+    # PETSc's only answer to the question is an error.
+    PETSc.Sys.pushErrorHandler("return")
+    try:
+        return not _library.SNESVIGetVariableBounds(ctypes.c_void_p(snes.handle), None, None)
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
+def precheck(snes: PETSc.SNES, x: PETSc.Vec, direction: PETSc.Vec) -> None:
+    """Let the user's line-search precheck alter the direction."""
+    call("SNESLineSearchPreCheck", snes.getLineSearch(), x, direction, ctypes.byref(ctypes.c_int()))
+
+
+class Counter:
+    """A counter in the SNES that has a getter but no setter.
+
+    It lies beside a field that does have a setter. That field is found by its value in a scratch
+    SNES, and the place is confirmed through the getter before any real SNES is written to.
+    """
+
+    _MARK = 0x4B414341
+    _SEARCHED_BYTES = 8192
+
+    def __init__(self, getter: str, neighbour_setter: str, shift: int) -> None:
+        self._getter, self._neighbour_setter, self._shift = getter, neighbour_setter, shift
+        self._offset: int | None = None
+
+    def add(self, snes: PETSc.SNES, count: int) -> None:
+        self._offset = self._offset or self._locate()
+        Int.from_address(snes.handle + self._offset).value += count
+
+    def _locate(self) -> int:
+        scratch = PETSc.SNES().create(PETSc.COMM_SELF)
+        try:
+            getattr(scratch, self._neighbour_setter)(self._MARK)
+            for offset in range(0, self._SEARCHED_BYTES, ctypes.sizeof(Int)):
+                if Int.from_address(scratch.handle + offset).value == self._MARK:
+                    offset += self._shift * ctypes.sizeof(Int)
+                    counter = Int.from_address(scratch.handle + offset)
+                    before, counter.value = counter.value, self._MARK
+                    confirmed = getattr(scratch, self._getter)() == self._MARK
+                    counter.value = before
+                    if confirmed:
+                        return offset
+                    break
+        finally:
+            scratch.destroy()
+        raise RuntimeError(f"This PETSc keeps the counter of SNES.{self._getter} elsewhere; use PETSc 3.26.")
+
+
+linear_iterations = Counter("getLinearSolveIterations", "setIterationNumber", +1)
+linear_failures = Counter("getKSPFailures", "setMaxKSPFailures", -1)
+step_failures = Counter("getStepFailures", "setMaxStepFailures", -1)

@@ -1,0 +1,36 @@
+"""Nonlinear conjugate gradients, preconditioned by the operator."""
+
+from petsc4py import PETSc
+
+
+class Conjugate:
+    """Add to each direction the multiple of the last that makes the two conjugate.
+
+    This is Hestenes and Stiefel's formula, which needs neither a fixed preconditioner nor an exact
+    line search, and vanishes for a Newton direction on a quadratic energy.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[PETSc.Vec, PETSc.Vec] | None = None
+
+    def restart(self) -> None:
+        self._last = None
+
+    def remember(self, f: PETSc.Vec, direction: PETSc.Vec) -> None:
+        self._last = f, direction
+
+    def direction(self, f: PETSc.Vec, rho: PETSc.Vec) -> PETSc.Vec:
+        """The conjugate direction, or ``rho`` itself where a restart is due."""
+        if self._last is None:
+            return rho
+        last_f, last = self._last
+        (f_rho, f_last), (last_f_rho, last_f_last) = f.mDot([rho, last]), last_f.mDot([rho, last])
+        if not (last_f_last - f_last) * f_rho > 0:
+            return rho
+        beta = (f_rho - last_f_rho) / (last_f_last - f_last)
+        # Powell's test: residuals far from orthogonal mean the energy is far from quadratic.
+        if not beta > 0 or abs(last_f_rho) > 1.0 * abs(f_rho) or abs(beta * f_last) > 0.5 * abs(f_rho):
+            return rho
+        direction = rho.copy()
+        direction.axpy(beta, last)
+        return direction

@@ -1,0 +1,91 @@
+"""PETSc's convergence test, and the checks that keep it from passing on a false premise."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.fields import Fields
+from firedrake_kacanov.snes.failure import Reason
+from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine
+from firedrake_kacanov.snes.probe import with_entries
+
+_DEFAULT_STOL = 1e-8
+# A first residual this many times the equation's own terms says nothing about the solution.
+_MEANINGFUL = 100.0
+_SCALING = 1e-6
+
+
+class Convergence:
+    """Decides, for one solve, what the SNES's test is told and whether to believe it."""
+
+    def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields, checks_reference: bool) -> None:
+        self._snes, self._residual, self._fields = snes, residual, fields
+        self._rtol, self._atol, self._stol, _ = snes.getTolerances()
+        #: False for a smoother or preconditioner, which takes a set number of steps.
+        self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
+        self._checks_reference = checks_reference and self.is_tested and snes.getConvergenceTest() is None
+        self._stol_is_chosen = self._stol != _DEFAULT_STOL or PETSc.Options(snes.getOptionsPrefix()).hasName("snes_stol")
+        self._reference = self._first_xnorm = math.nan
+
+    @property
+    def target(self) -> float:
+        """The residual norm that ends the solve."""
+        return max(self._rtol * self._reference, self._atol)
+
+    def test(self, iteration: int, point: Point, step_norm: float, settled: bool) -> None:
+        """Set the SNES's reason. ``step_norm`` can end the solve only if the iterate has ``settled``."""
+        snes, xnorm = self._snes, float(point.x.norm())
+        if iteration == 0:
+            self._reference, self._first_xnorm = point.norm, xnorm
+        elif not settled:
+            step_norm = max(step_norm, self._stol * xnorm)
+        snes.converged(iteration, xnorm, step_norm, point.norm)
+        if self._checks_reference and snes.getConvergedReason() == Reason.CONVERGED_FNORM_RELATIVE:
+            reference = _MEANINGFUL * self.size_of_terms(point)
+            if point.norm > self._rtol * reference > 0 and not self._tends_to_zero(point, xnorm):
+                self._reference = reference
+                snes.setConvergedReason(Reason.ITERATING)
+                # At iteration 0 PETSc's test takes its argument as the reference.
+                snes.callConvergenceTest(0, xnorm, 0.0, reference)
+                snes.converged(iteration, xnorm, step_norm, point.norm)
+
+    def size_of_terms(self, point: Point) -> float:
+        """|F'(u) u| on the free entries: the size of the forces that the residual balances."""
+        free = with_entries(point.x, point.x.array_r * self._fields.free)
+        change = self._residual.along(point, free, _SCALING).f.copy()
+        change.axpy(-1.0, point.f)
+        return float(change.norm()) / _SCALING
+
+    def has_settled(self, line: ResidualLine, step_norm: float) -> bool:
+        """Whether the undamped step is within ``snes_stol``, and short because the solution is near.
+
+        A step is also short where the operator is far too stiff, so the slope must turn within the
+        tolerance. Unless the user chose ``snes_stol``, the residual must also be down to round-off:
+        a linearly convergent method has further to go than its last step.
+        """
+        if not step_norm < self._stol * line.start.x.norm() or not self.is_tested:
+            return False
+        if not self._stol_is_chosen and not self._is_round_off(line):
+            return False
+        length = line.direction.norm()
+        if length == 0:
+            return True
+        # Not the whole norm: a pressure in pascals would hide any change of velocity.
+        reach = self._stol * with_entries(line.start.x, line.start.x.array_r * ~self._fields.multiplier).norm() / length
+        beyond = self._residual.along(line.start, line.direction, max(reach, 1.0))
+        return bool(not beyond.f.dot(line.test) > line.initial_slope / 2)
+
+    @staticmethod
+    def _is_round_off(line: ResidualLine) -> bool:
+        """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""
+        start, end = line.start, line.point(1.0)
+        if end.norm < start.norm / 10:
+            return False
+        bend = with_entries(start.f, start.f.array_r - 2 * line.point(0.5).f.array_r + end.f.array_r)
+        return bool(not bend.norm() < start.norm / 10 or end.f.equal(start.f))
+
+    def _tends_to_zero(self, point: Point, xnorm: float) -> bool:
+        """If zero is the solution, the terms vanish with the residual and give no scale."""
+        at_zero = self._residual.at(with_entries(point.x, np.where(self._fields.free, 0, point.x.array_r)))
+        return at_zero.norm == 0 or (not at_zero.is_finite and xnorm <= self._rtol**2 * self._first_xnorm)

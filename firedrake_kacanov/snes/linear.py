@@ -1,0 +1,140 @@
+"""Assemble the operator and solve with it, keeping the preconditioner while that pays."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.context import OperatorContext
+from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.snes import capi, failure
+
+# A sparse factorisation costs about as much as this many solves with it, or more.
+_OLD_FACTOR_ITERATIONS = 10
+_EVENT = PETSc.Log.Event("KacanovDirection")
+
+
+class LinearSolves:
+    """The linear solves of one nonlinear solve, all through the SNES's own KSP.
+
+    Under ``adaptive``, whatever the user has not set is chosen here: the tolerance, and when the
+    preconditioner is set up. The operator itself is always current, so reuse costs linear
+    iterations and not nonlinear ones.
+    """
+
+    def __init__(self, snes: PETSc.SNES, context: OperatorContext, adaptive: bool) -> None:
+        self._snes, self._context = snes, context
+        self._ksp = ksp = snes.getKSP()
+        self._is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+        self._sets_tolerance = (adaptive or context.is_linear) and not snes.getUseEW() and ksp_rtol_is_default(snes)
+        self._may_reuse = adaptive and not _lags(snes) and (
+            self._sets_tolerance if self._is_direct else ksp.getType() != "preonly"
+        )
+        self._digits_per_iteration: float | None = None
+        self._is_worn = False
+        self.iterations = 0
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self._snes.getJacobian()[0]
+
+    def assemble(self, x: PETSc.Vec, weights: Weights) -> None:
+        self._context.operator.weigh(weights)
+        matrix, preconditioning_matrix, _ = self._snes.getJacobian()
+        self._snes.computeJacobian(x.copy(), matrix, preconditioning_matrix)
+        self._context.set_state(x)
+        self._ksp.setOperators(matrix, preconditioning_matrix)
+
+    def solve(self, rhs: PETSc.Vec, rtol: float, operator_is_close: bool) -> PETSc.Vec | failure.Failure:
+        """Solve to ``rtol`` if the tolerance is ours. A close operator may keep its preconditioner."""
+        ksp, solution = self._ksp, rhs.duplicate()
+        rtol = rtol if self._sets_tolerance else ksp.getTolerances()[0]
+        with _EVENT, self._context.hooks(self._snes):
+            reusable = self._may_reuse and self._digits_per_iteration is not None and not self._is_worn
+            if reusable and operator_is_close and self._solve_with_old_preconditioner(rhs, solution, rtol):
+                return solution
+            with _settings(ksp, rtol=rtol):
+                self._run(ksp, rhs, solution)
+        self._digits_per_iteration = _digits(rtol) / max(ksp.getIterationNumber(), 1)
+        self._is_worn = ksp.getConvergedReason() < 0
+        if ksp.getConvergedReason() < 0:
+            capi.linear_failures.add(self._snes, 1)
+            if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
+                return failure.linear_solve_failed(ksp.getConvergedReason())
+        return solution
+
+    def _solve_with_old_preconditioner(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> bool:
+        assert self._digits_per_iteration is not None
+        pc = self._ksp.getPC()
+        if self._is_direct:
+            limit = _OLD_FACTOR_ITERATIONS
+            ksp = _krylov_around(self._ksp, limit)
+            worn_after = 0.7 * limit
+        else:
+            ksp = self._ksp
+            expected = _digits(rtol) / self._digits_per_iteration
+            limit = min(math.ceil(2 * expected) + 6, ksp.getTolerances()[3])
+            worn_after = 1.3 * expected + 2
+        pc.setReusePreconditioner(True)
+        try:
+            with _settings(ksp, rtol=rtol, max_it=limit, may_fail=True):
+                self._run(ksp, rhs, solution)
+        finally:
+            pc.setReusePreconditioner(False)
+        self._is_worn = ksp.getIterationNumber() > worn_after
+        return bool(ksp.getConvergedReason() > 0)
+
+    def _run(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        solution.zeroEntries()
+        ksp.solve(rhs, solution)
+        self.iterations += ksp.getIterationNumber()
+        capi.linear_iterations.add(self._snes, ksp.getIterationNumber())
+
+
+def _lags(snes: PETSc.SNES) -> bool:
+    """Whether the user has said when to rebuild."""
+    options = PETSc.Options(snes.getOptionsPrefix())
+    named = any(map(options.hasName, ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")))
+    return named or any(capi.get(f"SNESGetLag{what}", snes, capi.Int) != [1] for what in ("Jacobian", "Preconditioner"))
+
+
+def _digits(rtol: float) -> float:
+    return -math.log10(min(max(rtol, 1e-16), 0.5))
+
+
+def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:
+    """GMRES on the current operator, preconditioned by the factors that ``direct`` holds."""
+    ksp = PETSc.KSP().create(direct.comm)
+    ksp.setOptionsPrefix(f"{direct.getOptionsPrefix() or ''}kacanov_reuse_")
+    ksp.setType("gmres")
+    ksp.setGMRESRestart(limit)
+    ksp.setPC(direct.getPC())
+
+    def give_up_early(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        norms.append(norm)
+        rtol = ksp.getTolerances()[0]
+        if norm <= rtol * norms[0] and iteration:
+            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        hopeless = iteration >= 2 and not norm <= norms[0] * rtol ** (0.7 * iteration / limit)
+        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if hopeless else PETSc.KSP.ConvergedReason.ITERATING
+
+    norms: list[float] = []
+    ksp.setConvergenceTest(give_up_early)
+    return ksp
+
+
+@contextmanager
+def _settings(ksp: PETSc.KSP, rtol: float, max_it: int | None = None, may_fail: bool = False) -> Iterator[None]:
+    user_rtol, _, _, user_max_it = ksp.getTolerances()
+    raises = ksp.getErrorIfNotConverged()
+    ksp.setTolerances(rtol=rtol, max_it=max_it)
+    if may_fail:
+        ksp.setErrorIfNotConverged(False)
+    try:
+        yield
+    finally:
+        ksp.setTolerances(rtol=user_rtol, max_it=user_max_it)
+        if may_fail:
+            ksp.setErrorIfNotConverged(raises)

@@ -1,0 +1,39 @@
+"""Requests that the solver cannot honour, and so must not ignore."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.context import user_context
+from firedrake_kacanov.snes import capi
+
+
+def check_scalars() -> None:
+    if np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        raise NotImplementedError(
+            "The Kačanov solver and line searches compare real energies, and this PETSc has complex scalars. "
+            'Use a real build of Firedrake, or "snes_type": "newtonls" with one of PETSc\'s line searches.'
+        )
+
+
+def check_bounds(snes: PETSc.SNES) -> None:
+    if capi.has_bounds(snes):
+        raise NotImplementedError(
+            "The Kačanov solver and line searches do not support variable bounds. "
+            'Use "snes_type": "vinewtonrsls", and pass J=linearize(F, u) for the Kačanov operator.'
+        )
+
+
+def check(snes: PETSc.SNES) -> None:
+    """Raise unless ``snes_type kacanov`` can do all that ``snes`` has been asked to."""
+    check_scalars()
+    check_bounds(snes)
+    if user_context(snes) is None:
+        raise ValueError("snes_type kacanov derives its operator from a UFL form: "
+                         "use it through Firedrake's solve or NonlinearVariationalSolver.")
+    if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
+        raise NotImplementedError('snes_type kacanov takes a nonlinear preconditioner only with "snes_npc_side": "right".')
+    options = PETSc.Options(snes.getOptionsPrefix())
+    for name in ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"):
+        if options.getBool(name, False):
+            raise ValueError(f"Option {name} differences the Jacobian, which snes_type kacanov replaces. "
+                             'Remove it; for a matrix-free operator use "mat_type": "matfree".')
