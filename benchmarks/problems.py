@@ -21,6 +21,9 @@ class Problem:
     solver_arguments: dict = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self.keep_guess()
+
+    def keep_guess(self) -> None:
         self._guess = self.u.copy(deepcopy=True)
 
     def reset(self) -> None:
@@ -50,7 +53,11 @@ def manufactured(law: Callable, amplitude: float, mesh: Any, degree: int = 1) ->
     u, t = unknown(mesh, degree)
     x, y = fd.SpatialCoordinate(mesh)
     exact = grad(amplitude / 2 * sin(2 * pi * x) * sin(2 * pi * y))
-    return diffusion(u, law(t), lambda v: law(inner(exact, exact)) * inner(exact, grad(v)))
+    problem = diffusion(u, law(t), None)
+    # Assembled beforehand: left in the form, this load would be nearly all of Newton's time.
+    v = fd.TestFunction(u.function_space())
+    problem.F -= fd.assemble(law(inner(exact, exact)) * inner(exact, grad(v)) * dx(degree=6))
+    return problem
 
 
 def p_laplace(p: float, epsilon: float, mesh: Any, degree: int = 1) -> Problem:

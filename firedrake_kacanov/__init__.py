@@ -1,12 +1,24 @@
 """Heid and Wihler's modified Kačanov iteration for Firedrake: ``"snes_type": "kacanov"``."""
 
-import firedrake  # noqa: F401
+from firedrake_kacanov.adapter import compatibility
 
-from firedrake_kacanov import registration
+# Before the imports that would fail with a less helpful message.
+compatibility.check()
+
+# ruff: noqa: E402
+from firedrake_kacanov import laws, option_sets, registration
 from firedrake_kacanov.adapter.forms import linearize
+from firedrake_kacanov.adapter.schur import ViscosityMassPC
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.linearization.derive import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
+from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
+from firedrake_kacanov.plotting import plot_history
 from firedrake_kacanov.snes.kacanov import KacanovSNES
+
+__all__ = [
+    "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning", "ViscosityMassPC",
+    "frozen", "history", "law_bounds", "laws", "linearize", "option_sets", "plot_history",
+]
 
 registration.register()

@@ -10,6 +10,7 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake import dmhooks
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
@@ -77,20 +78,27 @@ class OperatorContext(UserProblem):
             setattr(context, name, getattr(original, name))
         if operator.form is self._problem.J:
             context._jac, context._pjac = original._jac, original._pjac
-        elif share_matrices:
-            self._adopt_matrices()
+        else:
+            self._prepare_matrices(share_matrices)
         self._forget_load = keep_load(context)
 
-    def _adopt_matrices(self) -> None:
-        """Assemble into the Jacobian's storage, which would otherwise lie unused."""
-        original, context = self.original, self._context
-        if self._problem.Jp is not None and not original.pmatfree:
+    def _prepare_matrices(self, share: bool) -> None:
+        original, context, operator = self.original, self._context, self.operator
+        has_own_form = self._problem.Jp is not None
+        # Assemble into the Jacobian's storage, which would otherwise lie unused.
+        if share and has_own_form and not original.pmatfree:
             context._pjac = original._pjac
-        if not original.matfree and _same_sparsity(original._assembler_jac, context._assembler_jac):
+        if original.matfree:
+            if share and not original.pmatfree and not has_own_form:
+                if _fits(context._assembler_pjac, original._assembler_pjac):
+                    context._pjac = original._pjac
+            return
+        unbounded = get_assembler(operator.unbounded, bcs=context.bcs_J, form_compiler_parameters=context.fcp,
+                                  mat_type=context.mat_type, sub_mat_type=context.sub_mat_type)
+        if share and _fits(unbounded, original._assembler_jac):
             context._jac = original._jac
-        if original.matfree and not original.pmatfree and self._problem.Jp is None:
-            if _same_sparsity(original._assembler_pjac, context._assembler_pjac):
-                context._pjac = original._pjac
+        bounded = context._assembler_jac
+        context._assemble_jac = lambda matrix: (bounded if operator.is_bounded else unbounded).assemble(matrix)
 
     @property
     def is_linear(self) -> bool:
@@ -123,12 +131,12 @@ class OperatorContext(UserProblem):
         return dmhooks.add_hooks(snes.getDM(), self, appctx=self._context)
 
 
-def _same_sparsity(first: Any, second: Any) -> bool:
-    """Whether all that the second assembler writes fits in the first one's matrix."""
+def _fits(assembler: Any, owner: Any) -> bool:
+    """Whether all that one assembler writes has a place in the matrix of another."""
     def blocks(assembler: Any) -> set[tuple] | None:
         if not isinstance(getattr(assembler, "_form", None), ufl.Form) or not hasattr(assembler, "local_kernels"):
             return None
         return {(kernel.indices, kernel.kinfo.integral_type) for kernel, _ in assembler.local_kernels}
 
-    have, need = blocks(first), blocks(second)
+    have, need = blocks(owner), blocks(assembler)
     return have is not None and need is not None and need <= have

@@ -55,7 +55,7 @@ class Measures:
             for field, block in enumerate(np.split(values, np.cumsum(sizes)[:-1])):
                 size = self._typical_size(field, order)
                 block *= (size if np.isfinite(size) and size else 1.0) / np.linalg.norm(block)
-            reference.assign(firedrake.Constant(values.reshape(reference.ufl_shape)))
+            reference.assign(values.reshape(reference.ufl_shape))
 
     def _typical_size(self, field: int, order: int) -> float:
         value = self._u.subfunctions[field]

@@ -42,20 +42,24 @@ class Operator:
         self.frozen = problem.J if self.is_given or not known else known.operator
         #: A(u) with its weights.
         self.form = self.frozen
+        #: The same without the weights that bound it, which is cheaper while they are at their defaults.
+        self.unbounded = self.frozen
         self.can_blend = self.can_bound = False
         if not known or self.is_linear or not isinstance(self.frozen, ufl.Form):
             return
         if self.is_given:
-            self.frozen = expand_derivatives(self.frozen)
+            self.frozen = self.form = self.unbounded = expand_derivatives(self.frozen)
         if blended:
-            remainder = known.remainder
             if self.is_given:
-                remainder = expand_derivatives(firedrake.derivative(integrals_of(problem.F, u), u)) - self.frozen
-            self.form = blend.blend(self.frozen, remainder, self._weights.blend)
+                jacobian = expand_derivatives(firedrake.derivative(integrals_of(problem.F, u), u))
+                remainder = blend.switched(jacobian - self.frozen, self._weights.blend)
+            else:
+                remainder = known.remainder(lambda integrand: blend.weigh_remainder(integrand, u, self._weights))
+            self.form = self.unbounded = self.frozen + remainder
             self.can_blend = True
         if bounded:
             derivatives = blend.derivatives_used(self.form, u)
-            self.reference = {derivative: firedrake.Constant(np.ones(derivative.ufl_shape)) for derivative in derivatives}
+            self.reference = {item: firedrake.Constant(np.ones(item.ufl_shape)) for item in derivatives}
             sizes = field_sizes(u)
             is_multiplier = np.repeat([field in known.multipliers for field in range(len(sizes))], sizes).tolist()
             self.form = blend.bounded(self.frozen, self.form, self._weights, self.reference, is_multiplier)
@@ -79,6 +83,10 @@ class Operator:
             if value != getattr(self._current, name):
                 getattr(self._weights, name).assign(value)
         self._current = weights
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self._current.nudge or self._current.floor)
 
     def at_weighted_state(self) -> ufl.Form:
         """A(u) and its floor, without the part of F' that is blended in."""

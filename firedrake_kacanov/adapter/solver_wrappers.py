@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import petsctools
-from firedrake import ConvergenceError, NonlinearVariationalSolver, solving_utils
+from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver, solving_utils
 from firedrake.petsc import PETSc
 
 _PETSC_KSP_RTOL = 1e-5
@@ -27,6 +27,7 @@ class _Call:
 
 
 _call: ContextVar[_Call | None] = ContextVar("firedrake_kacanov_call", default=None)
+_choosers: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
 
 
 @contextmanager
@@ -93,23 +94,36 @@ def _reporting(method: Callable) -> Callable:
     return wrapper
 
 
-def _keeping_real_defaults(init: Callable) -> Callable:
-    """Firedrake chooses a linear solver for Real blocks only when given no options at all."""
+def choose_parameters_with(choose: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Pass the options of every nonlinear solver that is made from now on through ``choose``."""
+    _choosers.append(choose)
+
+
+def _choosing_parameters(init: Callable) -> Callable:
     @functools.wraps(init)
     def wrapper(solver: NonlinearVariationalSolver, problem: Any, *args: Any, **kwargs: Any) -> None:
-        given = petsctools.flatten_parameters(kwargs.get("solver_parameters") or {})
-        ours = given.get("snes_type") == "kacanov" or "KacanovSNES" in str(given.get("snes_python_type"))
-        if ours and all(name.startswith("snes_") for name in given):
-            arguments = problem.J.arguments()
-            if any(space.ufl_element().family() == "Real" for space in arguments[0].function_space()):
-                defaults = petsctools.flatten_parameters(solving_utils.set_defaults({}, arguments))
-                kwargs["solver_parameters"] = defaults | given
+        if isinstance(problem, NonlinearVariationalProblem) and not problem.is_linear:
+            chosen = given = petsctools.flatten_parameters(dict(kwargs.get("solver_parameters") or {}))
+            for choose in _choosers:
+                chosen = choose(chosen)
+            chosen = _with_real_defaults(chosen, problem.J.arguments())
+            if chosen is not given:
+                kwargs["solver_parameters"] = chosen
         init(solver, problem, *args, **kwargs)
 
     return wrapper
 
 
+def _with_real_defaults(options: dict[str, Any], arguments: tuple) -> dict[str, Any]:
+    """Firedrake chooses a linear solver for Real blocks only when it is given no options at all."""
+    ours = options.get("snes_type") == "kacanov" or "KacanovSNES" in str(options.get("snes_python_type"))
+    if ours and all(name.startswith("snes_") for name in options):
+        if any(space.ufl_element().family() == "Real" for space in arguments[0].function_space()):
+            return petsctools.flatten_parameters(solving_utils.set_defaults({}, arguments)) | options
+    return options
+
+
 def install() -> None:
     solver = NonlinearVariationalSolver
-    solver.__init__ = _reporting(_keeping_real_defaults(solver.__init__))
+    solver.__init__ = _reporting(_choosing_parameters(solver.__init__))
     solver.solve = _reporting(solver.solve)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import ufl
 from ufl import classes as c
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -14,20 +14,26 @@ from ufl.corealg.traversal import unique_post_traversal
 class Weights:
     """The scalars of the blended operator
 
-        (A + blend (F' - A))(state u + nudge r) + floor A(r),
+        (A + lambda (F' - A))(state u + nudge r) + floor A(r),
 
-    in which r is a uniform reference state. The defaults give A(u).
+    in which r is a uniform reference state. The defaults give A(u). At each point lambda is
+    ``blend`` where F' is softer than A and ``stiff_blend`` where it is stiffer, for an equation
+    whose operator has the given ``sign``.
     """
 
     blend: float | c.Expr = 0.0
+    stiff_blend: float | c.Expr = 0.0
+    sign: float | c.Expr = 1.0
     state: float | c.Expr = 1.0
     nudge: float | c.Expr = 0.0
     floor: float | c.Expr = 0.0
 
 
-def blend(operator: ufl.Form, remainder: ufl.Form, weight: c.Expr) -> ufl.Form:
-    """A + weight (F' - A)."""
-    return operator + _switched(remainder, weight)
+def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights) -> c.Expr:
+    """lambda times an integrand of F' - A, which for mu(t) stiffens where mu'(t) > 0."""
+    along_u = ufl.replace(integrand, dict.fromkeys(extract_arguments(integrand), u))
+    weight = ufl.conditional(weights.sign * along_u > 0, weights.stiff_blend, weights.blend)
+    return ufl.conditional(weights.stiff_blend > 0, weight * integrand, 0)
 
 
 def derivatives_used(form: ufl.Form, u: c.Coefficient) -> list[c.Expr]:
@@ -57,9 +63,9 @@ def bounded(operator: ufl.Form, blended: ufl.Form, weights: Weights, reference: 
             for argument in floor.arguments()
         }
         floor = expand_derivatives(ufl.replace(floor, masked))
-    return moved + _switched(floor, weights.floor)
+    return moved + switched(floor, weights.floor)
 
 
-def _switched(form: ufl.Form, weight: c.Expr) -> ufl.Form:
-    # Multiplying by zero would not remove a NaN.
+def switched(form: ufl.Form, weight: c.Expr) -> ufl.Form:
+    """``weight`` times ``form``, and zero at zero weight even where the form is NaN."""
     return map_integrands(lambda integrand: ufl.conditional(weight > 0, weight * integrand, 0), form)

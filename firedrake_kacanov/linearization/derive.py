@@ -1,6 +1,6 @@
 """From a residual F to the Kačanov operator A(u) and the rest of the derivative, F'(u) - A(u)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -79,19 +79,23 @@ class Linearization:
     @cached_property
     def operator(self) -> ufl.Form:
         """A(u)."""
-        operator = self._differentiate(self._u)
+        operator = self._differentiate(self._u, lambda integrand: integrand)
         if operator.empty():
             raise LinearizationError("no term of F is left to differentiate; is u its unknown, and not all frozen()?")
         return operator
 
-    @cached_property
-    def remainder(self) -> ufl.Form:
-        """F'(u) - A(u)."""
-        return self._differentiate(self._lagged)
+    def remainder(self, weigh: Callable[[c.Expr], c.Expr] = lambda integrand: integrand) -> ufl.Form:
+        """F'(u) - A(u), with ``weigh`` applied to each integrand."""
+        return self._differentiate(self._lagged, weigh)
 
     @property
     def is_linear(self) -> bool:
         return not any(term.marked or any(not flux.affine for flux in term.fluxes.values()) for term in self._terms)
+
+    @property
+    def suggests_energy(self) -> bool:
+        """A first guess, until F' can be tested for symmetry."""
+        return not any(treatment.mixes_orders for treatment in self._treatments)
 
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""
@@ -115,13 +119,14 @@ class Linearization:
                 by_field[slot.field] = by_field.get(slot.field, 0) + product
             self._lagged_terms += [(term.integral, field, integrand) for field, integrand in by_field.items()]
 
-    def _differentiate(self, variable: c.Coefficient) -> ufl.Form:
+    def _differentiate(self, variable: c.Coefficient, weigh: Callable[[c.Expr], c.Expr]) -> ufl.Form:
         integrals: list[c.Integral] = []
         for integral, field, integrand in self._lagged_terms:
             if variable in extract_coefficients(integrand):
                 derivative = expand_derivatives(ufl.derivative(integrand, variable, self._trial))
                 if not isinstance(derivative, c.Zero):
-                    integrals += self._quadratures[field].pin(integral, ufl.replace(derivative, {self._lagged: self._u}))
+                    derivative = ufl.replace(derivative, {self._lagged: self._u})
+                    integrals += self._quadratures[field].pin(integral, weigh(derivative))
         return ufl.Form(integrals)
 
 

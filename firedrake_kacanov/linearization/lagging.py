@@ -16,6 +16,8 @@ class Treatment:
     frozen: dict[Node, None] = field(default_factory=dict)
     differentiated: dict[Node, None] = field(default_factory=dict)
     linear: dict[Node, None] = field(default_factory=dict)
+    #: Whether a coefficient holds lower derivatives than its linear factor, as k(u) grad u does.
+    mixes_orders: bool = False
     #: The fields that are left to differentiate.
     live_fields: set[int] = field(default_factory=set)
 
@@ -33,7 +35,8 @@ class Writer:
             if node.operands:
                 self._written[key] = node.join([self.write(operand, lag) for operand in node.operands])
             else:
-                self._written[key] = node.restrict(ufl.replace(node.expression, self._swap) if key[1] else node.expression)
+                value = ufl.replace(node.expression, self._swap) if lag and node.slots else node.expression
+                self._written[key] = node.restrict(value)
         return self._written[key]
 
 
@@ -76,6 +79,8 @@ class Lagger:
             coefficient = 1
         else:
             coefficient = 0 if len(node.operands) == 3 else -1
+        if node.kind in (Kind.PRODUCT, Kind.QUOTIENT) and (fit := self._choice.fit(node)):
+            self._treatment.mixes_orders |= any(len(s.directions) < fit.order for s in node.operands[coefficient].slots)
         under_coefficient |= coefficient >= 0 and bool(node.operands[coefficient].slots)
         operands = []
         for position, operand in enumerate(node.operands):

@@ -1,117 +1,161 @@
 """The default: Kačanov steps that start from anywhere and turn into Newton's."""
 
 import dataclasses
+import math
 
-import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.linearization.blend import Weights
-from firedrake_kacanov.snes import failure
+from firedrake_kacanov.snes import failure, startup
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.iterate import Point, ResidualLine
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.probe import with_entries
 from firedrake_kacanov.snes.stepper import Move, Stepper
-from firedrake_kacanov.steps.exact import exact_step
-from firedrake_kacanov.steps.line import Line
+from firedrake_kacanov.steps.floor import Floor
+from firedrake_kacanov.steps.restraint import Restraint
 from firedrake_kacanov.steps.trust import Trust
 
 _UNIFORM = Weights(state=0.0, nudge=1.0)
+_NUDGE = 1e-6
+# Against the equation's own terms; from far above a power law's solution the ratio is 1/(p - 1).
+_WARM_RESIDUAL = 0.03
+# A step this short says that the operator is wrong somewhere by as large a factor.
+_HOPELESS_DELTA = 1e-3
+_WORTHWHILE_RESTART = 0.3
+_RESTART_RTOL = 1e-6
+_GOOD_CONTRACTION = 0.25
 
 
 class AdaptiveStepper(Stepper):
+    """When a step fails, try a safer operator: nudged, then without F', then floored, then uniform.
+
+    Only the operator changes. The residual is always the user's own.
+    """
+
     adaptive = True
 
     def __init__(self, snes: PETSc.SNES, context: OperatorContext, options: Options) -> None:
         super().__init__(snes, context, options)
-        self._floor = self._nudge = 0.0
-        self._degenerate = self._lifted = False
-        self._matched: Point | None = None
-        self._recent: list[float] = []
+        self._floor = Floor()
+        self._restraint = Restraint()
+        self._nudge = 0.0
+        self._guess_is_singular = self._has_restarted = False
 
     def start(self, x: PETSc.Vec) -> Point:
         point = super().start(x)
         if not point.is_finite:
-            entries = x.array_r
-            moved = entries + np.abs(self._probe.noise) * np.maximum(1e-13 * np.abs(entries), 1e-60)
-            nearby = self.residual.at(with_entries(x, moved))
-            self._degenerate = True
-            return nearby if nearby.is_finite else point
-        if self._trust and point.x.norm() > 0:
-            self._trust = Trust(warm=point.norm < 0.1 * self.convergence.size_of_terms(point))
+            self._guess_is_singular = True
+            return startup.finite_near(x, self.residual, self._probe.noise)
+        if self._trust and x.norm() > 0 and point.norm < _WARM_RESIDUAL * self.convergence.size_of_terms(point):
+            self._trust = Trust(warm=True)
         return point
+
+    def jump_to(self, point: Point, guess: PETSc.Vec) -> Move | None:
+        move = super().jump_to(point, guess)
+        if move:
+            self._guess_is_singular = False
+        return move
 
     def _find_move(self, point: Point) -> Move | Failure:
         if not self._context.operator.can_bound:
             return super()._find_move(point)
-        self._recent = [*self._recent[-4:], point.norm]
-        move = None
-        if not self._degenerate:
-            for _ in range(8):
-                if self._floor or self._nudge:
-                    self._match(point)
-                move = self._attempt(point, Weights(self._blend, 1.0, self._nudge, self._floor))
-                if isinstance(move, Move) and (move.delta > 1e-3 or self._steps or not point.x.norm()):
-                    return move
-                if self._steps == 0 and self._blend == 0:
-                    break
-                if move is failure.OPERATOR_NOT_FINITE and not self._nudge:
-                    self._nudge = 1e-6
-                elif move is failure.OPERATOR_SINGULAR and not self._floor:
-                    self._floor = 1e-4
-                elif self._trust and self._trust.retreat():
-                    pass
-                elif self._floor < 1:
-                    self._floor = max(100 * self._floor, 1e-4)
-                else:
-                    break
-        self._degenerate = False
-        self._match(point, explore=True)
-        if not self._lifted:
-            self._lifted = True
-            if lifting := self._lift(point):
-                return lifting
-        uniform = self._attempt(point, _UNIFORM)
-        return uniform if isinstance(uniform, Move) or move is None else move
+        if self._guess_is_singular:
+            self._guess_is_singular = False
+            return self._restart(point) or self._uniform_step(point)
 
-    def _match(self, point: Point, explore: bool = False) -> None:
-        x = point.x
-        if explore:
-            direction = with_entries(x, point.f.array_r * self._fields.primal)
+        move = self._attempt_as_trusted(point)
+        cold = self._steps == 0 and self._weights() == Weights()
+        while isinstance(move, Failure) and not cold and self._make_safer(move):
+            move = self._attempt_as_trusted(point)
+        if isinstance(move, Failure):
+            rescue = self._restart(point) or self._uniform_step(point)
+            return rescue if isinstance(rescue, Move) else move
+        if move.delta < _HOPELESS_DELTA and point.x.norm() > 0:
+            if cold:
+                rescue = self._restart(point) or self._uniform_step(point)
+                return rescue if isinstance(rescue, Move) else move
+            if not self._probe.has_energy:
+                return self._restart(point) or move
+        return move
 
-            def unchanged(delta: float) -> float:
-                change = self.residual.along(point, direction, delta).f.copy()
-                change.axpy(-1.0, point.f)
-                return 1 - change.norm() / point.norm
+    def _attempt_as_trusted(self, point: Point) -> Move | Failure:
+        if self._floor.weight or self._nudge:
+            self._match_reference(point.x)
+        return self._attempt(point, dataclasses.replace(self._weights(), nudge=self._nudge, floor=self._floor.weight))
 
-            delta = exact_step(Line(unchanged, 1.0), 1e-100, 1e100, 0.5)
-            if delta and delta < 1e100:
-                x = with_entries(x, x.array_r - delta * direction.array_r)
-        elif point is self._matched:
-            return
-        self._matched = point
+    def _make_safer(self, fault: Failure) -> bool:
+        """Change the operator in the mildest way that could cure ``fault``; False if none is left."""
+        if fault is failure.OPERATOR_NOT_FINITE and not self._nudge:
+            self._nudge = _NUDGE
+            return True
+        if fault is failure.OPERATOR_SINGULAR and not self._floor.weight:
+            return self._floor.raise_after_failure()
+        return bool(self._trust and self._trust.retreat()) or self._floor.raise_after_failure()
+
+    def _restart(self, point: Point) -> Move | None:
+        """Once in a solve, head for the smooth extension of the boundary data, if that is much better."""
+        if self._has_restarted or self._context.lifts_boundary_values:
+            return None
+        self._has_restarted = True
+        extension = self._extend_boundary_data(point.x)
+        if extension is None:
+            return None
+        line = self._line(point, with_entries(extension, point.x.array_r - extension.array_r))
+        length = float(line.direction.norm())
+        if length < startup.NEXT_TO_NOTHING:
+            return None
+        if self._probe.has_energy and not self._fields.has_multipliers:
+            delta = self._rule.choose(line) if line.initial_slope > 0 else None
+            move = self._move(line, delta, 0.0, length) if delta and delta > _WORTHWHILE_RESTART else None
+        else:
+            end = startup.finite_near(extension, self.residual, self._probe.noise)
+            # With no energy to compare, keep an iterate that has made real progress.
+            worthwhile = end.norm < point.norm or point.norm > self.convergence.first_norm / 10
+            move = Move(end, 1.0, math.nan, 0.0, length) if end.is_finite and worthwhile else None
+        if move:
+            self._forget()
+        return move
+
+    def _extend_boundary_data(self, x: PETSc.Vec) -> PETSc.Vec | None:
+        """Solve with a uniform coefficient, the boundary data and no load."""
+        context = self._context
+        extension, action = with_entries(x, x.array_r * ~self._fields.free), x.duplicate()
+        self._match_reference(extension)
+        context.measures.uniform_action(context.operator, action)
+        if action.norm() == 0:
+            return extension
+        if self._assemble(extension, _UNIFORM):
+            return None
+        correction = self.linear.solve(action, _RESTART_RTOL, operator_is_close=False)
+        return None if isinstance(correction, Failure) else with_entries(x, extension.array_r - correction.array_r)
+
+    def _uniform_step(self, point: Point) -> Move | Failure:
+        """A step with the coefficient that the law has at a uniform state of sensible size."""
+        self._match_reference(startup.telling_state(point, self.residual, self._context))
+        return self._attempt(point, _UNIFORM)
+
+    def _shortcut(self, line: ResidualLine, blend: float) -> float | None:
+        if self._options.clip(1.0) != 1 or self._options.alpha:
+            return None
+        if not self._probe.has_energy:
+            return 1.0 if line.point(1.0).norm < _GOOD_CONTRACTION * line.start.norm else None
+        if self._trust and not self._floor.weight and (blend == 1 or not self._trust.uses_derivative):
+            return self._restraint.step(line, self._options.delta_range[1])
+        return None
+
+    def _match_reference(self, x: PETSc.Vec) -> None:
         self._context.set_state(x)
         self._context.measures.match_reference(self._context.operator)
 
-    def _lift(self, point: Point) -> Move | None:
-        action = point.f.duplicate()
-        self._context.set_state(point.x)
-        self._context.measures.uniform_action(self._context.operator, action)
-        if not point.x.norm() > 1e-50 or self._context.lifts_boundary_values or self._assemble(point, _UNIFORM):
-            return None
-        rho = self.linear.solve(action, 1e-6, operator_is_close=False)
-        if isinstance(rho, Failure):
-            return None
-        move = self._damp(point, rho, 0.0)
-        return dataclasses.replace(move, settled=False) if isinstance(move, Move) and move.delta > 0.3 else None
+    def _forget(self) -> None:
+        self._floor = Floor()
+        self._trust = self._trust and Trust(warm=False)
+        if self._conjugate:
+            self._conjugate.restart()
 
     def _learn_from(self, move: Move) -> None:
         super()._learn_from(move)
-        if move.delta < 0.05 and self._steps > 1:
-            self._floor = min(max(self._floor * 10, 1e-2), 10)
-        elif move.delta > 0.5:
-            self._floor = self._floor / 10 if self._floor > 1e-14 else 0.0
-
-    def _choose(self, line: ResidualLine) -> float | None:
-        return super()._choose(line)
+        if self._steps > 1:
+            self._floor.update(move.delta)

@@ -32,7 +32,7 @@ def get(name: str, target: PETSc.Object, *types: Any) -> list[Any]:
 
 @cache
 def _wrapper_for(class_name: str) -> Callable[[int], Any]:
-    capsule = ctypes.py_object(PETSc.__pyx_capi__[f"PyPetsc{class_name}_New"])  # type: ignore[attr-defined]
+    capsule = ctypes.py_object(PETSc.__pyx_capi__[f"PyPetsc{class_name}_New"])
     name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)

@@ -6,7 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.fields import Fields
-from firedrake_kacanov.snes.failure import Reason
 from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine
 from firedrake_kacanov.snes.probe import with_entries
 
@@ -25,8 +24,9 @@ class Convergence:
         #: False for a smoother or preconditioner, which takes a set number of steps.
         self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
         self._checks_reference = checks_reference and self.is_tested and snes.getConvergenceTest() is None
-        self._stol_is_chosen = self._stol != _DEFAULT_STOL or PETSc.Options(snes.getOptionsPrefix()).hasName("snes_stol")
-        self._reference = self._first_xnorm = math.nan
+        given = PETSc.Options(snes.getOptionsPrefix())
+        self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
+        self._reference = self.first_norm = self._first_xnorm = math.nan
 
     @property
     def target(self) -> float:
@@ -37,25 +37,28 @@ class Convergence:
         """Set the SNES's reason. ``step_norm`` can end the solve only if the iterate has ``settled``."""
         snes, xnorm = self._snes, float(point.x.norm())
         if iteration == 0:
-            self._reference, self._first_xnorm = point.norm, xnorm
+            self._reference, self.first_norm, self._first_xnorm = point.norm, point.norm, xnorm
         elif not settled:
             step_norm = max(step_norm, self._stol * xnorm)
+        if self._checks_reference and iteration:
+            self._reference = self._meaningful_reference(point, xnorm)
+            # At iteration 0 PETSc's test takes its argument as the reference.
+            snes.callConvergenceTest(0, xnorm, 0.0, self._reference)
         snes.converged(iteration, xnorm, step_norm, point.norm)
-        if self._checks_reference and snes.getConvergedReason() == Reason.CONVERGED_FNORM_RELATIVE:
-            reference = _MEANINGFUL * self.size_of_terms(point)
-            if point.norm > self._rtol * reference > 0 and not self._tends_to_zero(point, xnorm):
-                self._reference = reference
-                snes.setConvergedReason(Reason.ITERATING)
-                # At iteration 0 PETSc's test takes its argument as the reference.
-                snes.callConvergenceTest(0, xnorm, 0.0, reference)
-                snes.converged(iteration, xnorm, step_norm, point.norm)
 
     def size_of_terms(self, point: Point) -> float:
         """|F'(u) u| on the free entries: the size of the forces that the residual balances."""
         free = with_entries(point.x, point.x.array_r * self._fields.free)
-        change = self._residual.along(point, free, _SCALING).f.copy()
-        change.axpy(-1.0, point.f)
-        return float(change.norm()) / _SCALING
+        return self._residual.change(point, free, _SCALING) / _SCALING
+
+    def _meaningful_reference(self, point: Point, xnorm: float) -> float:
+        """The first residual, unless it would end the solve and a bad guess has inflated it."""
+        if point.norm > self._rtol * self.first_norm:
+            return self.first_norm
+        reference = _MEANINGFUL * self.size_of_terms(point)
+        if point.norm > self._rtol * reference > 0 and not self._tends_to_zero(point, xnorm):
+            return reference
+        return self.first_norm
 
     def has_settled(self, line: ResidualLine, step_norm: float) -> bool:
         """Whether the undamped step is within ``snes_stol``, and short because the solution is near.

@@ -63,13 +63,19 @@ def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool)
         "If the residual is already at round-off, loosen snes_rtol or set snes_atol. Otherwise lower "
         "snes_kacanov_delta_min if you set it, and check the law with firedrake_kacanov.law_bounds."
     )
-    return Failure(Reason.DIVERGED_LINE_SEARCH, f"No step of length {delta_min:g} or more made enough progress.", remedy)
+    return Failure(Reason.DIVERGED_LINE_SEARCH, f"No step of length {delta_min:g} or more was acceptable.", remedy)
 
 
 ENERGY_UNBOUNDED = Failure(
     Reason.DIVERGED_LINE_SEARCH,
     "The energy falls without bound along the search direction, so there may be no solution.",
     "Reduce the load, and check the boundary conditions and the signs of the terms.",
+)
+STALLED = Failure(
+    Reason.DIVERGED_LINE_SEARCH,
+    "The problem has no energy to descend, and its residual has stopped falling.",
+    "Raise the load in stages, each from the last solution, or step in time towards the steady state. "
+    "If the residual is at round-off, loosen snes_rtol.",
 )
 
 

@@ -47,6 +47,12 @@ class Residual:
         x.waxpy(-delta, direction, start.x)
         return self.at(x)
 
+    def change(self, start: Point, direction: PETSc.Vec, delta: float) -> float:
+        """|F(x - delta direction) - F(x)|."""
+        difference = self.along(start, direction, delta).f.copy()
+        difference.axpy(-1.0, start.f)
+        return float(difference.norm())
+
     def revisit(self, point: Point) -> Point:
         """Bring coefficients that a callback refreshes back to ``point``."""
         return self.at(point.x) if self._has_callbacks and point is not self._latest else point

@@ -8,13 +8,14 @@ from petsc4py import PETSc
 from firedrake_kacanov.adapter import solver_wrappers
 from firedrake_kacanov.adapter.context import OperatorContext, user_context
 from firedrake_kacanov.adapter.operator import Operator
+from firedrake_kacanov.adapter.sequencing import coarse_guess
 from firedrake_kacanov.history import Record, Step
 from firedrake_kacanov.snes import capi, failure, refusals
 from firedrake_kacanov.snes.adaptive import AdaptiveStepper
 from firedrake_kacanov.snes.failure import Failure, Reason
 from firedrake_kacanov.snes.iterate import Point
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.stepper import Stepper
+from firedrake_kacanov.snes.stepper import Move, Stepper
 
 CITATION = "HeidWihler2022"
 petsctools.add_citation(CITATION, """@article{HeidWihler2022,
@@ -89,7 +90,8 @@ class KacanovSNES:
             lines.append("delta_min={:g}, delta_max={:g}".format(*options.delta_range))
         if options.alpha or options.damping in ("taylor", "prediction_correction"):
             test = f"alpha={options.alpha}, lipschitz={options.lipschitz}, norm {options.norm}"
-            lines.append(f"sigma={options.sigma:g}, theta={options.theta:g}, {test if options.alpha else 'unit-free test'}")
+            lines.append(f"sigma={options.sigma:g}, theta={options.theta:g}")
+            lines.append(f"decay test: {test if options.alpha else 'free of units'}")
         lines.append(f"operator: {options.operator}")
         if self._context:
             lines += [f"  {line}" for line in self._context.operator.describe()]
@@ -110,7 +112,7 @@ class KacanovSNES:
                     context.set_state(x)
         if fault:
             snes.setConvergedReason(fault.reason)
-        solver_wrappers.set_diagnosis(fault and str(fault))
+        solver_wrappers.set_diagnosis(str(fault) if fault else None)
 
     def _context_for(self, snes: PETSc.SNES) -> OperatorContext:
         original, options = user_context(snes), self.options
@@ -147,8 +149,7 @@ class KacanovSNES:
         point = publish(point, 0.0, False, 0)
         while not snes.getConvergedReason():
             evaluations, linear_iterations = snes.getFunctionEvaluations(), stepper.linear.iterations
-            prepared = self._prepare(snes, stepper, point, x)
-            move = prepared if isinstance(prepared, Failure) else stepper.step(prepared)
+            move = self._next_move(snes, context, stepper, point, x)
             if isinstance(move, Failure):
                 capi.step_failures.add(snes, int(move.reason == Reason.DIVERGED_LINE_SEARCH))
                 return move
@@ -160,9 +161,13 @@ class KacanovSNES:
         reason = snes.getConvergedReason()
         return failure.stopped_by_test(reason, record.residuals, self.options.damping) if reason < 0 else None
 
-    @staticmethod
-    def _prepare(snes: PETSc.SNES, stepper: Stepper, point: Point, x: PETSc.Vec) -> Point | Failure:
-        """Run the user's update function and nonlinear preconditioner, either of which may move x."""
+    def _next_move(self, snes: PETSc.SNES, context: OperatorContext, stepper: Stepper, point: Point,
+                   x: PETSc.Vec) -> Move | Failure:
+        if self.options.grid_sequence and snes.getIterationNumber() == 0:
+            guess = coarse_guess(snes, context)
+            if guess is not None and (move := stepper.jump_to(point, guess)):
+                return move
+        # The user's update function and nonlinear preconditioner may both move x.
         update = snes.getUpdate()
         if update:
             function, args, kwargs = update
@@ -174,4 +179,4 @@ class KacanovSNES:
             if reason < 0 and reason != Reason.DIVERGED_MAX_IT:
                 point.x.copy(x)
                 return failure.PRECONDITIONER_FAILED
-        return stepper.residual.at(x.copy()) if update or snes.hasNPC() else point
+        return stepper.step(stepper.residual.at(x.copy()) if update or snes.hasNPC() else point)

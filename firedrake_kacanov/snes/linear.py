@@ -11,17 +11,17 @@ from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import capi, failure
 
-# A sparse factorisation costs about as much as this many solves with it, or more.
-_OLD_FACTOR_ITERATIONS = 10
+_Norm = PETSc.KSP.NormType
+_KSPReason = PETSc.KSP.ConvergedReason
 _EVENT = PETSc.Log.Event("KacanovDirection")
 
 
 class LinearSolves:
-    """The linear solves of one nonlinear solve, all through the SNES's own KSP.
+    """The linear solves of one nonlinear solve, all through the SNES's own KSP and PC.
 
     Under ``adaptive``, whatever the user has not set is chosen here: the tolerance, and when the
-    preconditioner is set up. The operator itself is always current, so reuse costs linear
-    iterations and not nonlinear ones.
+    preconditioner is set up. A kept preconditioner is applied to the current operator, so it costs
+    linear iterations and not nonlinear ones.
     """
 
     def __init__(self, snes: PETSc.SNES, context: OperatorContext, adaptive: bool) -> None:
@@ -29,9 +29,12 @@ class LinearSolves:
         self._ksp = ksp = snes.getKSP()
         self._is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
         self._sets_tolerance = (adaptive or context.is_linear) and not snes.getUseEW() and ksp_rtol_is_default(snes)
-        self._may_reuse = adaptive and not _lags(snes) and (
+        self.may_reuse = adaptive and not _lags(snes) and (
             self._sets_tolerance if self._is_direct else ksp.getType() != "preonly"
         )
+        # A preconditioned norm is blind to the local errors in the gradient that a law reacts to.
+        self._sets_norm = (self._sets_tolerance and ksp.getType() == "cg"
+                           and not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_norm_type"))
         self._digits_per_iteration: float | None = None
         self._is_worn = False
         self.iterations = 0
@@ -39,6 +42,15 @@ class LinearSolves:
     @property
     def matrix(self) -> PETSc.Mat:
         return self._snes.getJacobian()[0]
+
+    @property
+    def loosest_tolerance(self) -> float:
+        """Loose where the true residual is measured, unless constraints have to hold."""
+        true_norm = self._is_direct or self._sets_norm or self._ksp.getNormType() == _Norm.UNPRECONDITIONED
+        if self._context.fields.has_multipliers:
+            # Old factors still solve the constraints exactly.
+            return 0.03 if self._is_direct else 0.003
+        return 0.3 if true_norm else 0.01
 
     def assemble(self, x: PETSc.Vec, weights: Weights) -> None:
         self._context.operator.weigh(weights)
@@ -52,10 +64,10 @@ class LinearSolves:
         ksp, solution = self._ksp, rhs.duplicate()
         rtol = rtol if self._sets_tolerance else ksp.getTolerances()[0]
         with _EVENT, self._context.hooks(self._snes):
-            reusable = self._may_reuse and self._digits_per_iteration is not None and not self._is_worn
+            reusable = self.may_reuse and self._digits_per_iteration is not None and not self._is_worn
             if reusable and operator_is_close and self._solve_with_old_preconditioner(rhs, solution, rtol):
                 return solution
-            with _settings(ksp, rtol=rtol):
+            with self._settings(ksp, rtol):
                 self._run(ksp, rhs, solution)
         self._digits_per_iteration = _digits(rtol) / max(ksp.getIterationNumber(), 1)
         self._is_worn = ksp.getConvergedReason() < 0
@@ -67,19 +79,16 @@ class LinearSolves:
 
     def _solve_with_old_preconditioner(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> bool:
         assert self._digits_per_iteration is not None
-        pc = self._ksp.getPC()
+        ksp, pc = self._ksp, self._ksp.getPC()
         if self._is_direct:
-            limit = _OLD_FACTOR_ITERATIONS
-            ksp = _krylov_around(self._ksp, limit)
-            worn_after = 0.7 * limit
+            limit = _solves_per_factorisation(pc)
+            ksp, worn_after = _krylov_around(ksp, limit), 0.8 * limit
         else:
-            ksp = self._ksp
             expected = _digits(rtol) / self._digits_per_iteration
-            limit = min(math.ceil(2 * expected) + 6, ksp.getTolerances()[3])
-            worn_after = 1.3 * expected + 2
+            limit, worn_after = min(math.ceil(2 * expected) + 6, ksp.getTolerances()[3]), 1.3 * expected + 2
         pc.setReusePreconditioner(True)
         try:
-            with _settings(ksp, rtol=rtol, max_it=limit, may_fail=True):
+            with self._settings(ksp, rtol, max_it=limit):
                 self._run(ksp, rhs, solution)
         finally:
             pc.setReusePreconditioner(False)
@@ -91,6 +100,23 @@ class LinearSolves:
         ksp.solve(rhs, solution)
         self.iterations += ksp.getIterationNumber()
         capi.linear_iterations.add(self._snes, ksp.getIterationNumber())
+
+    @contextmanager
+    def _settings(self, ksp: PETSc.KSP, rtol: float, max_it: int | None = None) -> Iterator[None]:
+        """Our settings for one solve. One with an iteration limit of ours is allowed to fail."""
+        user_rtol, _, _, user_max_it = ksp.getTolerances()
+        raises, norm = ksp.getErrorIfNotConverged(), ksp.getNormType()
+        ksp.setTolerances(rtol=rtol, max_it=max_it)
+        ksp.setErrorIfNotConverged(raises and max_it is None)
+        if self._sets_norm:
+            ksp.setNormType(_Norm.UNPRECONDITIONED)
+        try:
+            yield
+        finally:
+            ksp.setTolerances(rtol=user_rtol, max_it=user_max_it)
+            ksp.setErrorIfNotConverged(raises)
+            if self._sets_norm:
+                ksp.setNormType(norm)
 
 
 def _lags(snes: PETSc.SNES) -> bool:
@@ -104,37 +130,29 @@ def _digits(rtol: float) -> float:
     return -math.log10(min(max(rtol, 1e-16), 0.5))
 
 
+def _solves_per_factorisation(pc: PETSc.PC) -> int:
+    """About how many solves cost as much as a factorisation, from its fill: timings would not repeat."""
+    factors = pc.getFactorMatrix()
+    fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
+    return round(min(max(fill / 15, 5), 30))
+
+
 def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:
     """GMRES on the current operator, preconditioned by the factors that ``direct`` holds."""
     ksp = PETSc.KSP().create(direct.comm)
-    ksp.setOptionsPrefix(f"{direct.getOptionsPrefix() or ''}kacanov_reuse_")
-    ksp.setType("gmres")
+    # The flexible kind applies the factors once less.
+    ksp.setType("fgmres")
     ksp.setGMRESRestart(limit)
     ksp.setPC(direct.getPC())
+    norms: list[float] = []
 
     def give_up_early(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         norms.append(norm)
         rtol = ksp.getTolerances()[0]
-        if norm <= rtol * norms[0] and iteration:
-            return PETSc.KSP.ConvergedReason.CONVERGED_RTOL
+        if iteration and norm <= rtol * norms[0]:
+            return _KSPReason.CONVERGED_RTOL
         hopeless = iteration >= 2 and not norm <= norms[0] * rtol ** (0.7 * iteration / limit)
-        return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT if hopeless else PETSc.KSP.ConvergedReason.ITERATING
+        return _KSPReason.DIVERGED_MAX_IT if hopeless else _KSPReason.ITERATING
 
-    norms: list[float] = []
     ksp.setConvergenceTest(give_up_early)
     return ksp
-
-
-@contextmanager
-def _settings(ksp: PETSc.KSP, rtol: float, max_it: int | None = None, may_fail: bool = False) -> Iterator[None]:
-    user_rtol, _, _, user_max_it = ksp.getTolerances()
-    raises = ksp.getErrorIfNotConverged()
-    ksp.setTolerances(rtol=rtol, max_it=max_it)
-    if may_fail:
-        ksp.setErrorIfNotConverged(False)
-    try:
-        yield
-    finally:
-        ksp.setTolerances(rtol=user_rtol, max_it=user_max_it)
-        if may_fail:
-            ksp.setErrorIfNotConverged(raises)

@@ -63,7 +63,8 @@ class KacanovLineSearch:
         if problem:
             problem.set_state(x)
         settled = y.norm() < 1e-14 * x.norm() or not line.initial_slope
-        delta = 1.0 if settled or (first and problem and problem.awaits_full_step(start.f, y)) else self._rule.choose(line)
+        infeasible = first and problem and problem.awaits_full_step(start.f, y)
+        delta = 1.0 if settled or infeasible else self._rule.choose(line)
 
         end = residual.revisit(line.point(delta) if delta else start)
         end.x.copy(x)

@@ -47,6 +47,7 @@ class Options:
     norm: str = _choice("h10", "h10 h1 energy", "Norm of the decay test with alpha and lipschitz")
     operator: str = _choice("derived", "derived jacobian", "Derive A from F, or take the problem's J")
     acceleration: str | None = _choice(None, "auto none cg newton", "What to add to the Kacanov direction")
+    grid_sequence: bool = _option(False, _FLAGS.get, "true or false", "Start from the solutions on coarser meshes")
     monitor: bool = _option(False, _FLAGS.get, "true or false", "Print each step's size, decay and trials")
 
     def read(self, prefix: str | None) -> "Options":
@@ -59,7 +60,8 @@ class Options:
                 text = database.getString(option.name, "")
                 changes[option.name] = option.metadata["parse"](text.lower())
                 if changes[option.name] is None:
-                    raise ValueError(f"Option {prefix}{option.name} must be {option.metadata['accepts']}, not {text!r}.")
+                    accepts = option.metadata["accepts"]
+                    raise ValueError(f"Option {prefix}{option.name} must be {accepts}, not {text!r}.")
         options = dataclasses.replace(self, **changes)
         options._check_together(prefix)
         return options
@@ -99,6 +101,10 @@ class Options:
             shortest = min(shortest, self.delta_max)
         shortest = self.delta_min or shortest
         return shortest, self.delta_max or max(longest, shortest)
+
+    def clip(self, delta: float) -> float:
+        shortest, longest = self.delta_range
+        return min(max(delta, shortest), longest)
 
     def print_help(self, prefix: str | None, comm: PETSc.Comm) -> None:
         """List the options if the program was run with ``-help``."""

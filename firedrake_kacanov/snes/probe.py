@@ -19,14 +19,16 @@ def with_entries(like: PETSc.Vec, entries: np.ndarray) -> PETSc.Vec:
 class OperatorProbe:
     """Works for any matrix type, and every answer is the same on all ranks."""
 
-    def __init__(self, like: PETSc.Vec, fields: Fields) -> None:
+    def __init__(self, like: PETSc.Vec, fields: Fields, has_energy: bool) -> None:
         self._like, self._fields = like, fields
         self._comm = like.comm.tompi4py()
         #: Per entry, the sign that makes its field's equation positive; None if all are already.
         self.signs: np.ndarray | None = None
-        #: False once an operator has been seen to be unsymmetric.
-        self.has_energy = True
-        self._oriented = self._seen_derivative = False
+        #: A guess at first; settled by the first operator that is unsymmetric or holds F'.
+        self.has_energy = has_energy
+        #: The sign of the first equation's operator.
+        self.sign = 1.0
+        self._oriented = self._energy_is_settled = False
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -44,10 +46,15 @@ class OperatorProbe:
             return failure.OPERATOR_SINGULAR
         if not self._oriented:
             self._orient(matrix, image)
-        if self.has_energy and not self._seen_derivative:
-            self.has_energy = self._is_symmetric(matrix, image)
-            self._seen_derivative = holds_derivative
+        if not self._energy_is_settled:
+            if not self._is_symmetric(matrix, image):
+                self.rule_out_energy()
+            elif holds_derivative:
+                self.has_energy = self._energy_is_settled = True
         return None
+
+    def rule_out_energy(self) -> None:
+        self.has_energy, self._energy_is_settled = False, True
 
     def _orient(self, matrix: PETSc.Mat, image: np.ndarray) -> None:
         """An equation may be written with either sign, and a stabilised constraint has the opposite one."""
@@ -56,7 +63,9 @@ class OperatorProbe:
             energies = [self.noise @ image]
         else:
             energies = [(self.noise * mask) @ self._apply(matrix, self.noise * mask) for mask in masks]
-        for mask, energy in zip(masks, self._sum(energies), strict=True):
+        totals = self._sum(energies)
+        self.sign = -1.0 if totals[0] < 0 else 1.0
+        for mask, energy in zip(masks, totals, strict=True):
             if energy < 0:
                 self.signs = np.where(mask, -1, 1 if self.signs is None else self.signs).astype(np.int8)
         self._oriented = True

@@ -31,7 +31,7 @@ def check(snes: PETSc.SNES) -> None:
         raise ValueError("snes_type kacanov derives its operator from a UFL form: "
                          "use it through Firedrake's solve or NonlinearVariationalSolver.")
     if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
-        raise NotImplementedError('snes_type kacanov takes a nonlinear preconditioner only with "snes_npc_side": "right".')
+        raise NotImplementedError('snes_type kacanov has no left preconditioning. Use "snes_npc_side": "right".')
     options = PETSc.Options(snes.getOptionsPrefix())
     for name in ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"):
         if options.getBool(name, False):

@@ -15,7 +15,6 @@ from firedrake_kacanov.steps.taylor import taylor_step
 
 _EXACT_TOLERANCE = 1e-3
 _AUTO_TOLERANCE = 0.1
-_AUTO_FULL_STEP_TOLERANCE = 0.3
 _EVENT = PETSc.Log.Event("KacanovDamping")
 
 
@@ -42,10 +41,8 @@ class StepRule:
                 return taylor_step(line, self._curvature(line), acceptance, shortest if options.alpha else 1.0)
             if options.damping == "prediction_correction":
                 return self._prediction_correction.step(line, acceptance)
-            if options.damping == "exact":
-                delta = exact_step(line, shortest, longest, _EXACT_TOLERANCE)
-            else:
-                delta = exact_step(line, shortest, longest, _AUTO_TOLERANCE, _AUTO_FULL_STEP_TOLERANCE)
+            tolerance = _EXACT_TOLERANCE if options.damping == "exact" else _AUTO_TOLERANCE
+            delta = exact_step(line, shortest, longest, tolerance)
             return acceptance.backtrack(line, delta) if delta and options.alpha else delta
 
     def failure(self, line: ResidualLine) -> failure.Failure:

@@ -9,35 +9,47 @@ _MAX_TRIALS = 100
 _HARMLESS_OVERSHOOT = 0.01
 
 
-def exact_step(
-    line: Line, delta_min: float, delta_max: float, tolerance: float, full_step_tolerance: float = 0.0
-) -> float | None:
+def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float) -> float | None:
     """Find where the slope has fallen to ``tolerance`` times its first value, and the energy with it.
 
-    The full step is tried first, and taken if it leaves less than ``full_step_tolerance`` of the
-    slope. The result is None if the energy rises even at ``delta_min``.
+    The full step is tried first. The result is None if the energy rises even at ``delta_min``.
     """
     short, long = 0.0, math.inf
     tried: list[float] = []
     delta = min(max(1.0, delta_min), delta_max)
     for _ in range(_MAX_TRIALS):
         left = line.slope(delta) / line.initial_slope
-        if -tolerance <= left <= max(tolerance, 0.0 if tried else full_step_tolerance) and _descends(line, delta):
+        # Far above a power law's solution the slope is small long before its root.
+        tailing_off = left > 0 and long == math.inf and len(tried) > 1
+        if abs(left) <= tolerance and not tailing_off and _descends(line, delta):
             return delta
-        if left > tolerance:
+        if left > 0:
             short = delta
         else:
             long = delta
         tried.append(delta)
-        # Stop at a jump in the slope, and well clear of the edge of the law's domain.
-        if long < math.inf and long <= short * (2.0 if math.isnan(line.slope(long)) else 1.0 + tolerance / 100):
+        if long < math.inf and short and _is_resolved(line, short, long, tolerance):
             break
-        delta = min(max(_next_trial(line, tried, short, long), delta_min), delta_max)
+        delta = 2 * delta if tailing_off and left <= tolerance else _next_trial(line, tried, short, long)
+        delta = min(max(delta, delta_min), delta_max)
         if delta in tried:
             break
     if short:
         return short
     return delta if line.decays_by(0.0, delta) else None
+
+
+def runs_away(line: Line, delta: float) -> bool:
+    """Whether the search ended at ``delta`` only because it could go no further downhill."""
+    left = line.slope(delta) / line.initial_slope
+    return (delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5)
+
+
+def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> bool:
+    if line.slope(short) <= tolerance * line.initial_slope:
+        return True
+    # Stop at a jump in the slope, and well clear of the edge of the law's domain.
+    return long <= short * (2.0 if math.isnan(line.slope(long)) else 1.0 + tolerance / 100)
 
 
 def _descends(line: Line, delta: float) -> bool:
@@ -50,11 +62,13 @@ def _descends(line: Line, delta: float) -> bool:
 def _next_trial(line: Line, tried: list[float], short: float, long: float) -> float:
     guess = _power_law_root(line, tried[-2:])
     # Until the root is bracketed the stride doubles in decades, to cross any range of units.
-    stride = 10.0 ** min(2.0 ** (len(tried) - 1), 64.0)
+    stride = 10.0 ** min(2.0 ** (len(tried) - 1), 16.0)
     if long == math.inf:
         return min(guess, short * stride**2) if guess > 1.001 * short else short * stride**0.5
     if short == 0:
-        return max(guess, long / stride ** (1 if len(tried) == 1 else 16)) if guess < 0.999 * long else long / stride**0.5
+        # One point cannot tell a steep law from a bad scale; two can.
+        nearest = long / stride ** (1 if len(tried) == 1 else 16)
+        return max(guess, nearest) if guess < 0.999 * long else long / stride**0.5
     # Interpolation that keeps landing on one side is creeping.
     creeping = len(tried) > 3 and len({t <= short for t in tried[-3:]}) == 1
     if not short < guess < long:

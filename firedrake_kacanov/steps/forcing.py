@@ -1,15 +1,14 @@
 """How accurately to solve for a direction."""
 
-_LOOSEST = 0.01
 _TIGHTEST = 1e-10
 
 
-def forcing_term(contraction: float, needed: float, blend: float) -> float:
+def forcing_term(contraction: float, needed: float, blend: float, loosest: float) -> float:
     """The relative tolerance of the next linear solve.
 
     ``contraction`` is the last step's ratio of residuals, and ``needed`` the ratio that would end
     the solve. A Newton step can square the contraction (Eisenstat and Walker's second choice); a
     Kačanov step can only repeat it.
     """
-    attainable = 0.1 * contraction ** (1 + blend) if contraction < 1 else 1.0
-    return min(max(attainable, 0.1 * needed, _TIGHTEST), _LOOSEST)
+    attainable = 0.5 * contraction ** (1 + blend) if contraction < 1 else 1.0
+    return min(max(attainable, 0.5 * needed, _TIGHTEST), loosest)

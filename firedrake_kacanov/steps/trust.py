@@ -1,27 +1,35 @@
 """How much of F' to blend into the operator."""
 
+_GOOD_DELTA, _POOR_DELTA = 0.7, 0.4
+_GOOD_CONTRACTION = 0.3
+_LEAST_DOUBT, _FIRST_DOUBT = 0.02, 0.1
+
 
 class Trust:
-    """The weight lambda of (1 - lambda) A + lambda F', moved by how well steps match their model."""
+    """The weight lambda of (1 - lambda) A + lambda F', moved by how well steps match their model.
+
+    A cold solve takes one step with A alone. After any such step F' is given a chance.
+    """
 
     def __init__(self, warm: bool) -> None:
-        self._doubt = 0.0 if warm else 1.0
-        self._first = True
+        self.uses_derivative = warm
+        self._doubt = 0.0
 
     @property
     def blend(self) -> float:
-        return 1.0 - self._doubt
+        return 1.0 - self._doubt if self.uses_derivative else 0.0
 
     def update(self, delta: float, contraction: float) -> None:
-        first, self._first = self._first, False
-        if first and delta > 0.5 or first and self._doubt == 1:
-            self._doubt = 0.0
-        elif delta > 0.7:
-            self._doubt = 0.0 if contraction < 0.3 or self._doubt < 0.02 else self._doubt / 4
-        elif delta < 0.4:
-            self._doubt = min(1.0, max(3 * self._doubt, 0.1))
+        if not self.uses_derivative:
+            self.uses_derivative = True
+        elif delta > _GOOD_DELTA:
+            self._doubt = 0.0 if contraction < _GOOD_CONTRACTION or self._doubt < _LEAST_DOUBT else self._doubt / 4
+        elif delta < _POOR_DELTA:
+            self._doubt = min(1.0, max(3 * self._doubt, _FIRST_DOUBT))
 
     def retreat(self) -> bool:
-        """Fall back on A alone; False if that is where things stand already."""
-        retreated, self._doubt = self._doubt < 1, 1.0
+        """Fall back on A alone for a step; False if that is where things stand already."""
+        retreated, self.uses_derivative = self.uses_derivative, False
+        if retreated:
+            self._doubt = max(self._doubt, 0.5)
         return retreated

@@ -1,0 +1,52 @@
+"""PETSc's own solvers, and one way to run them and this one."""
+
+import time
+from dataclasses import dataclass
+
+import firedrake as fd
+
+from benchmarks.problems import Problem
+
+MAX_ITERATIONS = 200
+LINE_SEARCHES = ("basic", "bt", "cp", "secant", "nleqerr", "bisection")
+_ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 5, "npc_snes_type": "newtonls",
+             "npc_snes_linesearch_type": "basic", "npc_ksp_type": "preonly", "npc_pc_type": "lu",
+             "npc_pc_factor_mat_solver_type": "mumps"}
+
+#: Options, and whether the hand-written frozen form is passed as J.
+SOLVERS: dict[str, tuple[dict, bool]] = {
+    "kacanov": ({"snes_type": "kacanov"}, False),
+    **{("newton" if name == "basic" else name): ({"snes_linesearch_type": name}, False) for name in LINE_SEARCHES},
+    "picard": ({"snes_linesearch_type": "basic"}, True),
+    "picard+cp": ({"snes_linesearch_type": "cp"}, True),
+    "picard+AA": (_ANDERSON, True),
+}
+
+
+@dataclass
+class Run:
+    converged: bool
+    iterations: int
+    linear_iterations: int
+    seconds: float
+
+
+def run(problem: Problem, options: dict, picard: bool = False, deadline: float = float("inf")) -> Run:
+    """Solve from the problem's guess, giving up at the first step that ends after ``deadline`` seconds."""
+    problem.reset()
+    start = time.perf_counter()
+    solver = problem.solver({"snes_max_it": MAX_ITERATIONS, **options}, picard)
+
+    def give_up_when_late(snes, iteration, norm):
+        if not snes.getConvergedReason() and time.perf_counter() - start > deadline:
+            snes.setConvergedReason(snes.ConvergedReason.DIVERGED_MAX_IT)
+
+    if deadline < float("inf"):
+        solver.snes.setMonitor(give_up_when_late)
+    try:
+        solver.solve()
+    except fd.ConvergenceError:
+        pass
+    snes = solver.snes
+    return Run(snes.getConvergedReason() > 0, snes.getIterationNumber(), snes.getLinearSolveIterations(),
+               time.perf_counter() - start)

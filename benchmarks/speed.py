@@ -1,0 +1,110 @@
+"""Wall time against the fastest stock Newton: python -m benchmarks.speed [--only NAME ...] [--solvers lu gamg mg]
+
+The peer's line search and linear tolerance are tuned for each problem and linear solver on a
+coarser mesh. Its two best settings then run at full size beside this solver, with kernels
+compiled, to a relative residual of 1e-8. A time includes making the solver.
+"""
+
+import argparse
+import gc
+import math
+from itertools import product
+from statistics import geometric_mean
+
+import firedrake as fd
+
+from benchmarks import problems
+from benchmarks.peers import LINE_SEARCHES, Run, run
+from firedrake_kacanov import option_sets
+
+NAMES = (*problems.PROBLEMS, "p1.5_3d")
+TOLERANCES = ({"ksp_rtol": 1e-2}, {"ksp_rtol": 1e-3}, {"ksp_rtol": 1e-5}, {"snes_ksp_ew": None})
+_SAME_RESIDUAL = {"snes_stol": 0.0, "ksp_max_it": 1000}
+
+
+def build(name: str, coarser_by: int = 0) -> problems.Problem:
+    """263k unknowns in 2D, 58k for a cavity and 275k in 3D, on a hierarchy."""
+    if name == "p1.5_3d":
+        return problems.p_laplace(1.5, 1e-6, fd.MeshHierarchy(fd.UnitCubeMesh(8, 8, 8), 3 - coarser_by)[-1])
+    cells, levels = (10, 3) if name in problems.STOKES else (16, 5)
+    return problems.PROBLEMS[name](fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells), levels - coarser_by)[-1])
+
+
+def linear_options(name: str, solver: str) -> dict:
+    if solver == "lu":
+        return {}
+    if name in problems.STOKES:
+        return {"gamg": option_sets.STOKES_GAMG, "mg": option_sets.STOKES_MULTIGRID}[solver]
+    options = {"gamg": option_sets.GAMG, "mg": option_sets.MULTIGRID}[solver]
+    return options | {"ksp_type": "gmres"} if name == "conductivity" else options
+
+
+def rank_peers(problem: problems.Problem, linear: dict, patience: float) -> list[dict]:
+    """The Newton settings that converge, fastest first: all line searches, then the best one's tolerances."""
+    times: list[tuple[float, dict]] = []
+
+    def attempt(options: dict) -> None:
+        deadline = min([patience, *(1.5 * seconds for seconds, _ in times)])
+        if (result := run(problem, options | linear | _SAME_RESIDUAL, deadline=deadline)).converged:
+            times.append((result.seconds, options))
+            times.sort(key=lambda item: item[0])
+
+    run(problem, {"snes_max_it": 1} | linear)
+    for search in LINE_SEARCHES:
+        attempt({"snes_linesearch_type": search} | ({"ksp_rtol": 1e-4} if linear else {}))
+    for (_, best), tolerance in product(times[:1] if linear else [], TOLERANCES):
+        attempt({"snes_linesearch_type": best["snes_linesearch_type"]} | tolerance)
+    return [options for _, options in times]
+
+
+def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem) -> float | None:
+    linear = linear_options(name, solver)
+    ours = {"snes_type": "kacanov"} | linear | _SAME_RESIDUAL
+    run(small, ours)
+    peers = rank_peers(small, linear, patience=8 * run(small, ours).seconds)
+    # One step builds what the mesh keeps for later solvers, such as its transfer operators.
+    run(large, {"snes_max_it": 1, "ksp_type": "preonly", "pc_type": "none"} | linear)
+    gc.collect()
+    result = run(large, ours)
+    best: tuple[Run, dict] | None = None
+    for tried, options in enumerate(peers[:4]):
+        if best and tried >= (2 if linear else 1):
+            break
+        gc.collect()
+        deadline = best[0].seconds if best else 5 * result.seconds
+        peer = run(large, options | linear | _SAME_RESIDUAL, deadline=deadline)
+        if peer.converged and (not best or peer.seconds < best[0].seconds):
+            best = peer, options
+
+    def cell(r: Run) -> str:
+        return f"{r.seconds:.1f} s, {r.iterations}/{r.linear_iterations}" if r.converged else "failed"
+
+    ratio = (result.seconds / best[0].seconds if result.converged else math.inf) if best else None
+    settings = " ".join("ew" if value is None else str(value) for value in best[1].values()) if best else ""
+    print(f"| {name} | {solver} | {cell(result)} | {cell(best[0]) if best else 'none'} | {settings} | "
+          f"{'' if ratio is None else f'{ratio:.2f}'} |", flush=True)
+    return ratio
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--solvers", nargs="+", choices=("lu", "gamg", "mg"), default=("lu", "gamg", "mg"))
+    arguments, _ = parser.parse_known_args()
+    ratios: dict[str, list[float]] = {solver: [] for solver in arguments.solvers}
+    print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio |")
+    for name in arguments.only:
+        small, large = build(name, coarser_by=2), build(name)
+        for solver in arguments.solvers:
+            # One 3D factorisation at full size takes minutes.
+            problem = build(name, coarser_by=1) if (name, solver) == ("p1.5_3d", "lu") else large
+            if (ratio := compare(name, solver, small, problem)) is not None:
+                ratios[solver].append(ratio)
+    ratios["all"] = sum(ratios.values(), [])
+    for solver, values in ratios.items():
+        if values:
+            print(f"Geometric mean, {solver}: {geometric_mean(values):.2f} over {len(values)} with a peer")
+
+
+if __name__ == "__main__":
+    main()

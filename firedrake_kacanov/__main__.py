@@ -1,0 +1,5 @@
+import sys
+
+from firedrake_kacanov.launcher import main
+
+main(sys.argv[1:])

@@ -1,0 +1,54 @@
+"""Run an unedited script with this solver for its nonlinear solves."""
+
+import os
+import runpy
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter import solver_wrappers
+
+USAGE = "usage: python -m firedrake_kacanov [PETSc options] script.py [its arguments]"
+# The rest, such as -log_view or -myprefix_snes_rtol, mean to PETSc what they always do.
+_SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "mat_type", "pmat_type", "sub_", "mg_", "pmg_", "fieldsplit_", "npc_",
+                   "fas_", "assembled_", "aux_")
+# One linear step was asked for, or bounds, or the script's own SNES; none is ours to replace.
+_KEPT_TYPES = ("ksponly", "ksptransposeonly", "vinewtonrsls", "vinewtonssls", "python")
+
+
+def main(arguments: list[str]) -> None:
+    position = next((i for i, name in enumerate(arguments) if name.endswith(".py") and ":" not in name), None)
+    if position is None:
+        asked = bool({"-h", "-help", "--help"} & set(arguments))
+        PETSc.Sys.Print(USAGE) if asked else print(USAGE, file=sys.stderr)
+        sys.exit(0 if asked else 2)
+    script = arguments[position]
+    if not os.path.isfile(script):
+        sys.exit(f"Cannot find the script {script}.\n{USAGE}")
+
+    overrides = _take_solver_options(arguments[:position])
+    solver_wrappers.choose_parameters_with(lambda given: _merge(given, overrides))
+    sys.argv = arguments[position:]
+    sys.path[0] = os.path.dirname(os.path.abspath(script))
+    runpy.run_path(script, run_name="__main__")
+
+
+def _take_solver_options(arguments: list[str]) -> dict[str, Any]:
+    """Move the unprefixed solver options out of PETSc's database, where they could reach a linear solve."""
+    database = PETSc.Options()
+    names = [argument[1:] for argument in arguments if argument.startswith("-")]
+    if "options_file" in names:
+        names = list(database.getAll())
+    options = {name: database.getString(name, "") or None
+               for name in names if name.startswith(_SOLVER_OPTIONS) and database.hasName(name)}
+    for name in options:
+        database.delValue(name)
+    return options
+
+
+def _merge(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    if given.get("snes_type") in _KEPT_TYPES and "KacanovSNES" not in str(given.get("snes_python_type")):
+        return dict(given)
+    return {**given, "snes_type": "kacanov", **overrides}

@@ -1,0 +1,67 @@
+"""Linear solvers for large runs, to merge into ``solver_parameters``::
+
+    solver_parameters = {"snes_type": "kacanov", **option_sets.MULTIGRID}
+
+None sets ``ksp_rtol``, which leaves the default damping free to choose it. All but the last serve
+Newton's method as well. Those with ``cg`` need a symmetric operator: add ``"ksp_type": "gmres"``
+for a problem with no energy, such as k(u) diffusion or convection.
+"""
+
+from typing import Any
+
+Options = dict[str, Any]
+
+
+def _under(prefix: str, options: Options) -> Options:
+    return {prefix + name: value for name, value in options.items()}
+
+
+_DIRECT: Options = {"ksp_type": "preonly", "pc_type": "lu"}
+_SMOOTHER: Options = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"}
+_V_CYCLE: Options = {"pc_type": "mg", **_under("mg_levels_", _SMOOTHER), **_under("mg_coarse_", _DIRECT)}
+
+#: Algebraic multigrid, for any mesh. Give a vector problem its rigid-body modes as ``near_nullspace``.
+GAMG: Options = {"ksp_type": "cg", "pc_type": "gamg"}
+
+#: Geometric multigrid on a MeshHierarchy, with the operator rediscretised on every level.
+MULTIGRID: Options = {"ksp_type": "cg", **_V_CYCLE}
+
+#: The same with no matrix but the coarsest.
+MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, "mat_type": "matfree", "mg_coarse_mat_type": "aij"}
+
+#: For high degree: matrix-free smoothing down to degree one, and algebraic multigrid there.
+P_MULTIGRID: Options = {
+    "mat_type": "matfree",
+    "ksp_type": "cg",
+    "pc_type": "python",
+    "pc_python_type": "firedrake.PMGPC",
+    **_under("pmg_mg_levels_", _SMOOTHER),
+    **_under("pmg_mg_coarse_", {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "gamg"}),
+}
+
+_SCHUR: Options = {
+    "mat_type": "nest",
+    "sub_mat_type": "aij",
+    # Preconditioned from the left, so that the tolerance weighs the constraint in any units.
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "lower",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "python",
+    "fieldsplit_1_pc_python_type": "firedrake_kacanov.ViscosityMassPC",
+    "fieldsplit_1_Mp_pc_type": "bjacobi",
+}
+# Chebyshev's eigenvalue estimates fail where the viscosity varies sharply.
+_VELOCITY_SMOOTHER = _under("fieldsplit_0_mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"})
+
+#: Velocity and pressure: algebraic multigrid for the one, a viscosity-weighted mass matrix for the other.
+STOKES_GAMG: Options = {**_SCHUR, "fieldsplit_0_pc_type": "gamg", **_VELOCITY_SMOOTHER}
+
+#: The same with geometric multigrid, on a MeshHierarchy.
+STOKES_MULTIGRID: Options = {**_SCHUR, **_under("fieldsplit_0_", _V_CYCLE), **_VELOCITY_SMOOTHER}
+
+#: Solve on each mesh of a MeshHierarchy in turn, starting from the solution on the one before.
+GRID_SEQUENCING: Options = {"snes_kacanov_grid_sequence": True, **MULTIGRID}

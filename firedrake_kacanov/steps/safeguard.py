@@ -1,0 +1,47 @@
+"""A limit on the residual, for problems whose slope belongs to no energy."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+_MEMORY = 5
+_FIRST_ALLOWANCE = 100.0
+_MAX_HALVINGS = 40
+_PATIENCE = 50
+
+
+class ResidualSafeguard:
+    """Keep |F| below (1 + eta_k) times the largest of its last few values.
+
+    A Kačanov direction need not lower the residual, so a strict decrease cannot be demanded. The
+    allowances eta_k have a finite sum, so the residuals stay bounded and a rise must soon be repaid.
+    """
+
+    def __init__(self) -> None:
+        self._recent: deque[float] = deque(maxlen=_MEMORY)
+        self._steps = self._best_step = 0
+        self._best = math.inf
+
+    def note(self, norm: float) -> None:
+        """Record the residual norm at the start of a step."""
+        self._recent.append(norm)
+        self._steps += 1
+        if norm < 0.99 * self._best:
+            self._best, self._best_step = norm, self._steps
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._steps - self._best_step >= _PATIENCE
+
+    def limit(self, delta: float, norm_at: Callable[[float], float], delta_min: float) -> float | None:
+        """Shorten ``delta`` until the residual is within bounds; None if it never is."""
+        if delta > 1 >= delta_min and not norm_at(delta) < norm_at(1.0):
+            delta = 1.0
+        bound = (1 + _FIRST_ALLOWANCE / self._steps**3) * max(self._recent)
+        for _ in range(_MAX_HALVINGS):
+            if norm_at(delta) <= bound:
+                return delta
+            if delta <= delta_min:
+                break
+            delta = max(delta / 2, delta_min)
+        return None
