@@ -1,9 +1,11 @@
 """PETSc's own solvers, and one way to run them and this one."""
 
+import argparse
 import time
 from dataclasses import dataclass
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
 from benchmarks.problems import Problem
 
@@ -21,6 +23,14 @@ SOLVERS: dict[str, tuple[dict, bool]] = {
     "picard+cp": ({"snes_linesearch_type": "cp"}, True),
     "picard+AA": (_ANDERSON, True),
 }
+
+
+def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Read the ``--name`` arguments, which PETSc would report as unused, and leave it the others."""
+    arguments, _ = parser.parse_known_args()
+    for name in vars(arguments):
+        PETSc.Options().delValue(f"--{name}")
+    return arguments
 
 
 @dataclass

@@ -14,7 +14,7 @@ from statistics import geometric_mean
 import firedrake as fd
 
 from benchmarks import problems
-from benchmarks.peers import LINE_SEARCHES, Run, run
+from benchmarks.peers import LINE_SEARCHES, Run, parse, run
 from firedrake_kacanov import option_sets
 
 NAMES = (*problems.PROBLEMS, "p1.5_3d")
@@ -90,7 +90,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--solvers", nargs="+", choices=("lu", "gamg", "mg"), default=("lu", "gamg", "mg"))
-    arguments, _ = parser.parse_known_args()
+    arguments = parse(parser)
     ratios: dict[str, list[float]] = {solver: [] for solver in arguments.solvers}
     print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio |")
     for name in arguments.only:

@@ -43,7 +43,8 @@ class Scalarizer:
             return self._leaf(e, component, side)
         if isinstance(e, c.Restricted):
             return self._scalar(operands[0], component, binding, e.side())
-        if isinstance(e, c.Variable):
+        # Scalars are real, but differentiating abs brings a Real back.
+        if isinstance(e, c.Variable | c.Real | c.Conj):
             return self._scalar(operands[0], component, binding, side)
         if isinstance(e, c.Indexed):
             values = tuple(int(i) if isinstance(i, c.FixedIndex) else binding[i.count()] for i in operands[1])
@@ -132,4 +133,5 @@ def _is_identity(e: c.Expr) -> bool:
 def _is_sign(e: c.Expr) -> bool:
     if not isinstance(e, c.Conditional) or not isinstance(e.ufl_operands[0], c.EQ):
         return False
-    return bool(e == ufl.sign(e.ufl_operands[0].ufl_operands[0]))
+    x, zero = e.ufl_operands[0].ufl_operands
+    return isinstance(zero, c.Zero) and not x.ufl_free_indices and bool(e == ufl.sign(x))

@@ -128,7 +128,7 @@ class AdaptiveStepper(Stepper):
             return extension
         if self._assemble(extension, _UNIFORM):
             return None
-        correction = self.linear.solve(action, _RESTART_RTOL, operator_is_close=False)
+        correction = self.linear.solve(action, _RESTART_RTOL, calm=False)
         return None if isinstance(correction, Failure) else with_entries(x, extension.array_r - correction.array_r)
 
     def _uniform_step(self, point: Point) -> Move | Failure:

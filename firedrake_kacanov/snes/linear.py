@@ -10,9 +10,11 @@ from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import capi, failure
+from firedrake_kacanov.snes.drift import Drift
 
 _Norm = PETSc.KSP.NormType
 _KSPReason = PETSc.KSP.ConvergedReason
+_TOLERABLE_DRIFT = 0.15
 _EVENT = PETSc.Log.Event("KacanovDirection")
 
 
@@ -37,6 +39,7 @@ class LinearSolves:
                            and not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_norm_type"))
         self._digits_per_iteration: float | None = None
         self._is_worn = False
+        self._drift = Drift(context.fields.primal)
         self.iterations = 0
 
     @property
@@ -59,23 +62,31 @@ class LinearSolves:
         self._context.set_state(x)
         self._ksp.setOperators(matrix, preconditioning_matrix)
 
-    def solve(self, rhs: PETSc.Vec, rtol: float, operator_is_close: bool) -> PETSc.Vec | failure.Failure:
-        """Solve to ``rtol`` if the tolerance is ours. A close operator may keep its preconditioner."""
+    def solve(self, rhs: PETSc.Vec, rtol: float, calm: bool) -> PETSc.Vec | failure.Failure:
+        """Solve to ``rtol`` if the tolerance is ours. ``calm`` says that the last step went as predicted."""
         ksp, solution = self._ksp, rhs.duplicate()
         rtol = rtol if self._sets_tolerance else ksp.getTolerances()[0]
         with _EVENT, self._context.hooks(self._snes):
-            reusable = self.may_reuse and self._digits_per_iteration is not None and not self._is_worn
-            if reusable and operator_is_close and self._solve_with_old_preconditioner(rhs, solution, rtol):
+            if self._can_keep_preconditioner(calm) and self._solve_with_old_preconditioner(rhs, solution, rtol):
                 return solution
             with self._settings(ksp, rtol):
                 self._run(ksp, rhs, solution)
         self._digits_per_iteration = _digits(rtol) / max(ksp.getIterationNumber(), 1)
         self._is_worn = ksp.getConvergedReason() < 0
+        if self.may_reuse:
+            self._drift.reset(ksp.getOperators()[1])
         if ksp.getConvergedReason() < 0:
             capi.linear_failures.add(self._snes, 1)
             if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
                 return failure.linear_solve_failed(ksp.getConvergedReason())
         return solution
+
+    def _can_keep_preconditioner(self, calm: bool) -> bool:
+        if not self.may_reuse or self._digits_per_iteration is None or self._is_worn:
+            return False
+        # Multigrid smooths with the current operator, so its old coarse levels need the same scale.
+        drift = self._drift.since_reset(self._ksp.getOperators()[1], up_to_a_factor=self._is_direct)
+        return calm if drift is None else drift < _TOLERABLE_DRIFT
 
     def _solve_with_old_preconditioner(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> bool:
         assert self._digits_per_iteration is not None
@@ -134,7 +145,7 @@ def _solves_per_factorisation(pc: PETSc.PC) -> int:
     """About how many solves cost as much as a factorisation, from its fill: timings would not repeat."""
     factors = pc.getFactorMatrix()
     fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
-    return round(min(max(fill / 15, 5), 30))
+    return round(min(max(fill / 15, 7), 30))
 
 
 def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:

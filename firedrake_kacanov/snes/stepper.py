@@ -128,7 +128,7 @@ class Stepper:
             rtol = min(max(0.01 * needed, 1e-12), 0.01)
         else:
             rtol = forcing_term(self._contraction, needed, blend, self.linear.loosest_tolerance)
-        rho = self.linear.solve(point.f, rtol, operator_is_close=self._calm)
+        rho = self.linear.solve(point.f, rtol, self._calm)
         self._calm = False
         return rho if isinstance(rho, Failure) else self._damp(point, rho, blend)
 
