@@ -6,7 +6,7 @@ D = sym(grad u), and the stress is 2 mu(s) D. Parameters may be numbers, Constan
 
 from typing import Any
 
-from ufl import conditional, exp, ln, min_value, sqrt
+from ufl import conditional, exp, le, ln, min_value, sqrt
 
 
 def power_law(t: Any, p: Any, epsilon: Any = 0.0) -> Any:
@@ -52,4 +52,4 @@ def mu3(t: Any) -> Any:
     thinning = mu_c + (mu_0 - mu_c) * (t - t_c) ** 2 / ((t - t_c) ** 2 + t**2)
     thickening = mu_max + (mu_c - mu_max) * (t - t_max) ** 2 / ((t - t_max) ** 2 + (t - t_c) ** 2)
     tail = mu_infinity + (mu_max - mu_infinity) / (1 + (t - t_max) ** 2)
-    return conditional(t <= t_c, thinning, conditional(t <= t_max, thickening, tail))
+    return conditional(le(t, t_c), thinning, conditional(le(t, t_max), thickening, tail))

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter.fields import Fields
-from firedrake_kacanov.adapter.forms import multiplier_fields
+from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.load import keep_load
 from firedrake_kacanov.adapter.measures import Measures
 from firedrake_kacanov.adapter.operator import Operator
@@ -41,6 +41,12 @@ class UserProblem:
     @cached_property
     def fields(self) -> Fields:
         return Fields(self._problem, multiplier_fields(self._problem))
+
+    @property
+    def has_symbolic_derivative(self) -> bool:
+        """Whether differentiating the form gives the residual's whole derivative."""
+        problem = self._problem
+        return not self.has_callbacks and not self._has_equation_bcs and is_sum_of_integrals(problem.F, problem.u_restrict)
 
     def set_state(self, x: PETSc.Vec) -> None:
         """Make the user's Function hold ``x``."""

@@ -84,6 +84,13 @@ def integrals_of(F: ufl.BaseForm, u: firedrake.Function) -> ufl.Form:
     return F if isinstance(F, ufl.Form) else sum(_forms_in(expand_derivatives(F), u), ufl.Form([]))
 
 
+def is_sum_of_integrals(F: ufl.BaseForm, u: firedrake.Function) -> bool:
+    try:
+        return not isinstance(F, firedrake.slate.TensorBase) and not integrals_of(F, u).base_form_operators()
+    except LinearizationError:
+        return False
+
+
 def _forms_in(F: ufl.BaseForm, u: firedrake.Function) -> Iterator[ufl.Form]:
     if isinstance(F, ufl.Form):
         yield F

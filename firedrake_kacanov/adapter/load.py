@@ -38,15 +38,18 @@ class _ResidualWithKeptLoad:
         )
         self._load = firedrake.Cofunction(context._F.function_space())
         coordinates = [mesh.coordinates for mesh in load.ufl_domains()]
-        self._inputs = [*load.coefficients(), *extract_firedrake_constants(load), *coordinates]
-        self._versions: list[int] | None = None
+        self._functions = [*load.coefficients(), *coordinates]
+        self._constants = extract_firedrake_constants(load)
+        self._versions: list | None = None
 
     def forget(self) -> None:
         self._versions = None
 
     def __call__(self, tensor: firedrake.Cofunction, current_state: firedrake.Function) -> None:
         # A monitor may change the data, and a coefficient may be a view of the unknown.
-        if self._versions != (versions := [item.dat.dat_version for item in self._inputs]):
+        versions = [function.dat.dat_version for function in self._functions]
+        versions += [constant.values().tobytes() for constant in self._constants]
+        if versions != self._versions:
             self._assemble_load(tensor=self._load)
             self._versions = versions
         self._assemble_varying(tensor=tensor, current_state=current_state)

@@ -9,7 +9,7 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from firedrake_kacanov.adapter.forms import field_sizes, linearize
+from firedrake_kacanov.adapter.forms import field_sizes, integrals_of, linearize
 from firedrake_kacanov.adapter.operator import Operator
 
 
@@ -24,7 +24,7 @@ class Measures:
     def curvature(self, direction: PETSc.Vec, test: PETSc.Vec) -> float:
         """<F'(u) direction, test>, whatever the problem's J is."""
         def action() -> ufl.BaseForm:
-            return firedrake.derivative(self._problem.F, self._u, self._direction)
+            return firedrake.derivative(integrals_of(self._problem.F, self._u), self._u, self._direction)
 
         return self._pair("curvature", action, direction, test)
 

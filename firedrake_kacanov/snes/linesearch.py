@@ -92,6 +92,6 @@ class KacanovLineSearch:
             self._problem = UserProblem(context)
         problem = self._problem
         self._rule = StepRule(self.read_options(line_search), problem.measures if problem else None,
-                              symbolic_curvature=bool(problem and not problem.has_callbacks))
+                              symbolic_curvature=bool(problem and problem.has_symbolic_derivative))
         self._linear_iterations = 0
         Record.start(snes, start.norm)

@@ -55,8 +55,7 @@ class Stepper:
         self._probe = OperatorProbe(snes.getSolution(), self._fields, has_energy=not known or known.suggests_energy)
         self._safeguard = ResidualSafeguard()
         self._ran_away = self._is_indefinite = False
-        symbolic = not context.has_callbacks and known is not None
-        self._rule = StepRule(options, context.measures, context.operator.frozen, symbolic)
+        self._rule = StepRule(options, context.measures, context.operator.frozen, context.has_symbolic_derivative)
         self._conjugate = Conjugate() if "cg" in options.accelerations else None
         self._trust = Trust(warm=False) if context.operator.can_blend else None
         self._steps = 0

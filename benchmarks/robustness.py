@@ -1,0 +1,114 @@
+"""Iterations beside PETSc's solvers: python -m benchmarks.robustness [--problems 200] [--solvers NAME ...]
+
+Runs the benchmark set at 64 x 64 and the odd-seeded generated problems, all with LU, and draws
+a performance profile. A run that reports convergence counts as solved only if it is also within
+1e-4 of a solution that has been checked apart from any solver.
+"""
+
+import argparse
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import geometric_mean
+
+import firedrake as fd
+import numpy as np
+
+from benchmarks import generated, problems
+from benchmarks.peers import SOLVERS, parse, run
+
+_TOLERANCE = 1e-4
+
+
+@dataclass
+class Outcome:
+    verdict: str
+    iterations: int
+
+    @property
+    def cost(self) -> float:
+        return max(self.iterations, 1) if self.verdict == "solved" else np.inf
+
+
+def reference_solution(problem: problems.Problem) -> np.ndarray | None:
+    """A tightly solved first field, if its residual is negligible beside the sum of its terms' sizes."""
+    run(problem, {"snes_type": "kacanov", "snes_rtol": 1e-13, "snes_max_it": 500})
+    with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual, problem.u.dat.vec_ro as solution:
+        rows, columns, entries = fd.assemble(problem.picard, mat_type="aij").petscmat.getValuesCSR()
+        terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
+        # Rows of cells with only fixed nodes may be infinite, and are no equations.
+        verified = residual.norm() <= 1e-11 * np.linalg.norm(terms[np.isfinite(terms) & (residual.array_r != 0)])
+    return problem.u.subfunctions[0].dat.data_ro.copy() if verified else None
+
+
+def outcome(problem: problems.Problem, solver: str, reference: np.ndarray | None) -> Outcome:
+    result = run(problem, *SOLVERS[solver])
+    if not result.converged:
+        return Outcome("failed", result.iterations)
+    if reference is None:
+        return Outcome("unverified", result.iterations)
+    error = np.linalg.norm(problem.u.subfunctions[0].dat.data_ro - reference) / np.linalg.norm(reference)
+    return Outcome("solved" if error <= _TOLERANCE else "wrong", result.iterations)
+
+
+def compare(problem: problems.Problem, solvers: list[str]) -> dict[str, Outcome]:
+    reference = reference_solution(problem)
+    return {solver: outcome(problem, solver, reference) for solver in solvers}
+
+
+def summarise(results: list[dict[str, Outcome]]) -> None:
+    for solver in results[0]:
+        print(f"{solver:10}", dict(Counter(result[solver].verdict for result in results)))
+    best = [min((item.cost for name, item in result.items() if name != "kacanov"), default=np.inf) for result in results]
+    ratios = [result["kacanov"].cost / peer for result, peer in zip(results, best, strict=True) if peer < np.inf]
+    if finite := [ratio for ratio in ratios if ratio < np.inf]:
+        print(f"Against each problem's best peer ({len(finite)} problems): geometric mean {geometric_mean(finite):.2f}, "
+              f"worst {max(finite):.2f}", flush=True)
+
+
+def draw_profile(groups: dict[str, list[dict[str, Outcome]]], path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(1, len(groups), figsize=(11, 4), sharey=True, layout="constrained")
+    factors = np.geomspace(1, 32, 400)
+    for panel, (title, results) in zip(axes, groups.items(), strict=True):
+        costs = np.array([[item.cost for item in result.values()] for result in results])
+        best = np.nan_to_num(costs.min(axis=1, keepdims=True), posinf=1)
+        for solver, ratios in zip(results[0], (costs / best).T, strict=True):
+            style = {"color": "black", "linewidth": 2.5} if solver == "kacanov" else {"linewidth": 1.2}
+            panel.plot(factors, 100 * (ratios[:, None] <= factors).mean(axis=0), label=solver, **style)
+        panel.set_xscale("log", base=2)
+        panel.xaxis.set_major_formatter("{x:g}×")
+        panel.set(title=f"{len(results)} {title}", xlabel="Iterations allowed, against the fewest of any solver")
+        panel.grid(alpha=0.3)
+    axes[0].set(ylabel="Problems solved (%)", ylim=(0, 103))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right")
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=200)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments = parse(parser)
+    solvers = list(dict.fromkeys(["kacanov", *arguments.solvers]))
+
+    print("| Problem |", " | ".join(solvers), "|")
+    named, swept = [], []
+    for name in problems.PROBLEMS:
+        named.append(compare(problems.benchmark(name), solvers))
+        print(f"| {name} |", " | ".join(f"{item.cost}".replace("inf", "–") for item in named[-1].values()), "|", flush=True)
+    summarise(named)
+    for seed in range(1, 2 * arguments.problems, 2):
+        case = generated.generate(seed)
+        swept.append(compare(case.problem, solvers))
+        if swept[-1]["kacanov"].verdict != "solved":
+            print(f"Seed {seed}, {case.label}: {swept[-1]['kacanov']}", flush=True)
+    summarise(swept)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    draw_profile({"benchmark problems": named, "generated problems": swept}, arguments.output / "profile.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""Problems and comparisons that several test files share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from firedrake import dx, grad, inner
+
+from firedrake_kacanov import laws
+
+ROOT = Path(__file__).parent.parent
+KACANOV = {"snes_type": "kacanov"}
+NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
+SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
+# Taken before MPI starts: a child that inherits its variables believes it is one of our ranks.
+_ENVIRONMENT = {name: value for name, value in os.environ.items()
+                if not name.startswith(("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"))}
+
+
+def damped(damping, **options):
+    """Options for a damping; keywords are ``snes_kacanov_`` options."""
+    return KACANOV | {f"snes_kacanov_{name}": value for name, value in {"damping": damping, **options}.items()}
+
+
+def scalar(mesh=None, degree=1, family="CG"):
+    V = fd.FunctionSpace(mesh or fd.UnitSquareMesh(8, 8), family, degree)
+    return fd.Function(V), fd.TestFunction(V)
+
+
+def quasilinear(mesh=None, law=laws.mu1, load=10.0, boundary=0.0, degree=1):
+    """F, u and bcs for -div(mu grad u) = load."""
+    u, v = scalar(mesh, degree)
+    F = law(inner(grad(u), grad(u))) * inner(grad(u), grad(v)) * dx - fd.Constant(load) * v * dx
+    return F, u, [fd.DirichletBC(u.function_space(), boundary, "on_boundary")]
+
+
+def make_solver(F, u, bcs, options, problem=None, **arguments):
+    problem = fd.NonlinearVariationalProblem(F, u, bcs, **(problem or {}))
+    return fd.NonlinearVariationalSolver(problem, solver_parameters=options, **arguments)
+
+
+def solved(F, u, bcs, options, problem=None, **arguments):
+    solver = make_solver(F, u, bcs, options, problem, **arguments)
+    solver.solve()
+    return solver
+
+
+def values(u):
+    return np.concatenate([field.dat.data_ro.ravel() for field in u.subfunctions])
+
+
+def assert_close(actual, expected, rtol):
+    assert np.abs(actual - expected).max() <= rtol * np.abs(expected).max()
+
+
+def assert_matches_newton(F, u, bcs, options=KACANOV, problem=None, newton=None, **arguments):
+    """Solve from the same guess both ways, and return our solver."""
+    guess = u.copy(deepcopy=True)
+    solved(F, u, bcs, NEWTON | (newton or {}), problem, **arguments)
+    expected = values(u)
+    u.assign(guess)
+    solver = solved(F, u, bcs, {"snes_rtol": 1e-10} | options, problem, **arguments)
+    assert_close(values(u), expected, 1e-7)
+    return solver
+
+
+def dense(form, **arguments):
+    return fd.assemble(form, mat_type="aij", **arguments).petscmat.convert("dense").getDenseArray().copy()
+
+
+def value_at(u, *point):
+    return fd.PointEvaluator(u.function_space().mesh(), [point]).evaluate(u)[0]
+
+
+def python(*arguments, ranks=1, cwd=None, check=True, **environment):
+    """Run Python in a process of its own."""
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    result = subprocess.run([*launcher, sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True,
+                            env=_ENVIRONMENT | {"PYTHONPATH": path} | environment, timeout=900)
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result

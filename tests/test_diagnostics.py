@@ -1,0 +1,96 @@
+"""Histories, plots, material laws and their constants."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from firedrake import Constant, sqrt
+from helpers import KACANOV, damped, make_solver, python, quasilinear, solved
+
+from firedrake_kacanov import NotMonotoneWarning, history, law_bounds, laws, plot_history
+
+
+def test_history_has_one_entry_a_step_and_is_a_snapshot():
+    F, u, bcs = quasilinear()
+    solver = solved(F, u, bcs, damped("constant", delta=0.8))
+    steps, count = history(solver), solver.snes.getIterationNumber()
+    solver.solve()
+    for name in ("residual", "delta", "decay", "blend", "trials", "linear_iterations"):
+        assert getattr(steps, name).shape == (count,)
+    assert set(steps.delta) == {0.8}
+
+
+def test_history_before_a_solve_says_what_to_do():
+    with pytest.raises(ValueError, match="call solve"):
+        history(make_solver(*quasilinear(), KACANOV))
+    with pytest.raises(TypeError, match="NonlinearVariationalSolver"):
+        history(quasilinear()[1])
+
+
+def test_one_call_compares_histories(tmp_path):
+    solvers = {damping: solved(*quasilinear(), damped(damping)) for damping in ("auto", "taylor")}
+    figure = plot_history(solvers | {"taylor": history(solvers["taylor"])}, tmp_path / "plot.png")
+    assert [line.get_label() for line in figure.axes[0].lines] == ["auto", "taylor"]
+    assert figure.axes[1].lines[1].get_ydata().tolist() == history(solvers["taylor"]).delta.tolist()
+    assert (tmp_path / "plot.png").exists()
+    plt.close(figure)
+
+
+def test_importing_the_package_adds_no_matplotlib():
+    python("-c", "import sys, firedrake; before = 'matplotlib' in sys.modules; import firedrake_kacanov;"
+                 "assert ('matplotlib' in sys.modules) == before")
+
+
+@pytest.mark.parametrize("value, expected", [
+    (laws.power_law(3.0, 4, epsilon=1.0), 4),
+    # Simple shear at the rate 3 has s = 9/4.
+    (laws.carreau(9 / 4, 5, 1, 2, 0.5), 1 + 4 * 37**-0.25),
+    (3 * laws.bingham(9 / 4, 2, 7, 0.0), 2 * 3 + 7),
+    (2 * (2 * laws.glen(9.0, A=2, n=3) * 3) ** 3, 3),
+    (laws.brauer(1.0), 3.8 * np.exp(2.17) + 396.2),
+    (laws.brauer(1e6), 795775),
+    (laws.mu3(0.25), 4.5),
+    (laws.mu3(1.25), 7),
+    (laws.mu3(3.0), 8),
+])
+def test_laws_take_their_textbook_values(value, expected):
+    assert (value if isinstance(value, float) else value(())) == pytest.approx(expected)
+
+
+def test_bounds_of_the_first_law_and_the_options_that_follow():
+    bounds = law_bounds(laws.mu1, 1e4)
+    assert (bounds.m, bounds.M, bounds.not_monotone) == (pytest.approx(3 / 8), pytest.approx(3 / 2), ())
+    assert bounds.options == pytest.approx({"snes_kacanov_alpha": 3 / 8, "snes_kacanov_lipschitz": 9 / 2})
+    assert solved(*quasilinear(), damped("taylor") | bounds.options).snes.getConvergedReason() == 3
+
+
+def test_bounds_find_that_the_second_laws_printed_maximum_is_too_small():
+    bounds = law_bounds(laws.mu2, 100)
+    assert (bounds.m, bounds.M) == pytest.approx((0.483503, 1.8183), abs=5e-5)
+    assert law_bounds(laws.mu2, 1).M == pytest.approx(1.73565, abs=5e-4)
+
+
+def test_bounds_find_that_the_third_law_is_not_monotone():
+    with pytest.warns(NotMonotoneWarning, match="2.314 < t < 3.627"):
+        bounds = law_bounds(laws.mu3, 100)
+    assert (bounds.m, bounds.M) == pytest.approx((-4.961, 28.2696), abs=5e-4)
+    with pytest.raises(ValueError, match="Narrow the range"):
+        _ = bounds.options
+    assert law_bounds(laws.mu3, 100, t_min=4).m == pytest.approx(1.68)
+    assert law_bounds(laws.mu3, 2).m > 0
+
+
+def test_bounds_find_that_the_third_laws_printed_formula_differs_from_its_plot():
+    with pytest.warns(NotMonotoneWarning):
+        law_bounds(lambda t: 4 + 1 / (1 + (t**2 / (t - 0.5)) ** 2), 0.49)
+
+
+def test_bounds_of_a_power_law_are_its_closed_form():
+    bounds = law_bounds(lambda t: laws.power_law(t, Constant(1.5)), 16, t_min=1 / 16)
+    assert (bounds.m, bounds.M) == pytest.approx((0.25, 1))
+    assert law_bounds(lambda t: 3, 1).M == 3
+
+
+@pytest.mark.parametrize("arguments, message", [((laws.mu1, -1), "t_min < t_max"), ((lambda t: sqrt(1 - t), 2), "NaN at t")])
+def test_bounds_refuse_a_bad_range(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        law_bounds(*arguments)

@@ -1,0 +1,57 @@
+"""Every example at a small size, against its known answer."""
+
+import runpy
+import sys
+
+import matplotlib.pyplot as plt
+import pytest
+from helpers import ROOT, python
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capfd):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, "--output", str(tmp_path), *map(str, arguments)])
+        result = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        plt.close("all")
+        assert list(tmp_path.glob(f"{name}*.png"))
+        return result, capfd.readouterr().out
+
+    return run
+
+
+@pytest.mark.parametrize("name, cells, tolerance", [
+    ("glacier", 8, 2e-3), ("shear_thickening", 12, 1e-2), ("iron_core", 40, 1e-2), ("minimal_surface", 24, 2e-2),
+])
+def test_newton_fails_and_kacanov_finds_the_known_answer(example, name, cells, tolerance):
+    result, output = example(name, "--cells", cells)
+    assert "Newton fails" in output
+    assert result["error"] < tolerance
+
+
+def test_bingham_cavity(example):
+    result, output = example("bingham_cavity", "--cells", 16)
+    assert "Newton fails" in output
+    assert 0.1 < result["plug_area"] < 0.6
+    assert result["lid_work"] == pytest.approx(result["dissipation"], rel=1e-5)
+
+
+def test_heat(example):
+    result, _ = example("heat", "--cells", 24, "--steps", 30)
+    assert result["error"] < 0.05
+    assert abs(result["heat_lost"]) < 1e-7
+
+
+def test_l_shape(example, tmp_path):
+    _, output = example("l_shape", "--cells", 8)
+    assert output.count("Prediction-correction") == len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_large_multigrid(tmp_path):
+    script = [ROOT / "examples" / "large_multigrid.py", "--refinements", 2, "--output", tmp_path]
+    assert "newtonls" in python(*script, check=False).stderr
+    options = "-ksp_type cg -pc_type mg -mg_levels_pc_type jacobi".split()
+    output = python("-m", "firedrake_kacanov", *options, *script, ranks=2).stdout
+    assert "kacanov: 4225 unknowns on 2 ranks" in output
+    assert float(output.split("closed form")[1].split()[0]) < 1e-4
+    assert (tmp_path / "large_multigrid.png").exists()

@@ -1,0 +1,137 @@
+"""Multigrid, MPI, and the work that the default saves."""
+
+import json
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+from helpers import KACANOV, ROOT, assert_close, damped, dense, make_solver, python, quasilinear, solved
+from large_runs import CASES, mesh
+
+from benchmarks import problems
+from firedrake_kacanov import history, laws, linearize, option_sets
+
+
+@pytest.fixture(scope="module")
+def results():
+    """Each case on one rank and on two."""
+    outputs = [python(ROOT / "tests" / "large_runs.py", ranks=ranks).stdout for ranks in (1, 2)]
+    return [json.loads(output.split("RESULTS")[1].splitlines()[0]) for output in outputs]
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "/" in name])
+def test_option_sets_give_the_direct_answer_on_one_and_two_ranks(results, name):
+    serial, parallel = (result[name] for result in results)
+    direct = results[0][name.split("/")[0] + "/lu"]
+    assert [serial["norm"], parallel["norm"]] == pytest.approx([direct["norm"]] * 2, rel=1e-7)
+    assert abs(serial["steps"] - parallel["steps"]) <= 2
+    assert parallel["linear"] <= (50 if "stokes" in name else 15) * parallel["steps"]
+
+
+@pytest.mark.parametrize("rule", ["taylor", "prediction_correction"])
+def test_two_ranks_take_the_same_steps_as_one(results, rule):
+    serial, parallel = (result[f"diffusion/{rule}"]["delta"] for result in results)
+    assert parallel == pytest.approx(serial, rel=1e-3)
+
+
+def test_errors_are_raised_on_every_rank(results):
+    assert results[1]["errors"] == [["ConvergenceError", "ValueError"]] * 2
+
+
+@pytest.mark.parametrize("name, options", [
+    ("mu1", option_sets.MULTIGRID), ("mu2", option_sets.MULTIGRID), ("mu3", option_sets.MULTIGRID),
+    ("mu1", option_sets.MATRIX_FREE_MULTIGRID), ("mu2", option_sets.GAMG),
+    ("mu2", option_sets.MULTIGRID | damped("taylor")),
+])
+def test_counts_stay_flat_over_four_refinements(name, options):
+    counts = []
+    for level in fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 5)[1:]:
+        solver = problems.PROBLEMS[name](level).solver(KACANOV | options)
+        solver.solve()
+        counts.append((solver.snes.getIterationNumber(), solver.snes.getLinearSolveIterations()))
+    steps, linear = np.array(counts).T
+    assert steps.max() <= 1.2 * steps[:2].max() + 1, counts
+    assert linear.max() <= 1.7 * linear[:2].max(), counts
+
+
+def test_every_level_holds_the_frozen_operator():
+    F, u, bcs = quasilinear(mesh(1))
+    solver = solved(F, u, bcs, damped("taylor") | option_sets.MULTIGRID)
+    coarse_F, coarse_u, coarse_bcs = quasilinear(fd.mg.utils.get_level(u.function_space().mesh())[0][0])
+    fd.inject(u, coarse_u)
+    coarse = solver.snes.ksp.pc.getMGCoarseSolve().getOperators()[0]
+    assert_close(coarse.convert("dense", PETSc.Mat()).getDenseArray(),
+                 dense(linearize(coarse_F, coarse_u), bcs=coarse_bcs), 1e-6)
+
+
+def test_grid_sequencing_saves_steps_on_the_finest_mesh_and_follows_the_data():
+    F, u, bcs = quasilinear(mesh(4), lambda t: laws.power_law(t, fd.Constant(6), 1e-3), load=0.0)
+    load = fd.Function(u.function_space())
+    F -= load * F.arguments()[0] * fd.dx
+    plain, sequenced = (make_solver(F, u, bcs, KACANOV | options)
+                        for options in (option_sets.MULTIGRID, option_sets.GRID_SEQUENCING))
+    for value in (1, -1000):
+        load.assign(value)
+        for solver in (plain, sequenced):
+            u.assign(0)
+            solver.solve()
+        assert len(history(sequenced)) < len(history(plain)) - 2
+
+
+def test_grid_sequencing_needs_a_hierarchy():
+    with pytest.raises(ValueError, match="MeshHierarchy"):
+        solved(*quasilinear(), KACANOV | {"snes_kacanov_grid_sequence": True})
+
+
+def events(options, *names):
+    """Solve, and return the solver and how often each PETSc event happened."""
+    PETSc.Log.begin()
+    solver = problems.benchmark("p1.5", 32).solver(KACANOV | options)
+    before = [PETSc.Log.Event(name).getPerfInfo()["count"] for name in names]
+    solver.solve()
+    return solver, [PETSc.Log.Event(name).getPerfInfo()["count"] - count for name, count in zip(names, before, strict=True)]
+
+
+@pytest.mark.parametrize("linear", [{}, option_sets.GAMG])
+def test_the_default_keeps_its_preconditioner_unless_told_otherwise(linear):
+    solver, (setups,) = events(linear, "MatLUFactorNum")
+    assert setups <= len(history(solver)) - 2
+    solver, (setups,) = events(linear | {"snes_lag_preconditioner": 1}, "MatLUFactorNum")
+    assert setups == len(history(solver))
+
+
+@pytest.mark.parametrize("option, event", [("snes_lag_jacobian", "SNESJacobianEval"),
+                                           ("snes_lag_preconditioner", "MatLUFactorNum")])
+def test_lagging_is_honoured(option, event):
+    solver, (count,) = events({option: 3, "ksp_type": "gmres"}, event)
+    assert count == -(-len(history(solver)) // 3)
+
+
+@pytest.mark.parametrize("options, expected", [
+    ({"ksp_rtol": 1e-5}, lambda seen: set(seen) == {1e-5}),
+    ({"ksp_rtol": 1e-9}, lambda seen: set(seen) == {1e-9}),
+    (damped("taylor"), lambda seen: set(seen) == {1e-5}),
+    ({"snes_ksp_ew": None, "snes_ksp_ew_rtol0": 0.123}, lambda seen: seen[0] == 0.123 and len(set(seen)) > 1),
+    ({}, lambda seen: seen[0] > 0.1 > 10 * min(seen)),
+])
+def test_the_linear_tolerance_is_ours_only_if_nobody_chose_it(options, expected):
+    solver, seen = make_solver(*quasilinear(), KACANOV | option_sets.GAMG | options), []
+    solver.snes.ksp.setMonitor(lambda ksp, *_: seen.append(ksp.getTolerances()[0]))
+    solver.solve()
+    assert expected(seen)
+
+
+def test_taylor_assembles_one_matrix_a_step_into_the_jacobians_storage():
+    solver, (assemblies,) = events(damped("taylor"), "SNESJacobianEval")
+    assert assemblies == len(history(solver))
+    assert solver.snes.ksp.getOperators()[0] == solver._ctx._jac.petscmat
+
+
+@pytest.mark.parametrize("damping", ["auto", "taylor", "none"])
+def test_no_residual_is_evaluated_twice(damping):
+    solver, points = make_solver(*quasilinear(), damped(damping)), []
+    solver._ctx.form_function = lambda snes, x, f, form=solver._ctx.form_function: (
+        points.append(x.array_r.tobytes()), form(snes, x, f))
+    solver.solve()
+    assert len(set(points)) == len(points) > len(history(solver))

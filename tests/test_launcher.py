@@ -1,0 +1,61 @@
+"""python -m firedrake_kacanov on a script that knows nothing of it."""
+
+import pytest
+from helpers import python
+
+SCRIPT = """
+import sys
+from firedrake import *
+from neighbour import LOAD
+
+assert __name__ == "__main__"
+V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 1)
+u, v, bcs = Function(V), TestFunction(V), DirichletBC(V, 0, "on_boundary")
+F = (1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) * dx - LOAD * v * dx
+nonlinear = NonlinearVariationalProblem(F, u, bcs)
+linear = LinearVariationalProblem(TrialFunction(V) * v * dx, v * dx, u)
+for name, solver in {
+    "plain": NonlinearVariationalSolver(nonlinear),
+    "own": NonlinearVariationalSolver(nonlinear, solver_parameters={"snes": {"type": "newtonls", "rtol": 1e-3, "atol": 1e-20}}),
+    "prefixed": NonlinearVariationalSolver(nonlinear, options_prefix="my"),
+    "single": NonlinearVariationalSolver(nonlinear, solver_parameters={"snes_type": "ksponly"}),
+    "linear": LinearVariationalSolver(linear, options_prefix=""),
+}.items():
+    u.assign(0)
+    solver.solve()
+    PETSc.Sys.Print(name, solver.snes.getType(), *solver.snes.getTolerances()[:2], solver.snes.ksp.getType())
+PETSc.Sys.Print(sys.argv[1:])
+sys.exit(3 * ("fail" in sys.argv))
+"""
+
+
+@pytest.fixture
+def script(tmp_path):
+    (tmp_path / "neighbour.py").write_text("LOAD = 10")
+    (tmp_path / "script.py").write_text(SCRIPT)
+    return tmp_path / "script.py"
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_which_options_win(script, ranks):
+    options = "-snes_rtol 1e-6 -ksp_type gmres -my_snes_rtol 1e-7 -snes_kacanov_monitor".split()
+    output = python("-m", "firedrake_kacanov", *options, script, "data.py", "7", ranks=ranks).stdout
+    assert "Kacanov step 1" in output
+    assert [line for line in output.splitlines() if "Kacanov step" not in line] == [
+        "plain kacanov 1e-06 1e-50 gmres",
+        "own kacanov 1e-06 1e-20 gmres",
+        "prefixed kacanov 1e-07 1e-50 gmres",
+        "single ksponly 1e-08 1e-50 preonly",
+        "linear ksponly 1e-08 1e-50 preonly",
+        "['data.py', '7']",
+    ]
+
+
+def test_the_scripts_exit_code_is_kept(script):
+    assert python("-m", "firedrake_kacanov", script, "fail", check=False).returncode == 3
+
+
+@pytest.mark.parametrize("arguments, message", [([], "usage"), (["missing.py"], "Cannot find the script missing.py")])
+def test_no_script(arguments, message):
+    result = python("-m", "firedrake_kacanov", *arguments, check=False)
+    assert result.returncode and message in result.stderr
