@@ -1,6 +1,6 @@
 """Iterations beside PETSc's solvers: python -m benchmarks.robustness [--problems 200] [--solvers NAME ...]
 
-Runs the benchmark set at 64 x 64 and the odd-seeded generated problems, all with LU, and draws
+Runs the benchmark set at 64 x 64 and the held-out generated problems, all with LU, and draws
 a performance profile. A run that reports convergence counts as solved only if it is also within
 1e-4 of a solution that has been checked apart from any solver.
 """
@@ -35,9 +35,9 @@ def reference_solution(problem: problems.Problem) -> np.ndarray | None:
     run(problem, {"snes_type": "kacanov", "snes_rtol": 1e-13, "snes_max_it": 500})
     with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual, problem.u.dat.vec_ro as solution:
         rows, columns, entries = fd.assemble(problem.picard, mat_type="aij").petscmat.getValuesCSR()
-        terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
-        # Rows of cells with only fixed nodes may be infinite, and are no equations.
-        verified = residual.norm() <= 1e-11 * np.linalg.norm(terms[np.isfinite(terms) & (residual.array_r != 0)])
+        # Entries from cells with only fixed nodes may be infinite; their rows are no equations.
+        terms = np.add.reduceat(np.abs(np.nan_to_num(entries, posinf=0, neginf=0) * solution.array_r[columns]), rows[:-1])
+        verified = residual.norm() <= 1e-11 * np.linalg.norm(terms[residual.array_r != 0])
     return problem.u.subfunctions[0].dat.data_ro.copy() if verified else None
 
 
@@ -100,7 +100,7 @@ def main() -> None:
         named.append(compare(problems.benchmark(name), solvers))
         print(f"| {name} |", " | ".join(f"{item.cost}".replace("inf", "–") for item in named[-1].values()), "|", flush=True)
     summarise(named)
-    for seed in range(1, 2 * arguments.problems, 2):
+    for seed in range(101, 101 + 2 * arguments.problems, 2):
         case = generated.generate(seed)
         swept.append(compare(case.problem, solvers))
         if swept[-1]["kacanov"].verdict != "solved":

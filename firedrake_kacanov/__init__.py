@@ -1,8 +1,10 @@
 """Heid and Wihler's modified Kačanov iteration for Firedrake: ``"snes_type": "kacanov"``."""
 
+from firedrake_kacanov import command_line
 from firedrake_kacanov.adapter import compatibility
 
-# Before the imports that would fail with a less helpful message.
+# Both come before the imports that start PETSc, or fail with a less helpful message.
+command_line.put_script_first()
 compatibility.check()
 
 # ruff: noqa: E402

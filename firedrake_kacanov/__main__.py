@@ -1,5 +1,5 @@
 import sys
 
-from firedrake_kacanov.launcher import main
+from firedrake_kacanov import command_line, launcher
 
-main(sys.argv[1:])
+launcher.main(command_line.split(command_line.launcher_arguments() or sys.argv[1:]))

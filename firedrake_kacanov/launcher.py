@@ -9,6 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import solver_wrappers
+from firedrake_kacanov.command_line import CommandLine
 
 USAGE = "usage: python -m firedrake_kacanov [PETSc options] script.py [its arguments]"
 # The rest, such as -log_view or -myprefix_snes_rtol, mean to PETSc what they always do.
@@ -18,21 +19,19 @@ _SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "mat_type", "pmat_type", "sub_", "mg_
 _KEPT_TYPES = ("ksponly", "ksptransposeonly", "vinewtonrsls", "vinewtonssls", "python")
 
 
-def main(arguments: list[str]) -> None:
-    position = next((i for i, name in enumerate(arguments) if name.endswith(".py") and ":" not in name), None)
-    if position is None:
-        asked = bool({"-h", "-help", "--help"} & set(arguments))
-        PETSc.Sys.Print(USAGE) if asked else print(USAGE, file=sys.stderr)
+def main(line: CommandLine) -> None:
+    if line.script is None:
+        asked = bool({"-h", "-help", "--help"} & set(line.petsc_options))
+        print(USAGE, file=sys.stdout if asked else sys.stderr)
         sys.exit(0 if asked else 2)
-    script = arguments[position]
-    if not os.path.isfile(script):
-        sys.exit(f"Cannot find the script {script}.\n{USAGE}")
+    if not os.path.isfile(line.script):
+        sys.exit(f"Cannot find the script {line.script}.\n{USAGE}")
 
-    overrides = _take_solver_options(arguments[:position])
+    overrides = _take_solver_options(line.petsc_options)
     solver_wrappers.choose_parameters_with(lambda given: _merge(given, overrides))
-    sys.argv = arguments[position:]
-    sys.path[0] = os.path.dirname(os.path.abspath(script))
-    runpy.run_path(script, run_name="__main__")
+    sys.argv = [line.script, *line.script_arguments]
+    sys.path.insert(0, os.path.dirname(os.path.abspath(line.script)))
+    runpy.run_path(line.script, run_name="__main__")
 
 
 def _take_solver_options(arguments: list[str]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 
 _SAMPLES = 2048
 _ZOOMS = 3
@@ -38,6 +39,7 @@ class LawBounds:
         return {"snes_kacanov_alpha": min(self.m, self.least_mu), "snes_kacanov_lipschitz": 3 * self.M}
 
 
+@no_annotations
 def law_bounds(law: Callable[[Any], Any], t_max: float, t_min: float = 0.0) -> LawBounds:
     """Bound the slope of the flux of ``law``, a UFL function of t = |grad u|^2, and warn where it is negative.
 
@@ -84,7 +86,7 @@ def _compile(law: Callable[[Any], Any]) -> Callable[[np.ndarray], tuple[np.ndarr
         for start in range(0, len(values), _SAMPLES):
             chunk = values[start : start + _SAMPLES]
             points.dat.data[:] = np.resize(chunk, _SAMPLES)
-            chunks.append(result.interpolate(both, annotate=False).dat.data_ro[: len(chunk)].copy())
+            chunks.append(result.interpolate(both).dat.data_ro[: len(chunk)].copy())
         columns = np.concatenate(chunks)
         return columns[:, 0], columns[:, 1]
 

@@ -80,6 +80,6 @@ def python(*arguments, ranks=1, cwd=None, check=True, **environment):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
     result = subprocess.run([*launcher, sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True,
-                            env=_ENVIRONMENT | {"PYTHONPATH": path} | environment, timeout=900)
+                            env=_ENVIRONMENT | {"PYTHONPATH": path} | environment, timeout=900, errors="replace")
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result

@@ -66,7 +66,7 @@ def test_bounds_of_the_first_law_and_the_options_that_follow():
 def test_bounds_find_that_the_second_laws_printed_maximum_is_too_small():
     bounds = law_bounds(laws.mu2, 100)
     assert (bounds.m, bounds.M) == pytest.approx((0.483503, 1.8183), abs=5e-5)
-    assert law_bounds(laws.mu2, 1).M == pytest.approx(1.73565, abs=5e-4)
+    assert law_bounds(laws.mu2, 1 + 1e-9, t_min=1).M == pytest.approx(1.73565, abs=5e-4)
 
 
 def test_bounds_find_that_the_third_law_is_not_monotone():

@@ -35,20 +35,33 @@ def test_two_ranks_take_the_same_steps_as_one(results, rule):
     assert parallel == pytest.approx(serial, rel=1e-3)
 
 
+@pytest.mark.parametrize("options", [KACANOV, damped("taylor"), KACANOV | {"ksp_rtol": 0.1}])
+def test_inexact_solves_leave_the_boundary_values_alone(options):
+    F, u, bcs = quasilinear(mesh(), boundary=1.0)
+    solved(F, u, bcs, options | option_sets.GAMG)
+    assert (u.dat.data_ro[bcs[0].nodes] == 1).all()
+
+
+def test_kept_factors_leave_the_nullspace_out():
+    problem = problems.benchmark("thickening", 32)
+    solver = problem.solver(KACANOV)
+    solver.solve()
+    assert history(solver).linear_iterations.max() > 1
+    assert abs(problem.u.dat.data_ro[1].mean()) < 1e-9
+
+
 def test_errors_are_raised_on_every_rank(results):
     assert results[1]["errors"] == [["ConvergenceError", "ValueError"]] * 2
 
 
-@pytest.mark.parametrize("name, options", [
-    ("mu1", option_sets.MULTIGRID), ("mu2", option_sets.MULTIGRID), ("mu3", option_sets.MULTIGRID),
-    ("mu1", option_sets.MATRIX_FREE_MULTIGRID), ("mu2", option_sets.GAMG),
-    ("mu2", option_sets.MULTIGRID | damped("taylor")),
+@pytest.mark.parametrize("law, options", [
+    (laws.mu1, option_sets.MULTIGRID), (laws.mu2, option_sets.MULTIGRID), (laws.mu3, option_sets.MULTIGRID),
+    (laws.mu1, option_sets.MATRIX_FREE_MULTIGRID), (laws.mu1, option_sets.MULTIGRID | damped("taylor")),
 ])
-def test_counts_stay_flat_over_four_refinements(name, options):
+def test_counts_stay_flat_over_four_refinements(law, options):
     counts = []
     for level in fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 5)[1:]:
-        solver = problems.PROBLEMS[name](level).solver(KACANOV | options)
-        solver.solve()
+        solver = solved(*quasilinear(level, law), KACANOV | options)
         counts.append((solver.snes.getIterationNumber(), solver.snes.getLinearSolveIterations()))
     steps, linear = np.array(counts).T
     assert steps.max() <= 1.2 * steps[:2].max() + 1, counts

@@ -14,9 +14,10 @@ u, v, bcs = Function(V), TestFunction(V), DirichletBC(V, 0, "on_boundary")
 F = (1 + inner(grad(u), grad(u))) * inner(grad(u), grad(v)) * dx - LOAD * v * dx
 nonlinear = NonlinearVariationalProblem(F, u, bcs)
 linear = LinearVariationalProblem(TrialFunction(V) * v * dx, v * dx, u)
+own = {"snes": {"type": "newtonls", "rtol": 1e-3, "atol": 1e-20}}
 for name, solver in {
     "plain": NonlinearVariationalSolver(nonlinear),
-    "own": NonlinearVariationalSolver(nonlinear, solver_parameters={"snes": {"type": "newtonls", "rtol": 1e-3, "atol": 1e-20}}),
+    "own": NonlinearVariationalSolver(nonlinear, solver_parameters=own),
     "prefixed": NonlinearVariationalSolver(nonlinear, options_prefix="my"),
     "single": NonlinearVariationalSolver(nonlinear, solver_parameters={"snes_type": "ksponly"}),
     "linear": LinearVariationalSolver(linear, options_prefix=""),
@@ -49,6 +50,11 @@ def test_which_options_win(script, ranks):
         "linear ksponly 1e-08 1e-50 preonly",
         "['data.py', '7']",
     ]
+
+
+def test_a_flag_does_not_take_the_script_for_its_value(script):
+    assert "KacanovDamping" in python("-m", "firedrake_kacanov", "-log_view", script).stdout
+    assert script.read_text() == SCRIPT
 
 
 def test_the_scripts_exit_code_is_kept(script):

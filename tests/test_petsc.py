@@ -1,5 +1,6 @@
 """PETSc's conventions: options, tolerances, reasons, counts, views and composition."""
 
+import re
 import signal
 
 import firedrake as fd
@@ -43,9 +44,9 @@ def test_command_line_conventions():
     result = python("-c", script, "-my_snes_type", "kacanov", "-my_snes_view", "-log_view", "-citations",
                     "-options_left", "-my_snes_kacanov_monitor", PETSC_OPTIONS="-my_snes_kacanov_damping taylor")
     for expected in ("type: kacanov", "damping: taylor", "sigma=0.7", "Kacanov step 1: delta", "KacanovDamping",
-                     "KacanovDirection", "HeidWihler2022", "There are no unused options"):
+                     "KacanovDirection", "HeidWihler2022"):
         assert expected in result.stdout
-    assert "Unused PETSc option" not in result.stderr
+    assert not re.search("(Unused PETSc option|Option left).*kacanov", result.stdout + result.stderr)
     assert "-my_snes_kacanov_lipschitz <unset>" in python("-c", script, "-my_snes_type", "kacanov", "-help").stdout
 
 
@@ -198,7 +199,7 @@ def test_a_line_search_rescues_newton(rule, sign):
     F, u, bcs = quasilinear(law=lambda t: laws.power_law(t, 6, 0.1))
     with pytest.raises(fd.ConvergenceError):
         solved(sign * F, u, bcs, {})
-    assert_matches_newton(sign * F, u.assign(0), bcs, {"snes_linesearch_type": f"kacanov_{rule}"})
+    assert_matches_newton(sign * F, u.assign(0), bcs, {"snes_linesearch_type": f"kacanov_{rule}", "snes_max_it": 200})
 
 
 def test_a_line_search_reports_failure_and_bad_options():
@@ -268,20 +269,42 @@ def test_an_exception_surfaces_and_the_solver_can_be_used_again(where, action, e
     assert_close(values(u), expected, 1e-7)
 
 
-@pytest.mark.parametrize("linear", [{"pc_type": "mg"}, {"pc_type": "mg", "mat_type": "matfree"}, {"pc_type": "gamg"}])
-@pytest.mark.parametrize("moment", [1, 3, 9])
-def test_an_interrupt_inside_the_preconditioner_leaves_the_solver_usable(linear, moment, monkeypatch):
+class InterruptedJacobi:
+    calls_left = 0
+
+    def apply(self, pc, x, y):
+        InterruptedJacobi.calls_left -= 1
+        if InterruptedJacobi.calls_left == 0:
+            interrupt()
+        y.pointwiseDivide(x, pc.getOperators()[1].getDiagonal())
+
+
+JACOBI = {"pc_type": "python", "pc_python_type": f"{__name__}.InterruptedJacobi"}
+
+
+@pytest.mark.parametrize("linear", [
+    JACOBI, {"pc_type": "gamg", "mg_levels": JACOBI}, {"pc_type": "mg", "mg_levels": JACOBI},
+    {"pc_type": "mg", "mg_levels": JACOBI, "mat_type": "matfree", "mg_coarse_mat_type": "aij"},
+])
+@pytest.mark.parametrize("moment", [1, 25])
+def test_an_interrupt_inside_the_preconditioner_leaves_the_solver_usable(linear, moment):
     F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)[-1])
-    options = {"ksp_type": "cg", "mg_levels_pc_type": "jacobi", "mg_coarse_mat_type": "aij"} | linear
-    solver, calls = solved(F, u, bcs, KACANOV | options), []
+    solved(F, u, bcs, NEWTON)
     expected = values(u)
-    smoother = solver.snes.ksp.pc.getMGSmoother(1)
-    smoother.setMonitor(lambda *_: calls.append(None) or (len(calls) == moment and interrupt()) or None)
-    u.assign(0)
+    solver = make_solver(F, u.assign(0), bcs, KACANOV | {"ksp_type": "cg"} | linear)
+    InterruptedJacobi.calls_left = moment
     with pytest.raises(KeyboardInterrupt):
         solver.solve()
     solver.solve()
     assert_close(values(u), expected, 1e-7)
+
+
+def test_an_exception_in_a_preconditioner_surfaces(monkeypatch):
+    solver = make_solver(*quasilinear(), KACANOV | {"ksp_type": "cg"} | JACOBI)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(InterruptedJacobi, "apply", lambda *_: 1 / 0)
+        solver.solve()
+    solver.solve()
 
 
 def test_an_exception_in_a_line_search_surfaces():

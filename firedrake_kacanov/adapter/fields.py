@@ -18,6 +18,7 @@ class Fields:
         count = len(labels.subfunctions)
 
         self.free = field_of >= 0
+        self.fixed = np.flatnonzero(~self.free)
         self.has_multipliers = bool(multipliers)
         self.multiplier = np.isin(field_of, list(multipliers))
         self.primal = self.free & ~self.multiplier

@@ -41,8 +41,13 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> PETSc.Vec | None:
     if level == 1:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))
+    coarse_problem = coarse(problem)
+    space = coarse_problem.u_restrict.function_space()
+    for part in (space, *space):
+        # Multigrid on a finer mesh leaves its own number of levels here.
+        part.dm.setRefineLevel(level - 1)
     solver = firedrake.NonlinearVariationalSolver(
-        coarse(problem), solver_parameters={name: value for name, value in options.items() if "view" not in name},
+        coarse_problem, solver_parameters={name: value for name, value in options.items() if "view" not in name},
         nullspace=coarse(context._nullspace), transpose_nullspace=coarse(context._nullspace_T),
         near_nullspace=coarse(context._near_nullspace),
         appctx={name: coarse(value) for name, value in context.appctx.items() if name != "state"},

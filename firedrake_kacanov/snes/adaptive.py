@@ -133,7 +133,7 @@ class AdaptiveStepper(Stepper):
 
     def _uniform_step(self, point: Point) -> Move | Failure:
         """A step with the coefficient that the law has at a uniform state of sensible size."""
-        self._match_reference(startup.telling_state(point, self.residual, self._context))
+        self._match_reference(startup.telling_state(point, self.residual, self._context, self._probe.noise))
         return self._attempt(point, _UNIFORM)
 
     def _shortcut(self, line: ResidualLine, blend: float) -> float | None:

@@ -54,6 +54,12 @@ def has_bounds(snes: PETSc.SNES) -> bool:
         PETSc.Sys.popErrorHandler()
 
 
+def unlock(vector: PETSc.Vec) -> None:
+    """Release the read locks that an exception in a callback left behind."""
+    for _ in range(*get("VecLockGet", vector, Int)):
+        call("VecLockReadPop", vector)
+
+
 def precheck(snes: PETSc.SNES, x: PETSc.Vec, direction: PETSc.Vec) -> None:
     """Let the user's line-search precheck alter the direction."""
     call("SNESLineSearchPreCheck", snes.getLineSearch(), x, direction, ctypes.byref(ctypes.c_int()))

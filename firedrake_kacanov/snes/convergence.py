@@ -13,6 +13,8 @@ _DEFAULT_STOL = 1e-8
 # A first residual this many times the equation's own terms says nothing about the solution.
 _MEANINGFUL = 100.0
 _SCALING = 1e-6
+_VISIBLE_ERROR = 1000.0
+_MOST_POLISHING = 20
 
 
 class Convergence:
@@ -20,13 +22,16 @@ class Convergence:
 
     def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields, checks_reference: bool) -> None:
         self._snes, self._residual, self._fields = snes, residual, fields
-        self._rtol, self._atol, self._stol, _ = snes.getTolerances()
+        self._rtol, self._atol, self._stol, self._max_it = snes.getTolerances()
         #: False for a smoother or preconditioner, which takes a set number of steps.
         self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
         self._checks_reference = checks_reference and self.is_tested and snes.getConvergenceTest() is None
         given = PETSc.Options(snes.getOptionsPrefix())
         self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
-        self._reference = self.first_norm = self._first_xnorm = math.nan
+        self._reference = self.first_norm = self._first_xnorm = self._last_norm = math.nan
+        self._polishing_steps = 0
+        #: Whether the residual has passed its test, and the solve goes on only to settle the iterate.
+        self.residual_is_small = False
 
     @property
     def target(self) -> float:
@@ -38,12 +43,14 @@ class Convergence:
         snes, xnorm = self._snes, float(point.x.norm())
         if iteration == 0:
             self._reference, self.first_norm, self._first_xnorm = point.norm, point.norm, xnorm
-        elif not settled:
-            step_norm = max(step_norm, self._stol * xnorm)
-        if self._checks_reference and iteration:
-            self._reference = self._meaningful_reference(point, xnorm)
+        elif self._checks_reference:
+            error = 0.0 if point.norm == 0 else step_norm * point.norm / max(self._last_norm, point.norm)
+            self._reference = self._meaningful_reference(point, xnorm, error)
             # At iteration 0 PETSc's test takes its argument as the reference.
             snes.callConvergenceTest(0, xnorm, 0.0, self._reference)
+        if iteration and not settled:
+            step_norm = max(step_norm, self._stol * xnorm)
+        self._last_norm = point.norm
         snes.converged(iteration, xnorm, step_norm, point.norm)
 
     def size_of_terms(self, point: Point) -> float:
@@ -51,13 +58,21 @@ class Convergence:
         free = with_entries(point.x, point.x.array_r * self._fields.free)
         return self._residual.change(point, free, _SCALING) / _SCALING
 
-    def _meaningful_reference(self, point: Point, xnorm: float) -> float:
-        """The first residual, unless it would end the solve and a bad guess has inflated it."""
+    def _meaningful_reference(self, point: Point, xnorm: float, error: float) -> float:
+        """The first residual, unless it would end the solve while the iterate is still wrong."""
+        self.residual_is_small = False
         if point.norm > self._rtol * self.first_norm:
             return self.first_norm
+        # A bad guess can inflate the first residual without limit.
         reference = _MEANINGFUL * self.size_of_terms(point)
-        if point.norm > self._rtol * reference > 0 and not self._tends_to_zero(point, xnorm):
-            return reference
+        if point.norm > self._rtol * reference:
+            return self.first_norm if self._tends_to_zero(point, xnorm) else max(reference, point.norm)
+        # Where a coefficient nearly vanishes, the residual hardly sees an error that the steps still show.
+        self.residual_is_small = True
+        self._polishing_steps += 1
+        may_go_on = self._polishing_steps <= _MOST_POLISHING and self._snes.getIterationNumber() < self._max_it
+        if may_go_on and error > _VISIBLE_ERROR * self._rtol * xnorm:
+            return point.norm / self._rtol / _MEANINGFUL
         return self.first_norm
 
     def has_settled(self, line: ResidualLine, step_norm: float) -> bool:

@@ -109,6 +109,7 @@ class KacanovSNES:
                 try:
                     fault = self._iterate(snes, context, x)
                 finally:
+                    capi.unlock(x)
                     context.set_state(x)
         if fault:
             snes.setConvergedReason(fault.reason)
@@ -150,6 +151,10 @@ class KacanovSNES:
         while not snes.getConvergedReason():
             evaluations, linear_iterations = snes.getFunctionEvaluations(), stepper.linear.iterations
             move = self._next_move(snes, context, stepper, point, x)
+            if isinstance(move, Failure) and stepper.convergence.residual_is_small:
+                stepper.residual.revisit(point)
+                snes.setConvergedReason(Reason.CONVERGED_FNORM_RELATIVE)
+                return None
             if isinstance(move, Failure):
                 capi.step_failures.add(snes, int(move.reason == Reason.DIVERGED_LINE_SEARCH))
                 return move

@@ -11,6 +11,7 @@ from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import capi, failure
 from firedrake_kacanov.snes.drift import Drift
+from firedrake_kacanov.snes.interrupts import kept_usable
 
 _Norm = PETSc.KSP.NormType
 _KSPReason = PETSc.KSP.ConvergedReason
@@ -49,7 +50,7 @@ class LinearSolves:
     @property
     def loosest_tolerance(self) -> float:
         """Loose where the true residual is measured, unless constraints have to hold."""
-        true_norm = self._is_direct or self._sets_norm or self._ksp.getNormType() == _Norm.UNPRECONDITIONED
+        true_norm = self._is_direct or self._sets_norm or self._ksp.getType() in ("fgmres", "gcr")
         if self._context.fields.has_multipliers:
             # Old factors still solve the constraints exactly.
             return 0.03 if self._is_direct else 0.003
@@ -103,12 +104,19 @@ class LinearSolves:
                 self._run(ksp, rhs, solution)
         finally:
             pc.setReusePreconditioner(False)
+        # Preconditioning from the right leaves in what a direct solve would have projected out.
+        if self._is_direct and (nullspace := self.matrix.getNullSpace()):
+            nullspace.remove(solution)
         self._is_worn = ksp.getIterationNumber() > worn_after
         return bool(ksp.getConvergedReason() > 0)
 
     def _run(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         solution.zeroEntries()
-        ksp.solve(rhs, solution)
+        with kept_usable(self._ksp):
+            ksp.solve(rhs, solution)
+        # An inexact solve can move the boundary values, and the residual would never show it.
+        fixed = self._context.fields.fixed
+        solution.array_w[fixed] = rhs.array_r[fixed]
         self.iterations += ksp.getIterationNumber()
         capi.linear_iterations.add(self._snes, ksp.getIterationNumber())
 
@@ -116,7 +124,7 @@ class LinearSolves:
     def _settings(self, ksp: PETSc.KSP, rtol: float, max_it: int | None = None) -> Iterator[None]:
         """Our settings for one solve. One with an iteration limit of ours is allowed to fail."""
         user_rtol, _, _, user_max_it = ksp.getTolerances()
-        raises, norm = ksp.getErrorIfNotConverged(), ksp.getNormType()
+        raises, norm = ksp.getErrorIfNotConverged(), self._sets_norm and ksp.getNormType()
         ksp.setTolerances(rtol=rtol, max_it=max_it)
         ksp.setErrorIfNotConverged(raises and max_it is None)
         if self._sets_norm:

@@ -26,12 +26,13 @@ def finite_near(x: PETSc.Vec, residual: Residual, noise: np.ndarray) -> Point:
     return residual.at(with_entries(x, x.array_r + np.abs(noise) * np.maximum(1e-13 * np.abs(x.array_r), _TINY)))
 
 
-def telling_state(point: Point, residual: Residual, context: OperatorContext) -> PETSc.Vec:
+def telling_state(point: Point, residual: Residual, context: OperatorContext, noise: np.ndarray) -> PETSc.Vec:
     """A state of the size at which the law matters, whatever the units and however flat the iterate.
 
     It lies along the residual, where the residual has changed by its own size.
     """
-    direction = with_entries(point.x, point.f.array_r * context.fields.primal)
+    # Roughened, because a uniform load would leave the gradient zero.
+    direction = with_entries(point.x, point.f.array_r * context.fields.primal * (1 + 1e-3 * noise))
 
     def unchanged(delta: float) -> float:
         return 1 - residual.change(point, direction, delta) / point.norm

@@ -10,7 +10,7 @@ _HARMLESS_OVERSHOOT = 0.01
 
 
 def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float) -> float | None:
-    """Find where the slope has fallen to ``tolerance`` times its first value, and the energy with it.
+    """Find where the slope has fallen to ``tolerance`` times its greatest value, and the energy with it.
 
     The full step is tried first. The result is None if the energy rises even at ``delta_min``.
     """
@@ -18,7 +18,7 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
     tried: list[float] = []
     delta = min(max(1.0, delta_min), delta_max)
     for _ in range(_MAX_TRIALS):
-        left = line.slope(delta) / line.initial_slope
+        left = line.slope(delta) / line.steepest
         # Far above a power law's solution the slope is small long before its root.
         tailing_off = left > 0 and long == math.inf and len(tried) > 1
         if abs(left) <= tolerance and not tailing_off and _descends(line, delta):
@@ -42,11 +42,11 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
 def runs_away(line: Line, delta: float) -> bool:
     """Whether the search ended at ``delta`` only because it could go no further downhill."""
     left = line.slope(delta) / line.initial_slope
-    return (delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5)
+    return not line.has_turned and ((delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5))
 
 
 def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> bool:
-    if line.slope(short) <= tolerance * line.initial_slope:
+    if line.slope(short) <= tolerance * line.steepest:
         return True
     # Stop at a jump in the slope, and well clear of the edge of the law's domain.
     return long <= short * (2.0 if math.isnan(line.slope(long)) else 1.0 + tolerance / 100)

@@ -29,6 +29,16 @@ class Line:
         """The number of points at which the slope has been evaluated."""
         return len(self._slopes) - 1
 
+    @property
+    def steepest(self) -> float:
+        """The greatest slope so far, which on a convex energy is the first."""
+        return max(slope for slope in self._slopes.values() if not math.isnan(slope))
+
+    @property
+    def has_turned(self) -> bool:
+        """Whether the energy has been seen to rise anywhere."""
+        return any(slope < 0 for slope in self._slopes.values())
+
     def slope(self, delta: float) -> float:
         if delta not in self._slopes:
             value = self._evaluate(delta)

@@ -1,0 +1,98 @@
+"""Memory, Python's share, a small time loop and global reductions: python -m benchmarks.overhead"""
+
+import argparse
+import cProfile
+import os
+import pstats
+import resource
+import subprocess
+import sys
+import time
+
+import firedrake as fd
+from firedrake import dx, grad, inner
+from firedrake.petsc import PETSc
+
+from benchmarks import problems, speed
+from benchmarks.peers import parse, run
+from firedrake_kacanov import laws
+
+OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "basic"}
+
+
+def peak_memory(method: str, solver: str) -> None:
+    run(speed.build("p1.5"), {"kacanov": OURS, "newton": NEWTON}[method] | speed.linear_options("p1.5", solver))
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def reductions() -> None:
+    """Count the vector reductions that PETSc logs."""
+    PETSc.Log.begin()
+    for name, options in {"kacanov": OURS, "taylor": OURS | {"snes_kacanov_damping": "taylor"}, "newton": NEWTON}.items():
+        def count(*events: str) -> int:
+            return sum(PETSc.Log.Event(event).getPerfInfo()["count"] for event in events)
+
+        # With a direct solve, which has no vector reductions, and no kept factors.
+        events = ("VecNorm", "VecDot", "VecMDot", "VecTDot", "VecReduceComm")
+        before = count(*events)
+        result = run(problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
+        print(f"Vector reductions a step, {name}: {(count(*events) - before) / result.iterations:.1f}")
+
+
+def python_share() -> float:
+    """The time in our own frames and in NumPy, less the frames that only wait for PETSc's solvers."""
+    problem, options = speed.build("p1.5"), OURS | speed.linear_options("p1.5", "gamg")
+    run(problem, options | {"snes_max_it": 2})
+    profile = cProfile.Profile()
+    seconds = profile.runcall(run, problem, options).seconds
+    own = sum(row[2] for (path, _, name), row in pstats.Stats(profile).stats.items()
+              if ("firedrake_kacanov/" in path and name != "_run") or "numpy" in path + name)
+    return own / seconds
+
+
+def time_loop(law, options: dict) -> tuple[float, float]:
+    """Seconds and nonlinear iterations for each step of backward Euler, on 32 x 32."""
+    u, t = problems.unknown(fd.UnitSquareMesh(32, 32))
+    old, v, clock = u.copy(deepcopy=True), fd.TestFunction(u.function_space()), fd.Constant(0)
+    F = ((u - old) / 0.01 * v + law(u, t) * inner(grad(u), grad(v)) - 20 * fd.sin(5 * clock) * v) * dx
+    bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, bcs), solver_parameters=options)
+    iterations, steps = 0, 200
+    for step in range(-10, steps):
+        if step == 0:
+            start, iterations = time.perf_counter(), 0
+        clock.assign(float(clock) + 0.01)
+        solver.solve()
+        old.assign(u)
+        iterations += solver.snes.getIterationNumber()
+    return (time.perf_counter() - start) / steps, iterations / steps
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--memory", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs="+", default=["loop", "python", "memory", "reductions"])
+    arguments = parse(parser)
+    if arguments.memory:
+        return peak_memory(*arguments.memory)
+    if "loop" in arguments.only:
+        for name, law in {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}.items():
+            pairs = [(time_loop(law, OURS), time_loop(law, NEWTON)) for _ in range(3)]
+            ours, newton = (min(side) for side in zip(*pairs, strict=True))
+            print(f"Time loop, {name}: {1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
+                  f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
+    if "python" in arguments.only:
+        print(f"Our Python in p = 1.5 with GAMG: {python_share():.1%}")
+    for solver in ("lu", "gamg", "mg") if "memory" in arguments.only else ():
+        ours, newton = (
+            float(subprocess.run([sys.executable, "-m", "benchmarks.overhead", "--memory", method, solver],
+                                 capture_output=True, text=True, check=True, env=os.environ).stdout.split()[0])
+            for method in ("kacanov", "newton")
+        )
+        print(f"Peak memory, p = 1.5 with {solver}: {ours:.0f} MB against {newton:.0f} MB, ratio {ours / newton:.2f}")
+    if "reductions" in arguments.only:
+        reductions()
+
+
+if __name__ == "__main__":
+    main()
