@@ -24,6 +24,7 @@ _WARM_RESIDUAL = 0.03
 # A step this short says that the operator is wrong somewhere by as large a factor.
 _HOPELESS_DELTA = 1e-3
 _WORTHWHILE_RESTART = 0.3
+_STEPS_FROM_CLOSE_BY = 5
 _RESTART_RTOL = 1e-6
 _GOOD_CONTRACTION = 0.25
 
@@ -50,12 +51,13 @@ class AdaptiveStepper(Stepper):
             return startup.finite_near(x, self.residual, self._probe.noise)
         if self._trust and x.norm() > 0 and point.norm < _WARM_RESIDUAL * self.convergence.size_of_terms(point):
             self._trust = Trust(warm=True)
+            self.convergence.began_close = True
         return point
 
     def jump_to(self, point: Point, guess: PETSc.Vec) -> Move | None:
         move = super().jump_to(point, guess)
         if move:
-            self._guess_is_singular = False
+            self._guess_is_singular = self.convergence.began_close = False
         return move
 
     def _find_move(self, point: Point) -> Move | Failure:
@@ -157,5 +159,6 @@ class AdaptiveStepper(Stepper):
 
     def _learn_from(self, move: Move) -> None:
         super()._learn_from(move)
+        self.convergence.began_close &= move.delta == 1 and self._steps <= _STEPS_FROM_CLOSE_BY
         if self._steps > 1:
             self._floor.update(move.delta)

@@ -30,6 +30,8 @@ class Convergence:
         self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
         self._reference = self.first_norm = self._first_xnorm = self._last_norm = math.nan
         self._polishing_steps = 0
+        #: Whether the guess is known to have been close, so that its residual needs no check.
+        self.began_close = False
         #: Whether the residual has passed its test, and the solve goes on only to settle the iterate.
         self.residual_is_small = False
 
@@ -64,7 +66,7 @@ class Convergence:
         if point.norm > self._rtol * self.first_norm:
             return self.first_norm
         # A bad guess can inflate the first residual without limit.
-        reference = _MEANINGFUL * self.size_of_terms(point)
+        reference = self.first_norm if self.began_close else _MEANINGFUL * self.size_of_terms(point)
         if point.norm > self._rtol * reference:
             return self.first_norm if self._tends_to_zero(point, xnorm) else max(reference, point.norm)
         # Where a coefficient nearly vanishes, the residual hardly sees an error that the steps still show.

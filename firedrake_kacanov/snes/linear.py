@@ -153,7 +153,7 @@ def _solves_per_factorisation(pc: PETSc.PC) -> int:
     """About how many solves cost as much as a factorisation, from its fill: timings would not repeat."""
     factors = pc.getFactorMatrix()
     fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
-    return round(min(max(fill / 15, 7), 30))
+    return round(min(max(fill / 15, 4), 30))
 
 
 def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:
