@@ -8,8 +8,10 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 
 import firedrake as fd
+import numpy as np
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 
@@ -50,22 +52,19 @@ def python_share() -> float:
     return own / seconds
 
 
-def time_loop(law, options: dict) -> tuple[float, float]:
-    """Seconds and nonlinear iterations for each step of backward Euler, on 32 x 32."""
+def time_loop(law, options: dict) -> Iterator[tuple[float, int]]:
+    """The seconds and nonlinear iterations of each step of backward Euler, on 32 x 32."""
     u, t = problems.unknown(fd.UnitSquareMesh(32, 32))
     old, v, clock = u.copy(deepcopy=True), fd.TestFunction(u.function_space()), fd.Constant(0)
     F = ((u - old) / 0.01 * v + law(u, t) * inner(grad(u), grad(v)) - 20 * fd.sin(5 * clock) * v) * dx
     bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
     solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, bcs), solver_parameters=options)
-    iterations, steps = 0, 200
-    for step in range(-10, steps):
-        if step == 0:
-            start, iterations = time.perf_counter(), 0
+    for _ in range(400):
+        start = time.perf_counter()
         clock.assign(float(clock) + 0.01)
         solver.solve()
         old.assign(u)
-        iterations += solver.snes.getIterationNumber()
-    return (time.perf_counter() - start) / steps, iterations / steps
+        yield time.perf_counter() - start, solver.snes.getIterationNumber()
 
 
 def main() -> None:
@@ -77,8 +76,8 @@ def main() -> None:
         return peak_memory(*arguments.memory)
     if "loop" in arguments.only:
         for name, law in {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}.items():
-            pairs = [(time_loop(law, OURS), time_loop(law, NEWTON)) for _ in range(3)]
-            ours, newton = (min(side) for side in zip(*pairs, strict=True))
+            # In turns, so that both see the same machine. The first steps compile.
+            ours, newton = np.array(list(zip(time_loop(law, OURS), time_loop(law, NEWTON), strict=True)))[20:].mean(axis=0)
             print(f"Time loop, {name}: {1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
                   f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
     if "python" in arguments.only:

@@ -45,7 +45,9 @@ def run(problem: Problem, options: dict, picard: bool = False, deadline: float =
     """Solve from the problem's guess, giving up at the first step that ends after ``deadline`` seconds."""
     problem.reset()
     start = time.perf_counter()
-    solver = problem.solver({"snes_max_it": MAX_ITERATIONS, **options}, picard)
+    # Newton's method can recover from a residual that PETSc's default would call divergence.
+    limits = {"snes_max_it": MAX_ITERATIONS, "snes_divergence_tolerance": 1e100}
+    solver = problem.solver(limits | options, picard)
 
     def give_up_when_late(snes, iteration, norm):
         if not snes.getConvergedReason() and time.perf_counter() - start > deadline:

@@ -57,7 +57,7 @@ def rank_peers(problem: problems.Problem, linear: dict, patience: float) -> list
     return [options for _, options in times]
 
 
-def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem) -> float | None:
+def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem, repeats: int) -> float | None:
     linear = linear_options(name, solver)
     ours = {"snes_type": "kacanov"} | linear | _SAME_RESIDUAL
     run(small, ours)
@@ -68,13 +68,16 @@ def compare(name: str, solver: str, small: problems.Problem, large: problems.Pro
     result = run(large, ours)
     best: tuple[Run, dict] | None = None
     for tried, options in enumerate(peers[:4]):
-        if best and tried >= (2 if linear else 1):
+        if best and tried >= (2 if linear else 1) and repeats == 1:
             break
         gc.collect()
         deadline = best[0].seconds if best else 5 * result.seconds
         peer = run(large, options | linear | _SAME_RESIDUAL, deadline=deadline)
         if peer.converged and (not best or peer.seconds < best[0].seconds):
             best = peer, options
+    for _ in range(repeats - 1 if best else 0):
+        result = min(result, run(large, ours), key=lambda r: r.seconds)
+        best = min(best[0], run(large, best[1] | linear | _SAME_RESIDUAL), key=lambda r: r.seconds), best[1]
 
     def cell(r: Run) -> str:
         return f"{r.seconds:.1f} s, {r.iterations}/{r.linear_iterations}" if r.converged else "failed"
@@ -90,6 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--solvers", nargs="+", choices=("lu", "gamg", "mg"), default=("lu", "gamg", "mg"))
+    parser.add_argument("--repeats", type=int, default=1, help="try four peers, and keep the best of this many runs")
     arguments = parse(parser)
     ratios: dict[str, list[float]] = {solver: [] for solver in arguments.solvers}
     print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio |")
@@ -98,7 +102,7 @@ def main() -> None:
         for solver in arguments.solvers:
             # One 3D factorisation at full size takes minutes.
             problem = build(name, coarser_by=1) if (name, solver) == ("p1.5_3d", "lu") else large
-            if (ratio := compare(name, solver, small, problem)) is not None:
+            if (ratio := compare(name, solver, small, problem, arguments.repeats)) is not None:
                 ratios[solver].append(ratio)
     ratios["all"] = sum(ratios.values(), [])
     for solver, values in ratios.items():

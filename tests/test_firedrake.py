@@ -53,6 +53,16 @@ def test_start_up_however_boundary_values_are_applied(p, problem, arguments):
     assert_close(values(u), expected, 1e-6)
 
 
+@pytest.mark.parametrize("problem, arguments", [({"restrict": True}, {}), ({}, {"pre_apply_bcs": False})])
+def test_start_up_of_a_flow_however_boundary_values_are_applied(problem, arguments):
+    flow = cavity(lambda s: laws.glen(s, 1.0), fd.UnitSquareMesh(4, 4))
+    bcs = [flow.bcs[0], fd.DirichletBC(flow.u.function_space().sub(0), 0, (1, 3))]
+    solved(flow.F, flow.u, bcs, KACANOV)
+    expected = values(flow.u)
+    solved(flow.F, flow.u.assign(0), bcs, KACANOV, problem, **arguments)
+    assert_close(values(flow.u), expected, 1e-5)
+
+
 @DAMPINGS
 def test_equation_bc(options):
     u, v = scalar()

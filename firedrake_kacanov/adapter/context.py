@@ -53,6 +53,12 @@ class UserProblem:
         with self.original._x.dat.vec_wo as state:
             x.copy(state)
 
+    def free_norm(self, x: PETSc.Vec) -> float:
+        """The norm of the entries that no Dirichlet condition fixes."""
+        free = x.copy()
+        free.array_w[self.fields.fixed] = 0
+        return float(free.norm())
+
     def awaits_full_step(self, f: PETSc.Vec, direction: PETSc.Vec) -> bool:
         """Whether boundary values or constraints are unmet; until they hold, the slope means little."""
         if self._has_equation_bcs:
@@ -74,6 +80,8 @@ class OperatorContext(UserProblem):
     def __init__(self, original: _SNESContext, operator: Operator, share_matrices: bool) -> None:
         super().__init__(original)
         self.operator = operator
+        #: The :meth:`free_norm` of the last converged solution, by which a guess is known to be it.
+        self.last_solution_norm = 0.0
         # A copy skips the constructor's symbolic work for the adjoint.
         problem = copy.copy(self._problem)
         problem.J, problem.E = operator.form, None

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.context import OperatorContext
@@ -49,10 +50,16 @@ class AdaptiveStepper(Stepper):
         if not point.is_finite:
             self._guess_is_singular = True
             return startup.finite_near(x, self.residual, self._probe.noise)
-        if self._trust and x.norm() > 0 and point.norm < _WARM_RESIDUAL * self.convergence.size_of_terms(point):
+        if self._trust and self._is_warm(point):
             self._trust = Trust(warm=True)
             self.convergence.began_close = True
         return point
+
+    def _is_warm(self, point: Point) -> bool:
+        """Whether the guess is the last solution, as in a time loop, or nearly balances the equation."""
+        size = self._context.free_norm(point.x)
+        return size > 0 and (size == self._context.last_solution_norm
+                             or point.norm < _WARM_RESIDUAL * self.convergence.size_of_terms(point))
 
     def jump_to(self, point: Point, guess: PETSc.Vec) -> Move | None:
         move = super().jump_to(point, guess)
@@ -98,17 +105,17 @@ class AdaptiveStepper(Stepper):
 
     def _restart(self, point: Point) -> Move | None:
         """Once in a solve, head for the smooth extension of the boundary data, if that is much better."""
-        if self._has_restarted or self._context.lifts_boundary_values:
+        if self._has_restarted:
             return None
         self._has_restarted = True
-        extension = self._extend_boundary_data(point.x)
+        extension = self._extend_boundary_data(point)
         if extension is None:
             return None
         line = self._line(point, with_entries(extension, point.x.array_r - extension.array_r))
         length = float(line.direction.norm())
         if length < startup.NEXT_TO_NOTHING:
             return None
-        if self._probe.has_energy and not self._fields.has_multipliers:
+        if self._probe.has_energy and not self._fields.has_multipliers and not self._context.lifts_boundary_values:
             delta = self._rule.choose(line) if line.initial_slope > 0 else None
             move = self._move(line, delta, 0.0, length) if delta and delta > _WORTHWHILE_RESTART else None
         else:
@@ -120,10 +127,12 @@ class AdaptiveStepper(Stepper):
             self._forget()
         return move
 
-    def _extend_boundary_data(self, x: PETSc.Vec) -> PETSc.Vec | None:
+    def _extend_boundary_data(self, point: Point) -> PETSc.Vec | None:
         """Solve with a uniform coefficient, the boundary data and no load."""
-        context = self._context
-        extension, action = with_entries(x, x.array_r * ~self._fields.free), x.duplicate()
+        context, x = self._context, point.x
+        # Boundary values that are not yet applied show in the residual.
+        boundary = x.array_r - point.f.array_r if context.lifts_boundary_values else x.array_r
+        extension, action = with_entries(x, np.where(self._fields.free, 0, boundary)), x.duplicate()
         self._match_reference(extension)
         context.measures.uniform_action(context.operator, action)
         if action.norm() == 0:
@@ -159,6 +168,6 @@ class AdaptiveStepper(Stepper):
 
     def _learn_from(self, move: Move) -> None:
         super()._learn_from(move)
-        self.convergence.began_close &= move.delta == 1 and self._steps <= _STEPS_FROM_CLOSE_BY
+        self.convergence.began_close &= move.delta == move.blend == 1 and self._steps <= _STEPS_FROM_CLOSE_BY
         if self._steps > 1:
             self._floor.update(move.delta)

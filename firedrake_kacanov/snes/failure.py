@@ -82,7 +82,7 @@ STALLED = Failure(
 def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:
     """The diagnosis when the convergence test, and not a step, ended the solve."""
     recent = residuals[-11:]
-    falling = len(recent) > 1 and recent[-1] < 0.99 * recent[0]
+    falling = len(recent) == 1 or recent[-1] < 0.99 * recent[0]
     seen = (f"The residual went from {residuals[0]:.3e} to {residuals[-1]:.3e} in {len(residuals) - 1} steps, "
             f"and was {'still' if falling else 'no longer'} falling.")
     if falling:

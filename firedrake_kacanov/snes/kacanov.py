@@ -111,6 +111,7 @@ class KacanovSNES:
                 finally:
                     capi.unlock(x)
                     context.set_state(x)
+        context.last_solution_norm = 0.0 if fault else context.free_norm(x)
         if fault:
             snes.setConvergedReason(fault.reason)
         solver_wrappers.set_diagnosis(str(fault) if fault else None)

@@ -68,7 +68,7 @@ class LinearSolves:
         ksp, solution = self._ksp, rhs.duplicate()
         rtol = rtol if self._sets_tolerance else ksp.getTolerances()[0]
         with _EVENT, self._context.hooks(self._snes):
-            if self._can_keep_preconditioner(calm) and self._solve_with_old_preconditioner(rhs, solution, rtol):
+            if self._can_keep_preconditioner(rtol, calm) and self._solve_with_old_preconditioner(rhs, solution, rtol):
                 return solution
             with self._settings(ksp, rtol):
                 self._run(ksp, rhs, solution)
@@ -82,19 +82,24 @@ class LinearSolves:
                 return failure.linear_solve_failed(ksp.getConvergedReason())
         return solution
 
-    def _can_keep_preconditioner(self, calm: bool) -> bool:
+    def _can_keep_preconditioner(self, rtol: float, calm: bool) -> bool:
         if not self.may_reuse or self._digits_per_iteration is None or self._is_worn:
             return False
         # Multigrid smooths with the current operator, so its old coarse levels need the same scale.
         drift = self._drift.since_reset(self._ksp.getOperators()[1], up_to_a_factor=self._is_direct)
-        return calm if drift is None else drift < _TOLERABLE_DRIFT
+        if drift is None:
+            return calm
+        if self._is_direct and drift < _TOLERABLE_DRIFT:
+            # An iteration gains less than the drift, because the change gathers in a few cells.
+            return drift ** (0.75 * _solves_per_factorisation(self._ksp.getPC())) < rtol
+        return drift < _TOLERABLE_DRIFT
 
     def _solve_with_old_preconditioner(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> bool:
         assert self._digits_per_iteration is not None
         ksp, pc = self._ksp, self._ksp.getPC()
         if self._is_direct:
-            limit = _solves_per_factorisation(pc)
-            ksp, worn_after = _krylov_around(ksp, limit), 0.8 * limit
+            price = _solves_per_factorisation(pc)
+            ksp, limit, worn_after = _krylov_around(ksp, price), 2 * price, price
         else:
             expected = _digits(rtol) / self._digits_per_iteration
             limit, worn_after = min(math.ceil(2 * expected) + 6, ksp.getTolerances()[3]), 1.3 * expected + 2
@@ -153,15 +158,15 @@ def _solves_per_factorisation(pc: PETSc.PC) -> int:
     """About how many solves cost as much as a factorisation, from its fill: timings would not repeat."""
     factors = pc.getFactorMatrix()
     fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
-    return round(min(max(fill / 15, 4), 30))
+    return round(min(max(fill / 15, 3), 30))
 
 
-def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:
+def _krylov_around(direct: PETSc.KSP, price: int) -> PETSc.KSP:
     """GMRES on the current operator, preconditioned by the factors that ``direct`` holds."""
     ksp = PETSc.KSP().create(direct.comm)
     # The flexible kind applies the factors once less.
     ksp.setType("fgmres")
-    ksp.setGMRESRestart(limit)
+    ksp.setGMRESRestart(2 * price)
     ksp.setPC(direct.getPC())
     norms: list[float] = []
 
@@ -170,7 +175,8 @@ def _krylov_around(direct: PETSc.KSP, limit: int) -> PETSc.KSP:
         rtol = ksp.getTolerances()[0]
         if iteration and norm <= rtol * norms[0]:
             return _KSPReason.CONVERGED_RTOL
-        hopeless = iteration >= 2 and not norm <= norms[0] * rtol ** (0.7 * iteration / limit)
+        # At the rate so far, what is left would cost more than new factors.
+        hopeless = iteration >= 2 and not (norm / norms[0]) ** (1 + price / iteration) <= rtol
         return _KSPReason.DIVERGED_MAX_IT if hopeless else _KSPReason.ITERATING
 
     ksp.setConvergenceTest(give_up_early)
