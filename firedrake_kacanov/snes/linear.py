@@ -15,7 +15,8 @@ from firedrake_kacanov.snes.interrupts import kept_usable
 
 _Norm = PETSc.KSP.NormType
 _KSPReason = PETSc.KSP.ConvergedReason
-_TOLERABLE_DRIFT = 0.15
+# Beyond its drift, old multigrid costs more iterations than a set-up does, or turns indefinite.
+_FACTOR_DRIFT, _MULTIGRID_DRIFT = 0.15, 0.07
 _EVENT = PETSc.Log.Event("KacanovDirection")
 
 
@@ -89,10 +90,10 @@ class LinearSolves:
         drift = self._drift.since_reset(self._ksp.getOperators()[1], up_to_a_factor=self._is_direct)
         if drift is None:
             return calm
-        if self._is_direct and drift < _TOLERABLE_DRIFT:
+        if self._is_direct and drift < _FACTOR_DRIFT:
             # An iteration gains less than the drift, because the change gathers in a few cells.
             return drift ** (0.75 * _solves_per_factorisation(self._ksp.getPC())) < rtol
-        return drift < _TOLERABLE_DRIFT
+        return drift < _MULTIGRID_DRIFT
 
     def _solve_with_old_preconditioner(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float) -> bool:
         assert self._digits_per_iteration is not None
