@@ -30,7 +30,8 @@ def peak_memory(method: str, solver: str) -> None:
 def reductions() -> None:
     """Count the vector reductions that PETSc logs."""
     PETSc.Log.begin()
-    for name, options in {"kacanov": OURS, "taylor": OURS | {"snes_kacanov_damping": "taylor"}, "newton": NEWTON}.items():
+    taylor = OURS | {"snes_kacanov_damping": "taylor"}
+    for name, options in {"kacanov": OURS, "taylor": taylor, "newton": NEWTON}.items():
         def count(*events: str) -> int:
             return sum(PETSc.Log.Event(event).getPerfInfo()["count"] for event in events)
 
@@ -77,7 +78,8 @@ def main() -> None:
     if "loop" in arguments.only:
         for name, law in {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}.items():
             # In turns, so that both see the same machine. The first steps compile.
-            ours, newton = np.array(list(zip(time_loop(law, OURS), time_loop(law, NEWTON), strict=True)))[20:].mean(axis=0)
+            steps = list(zip(time_loop(law, OURS), time_loop(law, NEWTON), strict=True))
+            ours, newton = np.mean(steps[20:], axis=0)
             print(f"Time loop, {name}: {1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
                   f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
     if "python" in arguments.only:

@@ -36,7 +36,8 @@ def reference_solution(problem: problems.Problem) -> np.ndarray | None:
     with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual, problem.u.dat.vec_ro as solution:
         rows, columns, entries = fd.assemble(problem.picard, mat_type="aij").petscmat.getValuesCSR()
         # Entries from cells with only fixed nodes may be infinite; their rows are no equations.
-        terms = np.add.reduceat(np.abs(np.nan_to_num(entries, posinf=0, neginf=0) * solution.array_r[columns]), rows[:-1])
+        entries = np.nan_to_num(entries, posinf=0, neginf=0)
+        terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
         verified = residual.norm() <= 1e-11 * np.linalg.norm(terms[residual.array_r != 0])
     return problem.u.subfunctions[0].dat.data_ro.copy() if verified else None
 
@@ -59,10 +60,10 @@ def compare(problem: problems.Problem, solvers: list[str]) -> dict[str, Outcome]
 def summarise(results: list[dict[str, Outcome]]) -> None:
     for solver in results[0]:
         print(f"{solver:10}", dict(Counter(result[solver].verdict for result in results)))
-    best = [min((item.cost for name, item in result.items() if name != "kacanov"), default=np.inf) for result in results]
+    best = [min((item.cost for name, item in row.items() if name != "kacanov"), default=np.inf) for row in results]
     ratios = [result["kacanov"].cost / peer for result, peer in zip(results, best, strict=True) if peer < np.inf]
     if finite := [ratio for ratio in ratios if ratio < np.inf]:
-        print(f"Against each problem's best peer ({len(finite)} problems): geometric mean {geometric_mean(finite):.2f}, "
+        print(f"Against the best peer ({len(finite)} problems): geometric mean {geometric_mean(finite):.2f}, "
               f"worst {max(finite):.2f}", flush=True)
 
 
@@ -98,7 +99,8 @@ def main() -> None:
     named, swept = [], []
     for name in problems.PROBLEMS:
         named.append(compare(problems.benchmark(name), solvers))
-        print(f"| {name} |", " | ".join(f"{item.cost}".replace("inf", "–") for item in named[-1].values()), "|", flush=True)
+        cells = (f"{item.cost}".replace("inf", "–") for item in named[-1].values())
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
     summarise(named)
     for seed in range(101, 101 + 2 * arguments.problems, 2):
         case = generated.generate(seed)

@@ -51,7 +51,8 @@ def experiment(name, mesh):
 def run(problem, options, solution=None):
     """Solve from zero. Return the solver and each iterate's error in the H^1_0 norm."""
     u, errors = problem.u.assign(0), []
-    solver = NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "kacanov", "snes_max_it": 200, **options})
+    options = {"snes_type": "kacanov", "snes_max_it": 200, **options}
+    solver = NonlinearVariationalSolver(problem, solver_parameters=options)
     if solution is not None:
         square = inner(grad(u - solution), grad(u - solution)) * dx
         solver.snes.setMonitor(lambda *_: errors.append(np.sqrt(assemble(square))))

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from firedrake import Constant, conditional, div, dot, dx, exp, grad, inner, ln, sqrt
 from helpers import (
-    KACANOV, assert_close, assert_matches_newton, damped, make_solver, quasilinear, scalar, solved, value_at, values,
+    KACANOV,
+    assert_close,
+    assert_matches_newton,
+    damped,
+    make_solver,
+    quasilinear,
+    scalar,
+    solved,
+    value_at,
+    values,
 )
 
 from benchmarks import generated, problems, robustness

@@ -90,7 +90,9 @@ def test_bounds_of_a_power_law_are_its_closed_form():
     assert law_bounds(lambda t: 3, 1).M == 3
 
 
-@pytest.mark.parametrize("arguments, message", [((laws.mu1, -1), "t_min < t_max"), ((lambda t: sqrt(1 - t), 2), "NaN at t")])
+@pytest.mark.parametrize("arguments, message", [
+    ((laws.mu1, -1), "t_min < t_max"), ((lambda t: sqrt(1 - t), 2), "NaN at t"),
+])
 def test_bounds_refuse_a_bad_range(arguments, message):
     with pytest.raises(ValueError, match=message):
         law_bounds(*arguments)

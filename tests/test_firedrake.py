@@ -8,8 +8,19 @@ import numpy as np
 import pytest
 from firedrake import Constant, avg, dot, dS, ds, dx, exp, grad, inner, jump, ln, split
 from helpers import (
-    KACANOV, NEWTON, SEARCHING, assert_close, assert_matches_newton, damped, dense, make_solver, python, quasilinear,
-    scalar, solved, values,
+    KACANOV,
+    NEWTON,
+    SEARCHING,
+    assert_close,
+    assert_matches_newton,
+    damped,
+    dense,
+    make_solver,
+    python,
+    quasilinear,
+    scalar,
+    solved,
+    values,
 )
 
 from benchmarks.problems import cavity
@@ -289,7 +300,8 @@ def test_two_solvers_on_one_space(linear):
     F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1])
     w, v = u.copy(deepcopy=True), F.arguments()[0]
     G = exp(w) * inner(grad(w), grad(v)) * dx - u * v * dx
-    solvers = [make_solver(F, u, bcs, KACANOV | linear), make_solver(G, w, bcs, KACANOV | linear | {"ksp_type": "gmres"})]
+    solvers = [make_solver(F, u, bcs, KACANOV | linear),
+               make_solver(G, w, bcs, KACANOV | linear | {"ksp_type": "gmres"})]
     for solver in 2 * solvers:
         solver._problem.u.assign(0)
         solver.solve()

@@ -101,9 +101,13 @@ def events(options, *names):
     """Solve, and return the solver and how often each PETSc event happened."""
     PETSc.Log.begin()
     solver = problems.benchmark("p1.5", 32).solver(KACANOV | options)
-    before = [PETSc.Log.Event(name).getPerfInfo()["count"] for name in names]
+
+    def counts():
+        return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in names])
+
+    before = counts()
     solver.solve()
-    return solver, [PETSc.Log.Event(name).getPerfInfo()["count"] - count for name, count in zip(names, before, strict=True)]
+    return solver, counts() - before
 
 
 @pytest.mark.parametrize("linear", [{}, option_sets.GAMG])

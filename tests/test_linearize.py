@@ -7,8 +7,36 @@ import numpy as np
 import pytest
 import ufl
 from firedrake import (
-    Constant, Identity, as_matrix, as_vector, avg, conditional, curl, derivative, det, diff, div, dot, dS, ds, dx, exp,
-    grad, inner, jump, ln, max_value, min_value, nabla_grad, outer, sinh, split, sqrt, sym, tr, variable,
+    Constant,
+    Identity,
+    as_matrix,
+    as_vector,
+    avg,
+    conditional,
+    curl,
+    derivative,
+    det,
+    diff,
+    div,
+    dot,
+    dS,
+    ds,
+    dx,
+    exp,
+    grad,
+    inner,
+    jump,
+    ln,
+    max_value,
+    min_value,
+    nabla_grad,
+    outer,
+    sinh,
+    split,
+    sqrt,
+    sym,
+    tr,
+    variable,
 )
 from helpers import assert_close, dense, values
 
@@ -85,7 +113,8 @@ def tensor_by_components(u):
 
 SCALAR_ROWS = {
     "energy": (lambda u, v: derivative(sqrt(1 + t(u)) * DX, u), lambda u, v, w: mu(u) * dot(grad(w), grad(v)) * DX),
-    "quartic energy": (lambda u, v: derivative(t(u) ** 2 / 4 * DX, u), lambda u, v, w: t(u) * dot(grad(w), grad(v)) * DX),
+    "quartic energy": (lambda u, v: derivative(t(u) ** 2 / 4 * DX, u),
+                       lambda u, v, w: t(u) * dot(grad(w), grad(v)) * DX),
     "energy with abs": (lambda u, v: derivative(abs(u.dx(0)) ** 2.5 / 2.5 * DX, u),
                         lambda u, v, w: abs(u.dx(0)) ** 0.5 * w.dx(0) * v.dx(0) * DX),
     "diff": (lambda u, v: dot(stress_by_diff(u), grad(v)) * DX, lambda u, v, w: mu(u) * dot(grad(w), grad(v)) * DX),
@@ -197,7 +226,8 @@ def test_interior_penalty_and_nitsche_terms(coefficient):
 
 def marked_mesh():
     mesh = fd.UnitSquareMesh(2, 2)
-    left = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1, 0))
+    x, _ = fd.SpatialCoordinate(mesh)
+    left = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(conditional(x < 0.5, 1, 0))
     return fd.RelabeledMesh(mesh, [left], [7])
 
 

@@ -9,8 +9,18 @@ import pytest
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 from helpers import (
-    KACANOV, NEWTON, SEARCHING, assert_close, assert_matches_newton, damped, make_solver, python, quasilinear, scalar,
-    solved, values,
+    KACANOV,
+    NEWTON,
+    SEARCHING,
+    assert_close,
+    assert_matches_newton,
+    damped,
+    make_solver,
+    python,
+    quasilinear,
+    scalar,
+    solved,
+    values,
 )
 
 from firedrake_kacanov import history, laws, linearize
@@ -320,7 +330,9 @@ def test_an_exception_in_a_line_search_surfaces():
     solver.solve()
 
 
-@pytest.mark.parametrize("options", [{"snes_mf_operator": True}, {"npc_snes_type": "newtonls", "snes_npc_side": "left"}])
+@pytest.mark.parametrize("options", [
+    {"snes_mf_operator": True}, {"npc_snes_type": "newtonls", "snes_npc_side": "left"},
+])
 def test_what_cannot_be_honoured_is_refused(options):
     with pytest.raises((ValueError, NotImplementedError), match="snes_type kacanov"):
         solved(*quasilinear(), KACANOV | options)

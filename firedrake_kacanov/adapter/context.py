@@ -42,11 +42,12 @@ class UserProblem:
     def fields(self) -> Fields:
         return Fields(self._problem, multiplier_fields(self._problem))
 
-    @property
+    @cached_property
     def has_symbolic_derivative(self) -> bool:
         """Whether differentiating the form gives the residual's whole derivative."""
-        problem = self._problem
-        return not self.has_callbacks and not self._has_equation_bcs and is_sum_of_integrals(problem.F, problem.u_restrict)
+        if self.has_callbacks or self._has_equation_bcs:
+            return False
+        return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
 
     def set_state(self, x: PETSc.Vec) -> None:
         """Make the user's Function hold ``x``."""

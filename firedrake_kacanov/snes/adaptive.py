@@ -1,7 +1,6 @@
 """The default: Kačanov steps that start from anywhere and turn into Newton's."""
 
 import dataclasses
-import math
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,10 +9,10 @@ from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import failure, startup
 from firedrake_kacanov.snes.failure import Failure
-from firedrake_kacanov.snes.iterate import Point, ResidualLine
+from firedrake_kacanov.snes.iterate import Point, ResidualLine, with_entries
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.probe import with_entries
-from firedrake_kacanov.snes.stepper import Move, Stepper
+from firedrake_kacanov.snes.search import Move
+from firedrake_kacanov.snes.stepper import Stepper
 from firedrake_kacanov.steps.floor import Floor
 from firedrake_kacanov.steps.restraint import Restraint
 from firedrake_kacanov.steps.trust import Trust
@@ -78,15 +77,12 @@ class AdaptiveStepper(Stepper):
         cold = self._steps == 0 and self._weights() == Weights()
         while isinstance(move, Failure) and not cold and self._make_safer(move):
             move = self._attempt_as_trusted(point)
-        if isinstance(move, Failure):
+        hopeless = isinstance(move, Move) and move.delta < _HOPELESS_DELTA and point.x.norm() > 0
+        if isinstance(move, Failure) or (hopeless and cold):
             rescue = self._restart(point) or self._uniform_step(point)
             return rescue if isinstance(rescue, Move) else move
-        if move.delta < _HOPELESS_DELTA and point.x.norm() > 0:
-            if cold:
-                rescue = self._restart(point) or self._uniform_step(point)
-                return rescue if isinstance(rescue, Move) else move
-            if not self._probe.has_energy:
-                return self._restart(point) or move
+        if hopeless and not self._probe.has_energy:
+            return self._restart(point) or move
         return move
 
     def _attempt_as_trusted(self, point: Point) -> Move | Failure:
@@ -111,18 +107,18 @@ class AdaptiveStepper(Stepper):
         extension = self._extend_boundary_data(point)
         if extension is None:
             return None
-        line = self._line(point, with_entries(extension, point.x.array_r - extension.array_r))
+        line = self._search.line(point, with_entries(extension, point.x.array_r - extension.array_r))
         length = float(line.direction.norm())
         if length < startup.NEXT_TO_NOTHING:
             return None
         if self._probe.has_energy and not self._fields.has_multipliers and not self._context.lifts_boundary_values:
-            delta = self._rule.choose(line) if line.initial_slope > 0 else None
-            move = self._move(line, delta, 0.0, length) if delta and delta > _WORTHWHILE_RESTART else None
+            delta = self._search.rule.choose(line) if line.initial_slope > 0 else None
+            move = Move.along(line, delta, 0.0, length) if delta and delta > _WORTHWHILE_RESTART else None
         else:
             end = startup.finite_near(extension, self.residual, self._probe.noise)
             # With no energy to compare, keep an iterate that has made real progress.
             worthwhile = end.norm < point.norm or point.norm > self.convergence.first_norm / 10
-            move = Move(end, 1.0, math.nan, 0.0, length) if end.is_finite and worthwhile else None
+            move = Move.jump(end, length) if end.is_finite and worthwhile else None
         if move:
             self._forget()
         return move
@@ -163,8 +159,7 @@ class AdaptiveStepper(Stepper):
     def _forget(self) -> None:
         self._floor = Floor()
         self._trust = self._trust and Trust(warm=False)
-        if self._conjugate:
-            self._conjugate.restart()
+        self._search.forget_directions()
 
     def _learn_from(self, move: Move) -> None:
         super()._learn_from(move)

@@ -29,7 +29,7 @@ class Conjugate:
             return rho
         beta = (f_rho - last_f_rho) / (last_f_last - f_last)
         # Powell's test: residuals far from orthogonal mean the energy is far from quadratic.
-        if not beta > 0 or abs(last_f_rho) > 1.0 * abs(f_rho) or abs(beta * f_last) > 0.5 * abs(f_rho):
+        if not beta > 0 or abs(last_f_rho) > abs(f_rho) or abs(beta * f_last) > 0.5 * abs(f_rho):
             return rho
         direction = rho.copy()
         direction.axpy(beta, last)

@@ -6,8 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.fields import Fields
-from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine
-from firedrake_kacanov.snes.probe import with_entries
+from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine, with_entries
 
 _DEFAULT_STOL = 1e-8
 # A first residual this many times the equation's own terms says nothing about the solution.

@@ -4,12 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.steps.line import Line
 
 # Prediction-correction chooses between two steps, with a quadrature point after each.
 _KEPT_RESIDUALS = 4
+
+
+def with_entries(like: PETSc.Vec, entries: np.ndarray) -> PETSc.Vec:
+    """A new vector laid out as ``like``, with these entries on this rank."""
+    vector = like.duplicate()
+    vector.array_w[:] = entries
+    return vector
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from firedrake_kacanov.snes.adaptive import AdaptiveStepper
 from firedrake_kacanov.snes.failure import Failure, Reason
 from firedrake_kacanov.snes.iterate import Point
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.stepper import Move, Stepper
+from firedrake_kacanov.snes.search import Move
+from firedrake_kacanov.snes.stepper import Stepper
 
 CITATION = "HeidWihler2022"
 petsctools.add_citation(CITATION, """@article{HeidWihler2022,

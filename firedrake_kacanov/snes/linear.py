@@ -100,7 +100,7 @@ class LinearSolves:
         ksp, pc = self._ksp, self._ksp.getPC()
         if self._is_direct:
             price = _solves_per_factorisation(pc)
-            ksp, limit, worn_after = _krylov_around(ksp, price), 2 * price, price
+            ksp, limit, worn_after = _krylov_around(ksp, price), 2 * price, float(price)
         else:
             expected = _digits(rtol) / self._digits_per_iteration
             limit, worn_after = min(math.ceil(2 * expected) + 6, ksp.getTolerances()[3]), 1.3 * expected + 2

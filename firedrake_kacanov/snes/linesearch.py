@@ -10,10 +10,9 @@ from petsc4py import PETSc
 from firedrake_kacanov.adapter.context import UserProblem, user_context
 from firedrake_kacanov.history import Record, Step
 from firedrake_kacanov.snes import capi, refusals
-from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine
+from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine, with_entries
 from firedrake_kacanov.snes.kacanov import CITATION
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.probe import with_entries
 from firedrake_kacanov.snes.rules import StepRule
 
 # SNES_LINESEARCH_FAILED_REDUCT, which petsc4py does not name.

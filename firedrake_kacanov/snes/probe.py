@@ -8,12 +8,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.snes import failure
-
-
-def with_entries(like: PETSc.Vec, entries: np.ndarray) -> PETSc.Vec:
-    vector = like.duplicate()
-    vector.array_w[:] = entries
-    return vector
+from firedrake_kacanov.snes.iterate import with_entries
 
 
 class OperatorProbe:

@@ -4,8 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.context import OperatorContext
-from firedrake_kacanov.snes.iterate import Point, Residual
-from firedrake_kacanov.snes.probe import with_entries
+from firedrake_kacanov.snes.iterate import Point, Residual, with_entries
 from firedrake_kacanov.steps.exact import exact_step
 from firedrake_kacanov.steps.line import Line
 
