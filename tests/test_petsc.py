@@ -54,7 +54,7 @@ def test_command_line_conventions():
     result = python("-c", script, "-my_snes_type", "kacanov", "-my_snes_view", "-log_view", "-citations",
                     "-options_left", "-my_snes_kacanov_monitor", PETSC_OPTIONS="-my_snes_kacanov_damping taylor")
     for expected in ("type: kacanov", "damping: taylor", "sigma=0.7", "Kacanov step 1: delta", "KacanovDamping",
-                     "KacanovDirection", "HeidWihler2022"):
+                     "KacanovDirection", "HeidWihler2021"):
         assert expected in result.stdout
     assert not re.search("(Unused PETSc option|Option left).*kacanov", result.stdout + result.stderr)
     assert "-my_snes_kacanov_lipschitz <unset>" in python("-c", script, "-my_snes_type", "kacanov", "-help").stdout

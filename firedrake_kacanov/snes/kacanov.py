@@ -18,12 +18,12 @@ from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.search import Move
 from firedrake_kacanov.snes.stepper import Stepper
 
-CITATION = "HeidWihler2022"
-petsctools.add_citation(CITATION, """@article{HeidWihler2022,
+CITATION = "HeidWihler2021"
+petsctools.add_citation(CITATION, """@article{HeidWihler2021,
   author  = {Pascal Heid and Thomas P. Wihler},
   title   = {A modified {Ka\\v{c}anov} iteration scheme with application to quasilinear diffusion models},
-  journal = {ESAIM: Mathematical Modelling and Numerical Analysis},
-  year    = {2022},
+  journal = {arXiv:2101.10137},
+  year    = {2021},
 }
 """)
 

@@ -1,0 +1,85 @@
+"""The package as a stranger installs it, and its layers."""
+
+import ast
+import configparser
+import os
+import shutil
+import subprocess
+
+import pytest
+from helpers import ROOT, python
+
+from firedrake_kacanov.adapter import compatibility
+
+SOLVE = """
+import firedrake_kacanov
+from firedrake import *
+
+V = FunctionSpace(UnitIntervalMesh(16), "CG", 1)
+u, v = Function(V), TestFunction(V)
+bcs = [DirichletBC(V, 1, 1), DirichletBC(V, 2, 2)]
+solve(inner(grad(u**2), grad(v)) * dx == 0, u, bcs, solver_parameters={"snes_type": "kacanov"})
+print(firedrake_kacanov.__file__, assemble(u**2 * dx))
+"""
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A copy of the checkout as a git repository, with a wheel and an sdist built from it."""
+    copy = tmp_path_factory.mktemp("package") / "source"
+    shutil.copytree(ROOT, copy, ignore=shutil.ignore_patterns(".*", "__pycache__", "output", "build", "dist"))
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
+    for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Snapshot"]):
+        subprocess.run(["git", *command], cwd=copy, check=True)
+    python("-m", "build", "--no-isolation", cwd=copy)
+    return copy
+
+
+@pytest.mark.parametrize("route", ["*.whl", "*.tar.gz", "git"])
+def test_it_installs_and_solves_outside_the_checkout(source, route, tmp_path):
+    requirement = f"git+{source.as_uri()}" if route == "git" else next((source / "dist").glob(route))
+    target = tmp_path / "site"
+    python("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", target, requirement, cwd=tmp_path)
+    path, integral = python("-c", SOLVE, cwd=tmp_path, PYTHONPATH=str(target)).stdout.split()
+    assert path.startswith(str(target))
+    assert float(integral) == pytest.approx(2.5, rel=1e-3)
+    assert (target / "firedrake_kacanov" / "py.typed").exists()
+    assert list(target.glob("*.dist-info/**/LICENSE"))
+
+
+def test_with_env_runs_the_code_of_its_own_clone(source, tmp_path):
+    shutil.copytree(ROOT / "ci", source / "ci", dirs_exist_ok=True)
+    locate = "import importlib.util; print(importlib.util.find_spec('firedrake_kacanov').origin)"
+    result = subprocess.run([source / "ci" / "with-env", "python3", "-c", locate], cwd=tmp_path, env=os.environ,
+                            capture_output=True, text=True, check=True)
+    assert result.stdout.startswith(str(source))
+
+
+def test_a_firedrake_that_lacks_something_is_named_at_import():
+    with pytest.raises(ImportError, match="lacks firedrake.dmhooks.no_such_hook.*Install Firedrake 2026"):
+        compatibility.check({"firedrake.dmhooks": ["add_hooks", "no_such_hook"]})
+
+
+def test_versions_agree():
+    metadata = configparser.ConfigParser()
+    metadata.read(ROOT / "setup.cfg", encoding="utf-8")
+    assert f"\nversion: {metadata['metadata']['version']}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"FIREDRAKE_VERSION={compatibility.TESTED_FIREDRAKE}\n" in (ROOT / "ci" / "versions").read_text()
+    assert compatibility.TESTED_FIREDRAKE in (ROOT / "README.md").read_text()
+
+
+@pytest.mark.parametrize("layer, allowed", [
+    ("steps", {"steps"}),
+    ("linearization", {"linearization", "ufl"}),
+    ("adapter", {"adapter", "linearization", "ufl", "firedrake", "petsc4py"}),
+    ("snes", {"snes", "adapter", "linearization", "steps", "history", "petsc4py"}),
+])
+def test_imports_run_one_way(layer, allowed):
+    used = set()
+    for path in (ROOT / "firedrake_kacanov" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names]
+                used |= {name[1] for name in names if name[0] == "firedrake_kacanov"}
+                used |= {name[0] for name in names} & {"firedrake", "ufl", "petsc4py", "matplotlib"}
+    assert layer in used and used <= allowed
