@@ -1,7 +1,7 @@
 """Seeded random problems: many laws, loads, units and bad guesses, in two and three dimensions.
 
 Every parameter is a Constant, so a family compiles once. Tune on the even seeds, and report the odd ones
-from 101: the tests use those below.
+from 301.
 """
 
 from dataclasses import dataclass

@@ -18,6 +18,7 @@ from benchmarks import generated, problems
 from benchmarks.peers import SOLVERS, parse, run
 
 _TOLERANCE = 1e-4
+_MOST_RESIDUALS = 2000
 
 
 @dataclass
@@ -43,7 +44,8 @@ def reference_solution(problem: problems.Problem) -> np.ndarray | None:
 
 
 def outcome(problem: problems.Problem, solver: str, reference: np.ndarray | None) -> Outcome:
-    result = run(problem, *SOLVERS[solver])
+    options, picard = SOLVERS[solver]
+    result = run(problem, options | {"snes_max_funcs": _MOST_RESIDUALS}, picard)
     if not result.converged:
         return Outcome("failed", result.iterations)
     if reference is None:
@@ -102,7 +104,7 @@ def main() -> None:
         cells = (f"{item.cost}".replace("inf", "–") for item in named[-1].values())
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
     summarise(named)
-    for seed in range(101, 101 + 2 * arguments.problems, 2):
+    for seed in range(301, 301 + 2 * arguments.problems, 2):
         case = generated.generate(seed)
         swept.append(compare(case.problem, solvers))
         if swept[-1]["kacanov"].verdict != "solved":

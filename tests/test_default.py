@@ -41,7 +41,7 @@ def test_the_benchmark_set_takes_no_more_steps_than_the_best_peers():
     assert geometric_mean(ratios) <= 1
 
 
-@pytest.mark.parametrize("seed", range(1, 41, 2))
+@pytest.mark.parametrize("seed", [*range(1, 41, 2), 203])
 def test_generated_problems(seed):
     problem = generated.generate(seed).problem
     assert robustness.outcome(problem, "kacanov", robustness.reference_solution(problem)).verdict == "solved"

@@ -45,7 +45,8 @@ class Convergence:
         if iteration == 0:
             self._reference, self.first_norm, self._first_xnorm = point.norm, point.norm, xnorm
         elif self._checks_reference:
-            error = 0.0 if point.norm == 0 else step_norm * point.norm / max(self._last_norm, point.norm)
+            # Only a sharp fall in the residual shows that the error is much smaller than the last step.
+            error = step_norm * min(10 * point.norm / self._last_norm, 1.0) if self._last_norm else 0.0
             self._reference = self._meaningful_reference(point, xnorm, error)
             # At iteration 0 PETSc's test takes its argument as the reference.
             snes.callConvergenceTest(0, xnorm, 0.0, self._reference)
