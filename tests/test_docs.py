@@ -29,7 +29,8 @@ def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
 
 
 def test_the_options_page_matches_the_code():
-    rows = re.findall(r"^\| `snes_kacanov_(\w+)` \| (.*?) \| (.*?) \|", (ROOT / "docs" / "options.md").read_text(), re.M)
+    page = (ROOT / "docs" / "options.md").read_text()
+    rows = re.findall(r"^\| `snes_kacanov_(\w+)` \| (.*?) \| (.*?) \|", page, flags=re.MULTILINE)
     documented = {name: (accepts.replace("`", ""), default.replace("`", "")) for name, accepts, default in rows}
     assert documented == {
         option.name: (option.metadata["accepts"], "unset" if option.default is None else str(option.default).lower())
@@ -41,7 +42,8 @@ def test_every_option_set_and_law_is_listed():
     for name in filter(lambda name: name.isupper() and name[0] != "_", vars(option_sets)):
         assert f"`{name}`" in (ROOT / "docs" / "large-runs.md").read_text()
     for name, law in vars(laws).items():
-        assert getattr(law, "__module__", None) != laws.__name__ or f"`{name}(" in (ROOT / "docs" / "laws.md").read_text()
+        if getattr(law, "__module__", None) == laws.__name__:
+            assert f"`{name}(" in (ROOT / "docs" / "laws.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
