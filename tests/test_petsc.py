@@ -253,6 +253,14 @@ def test_a_right_hand_side_is_honoured():
     assert_close(x.array, expected, 1e-7)
 
 
+@pytest.fixture(autouse=True)
+def interruptible():
+    """A process started in the background ignores Ctrl-C."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 def interrupt():
     signal.raise_signal(signal.SIGINT)
 
