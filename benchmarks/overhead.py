@@ -28,18 +28,20 @@ def peak_memory(method: str, solver: str) -> None:
 
 
 def reductions() -> None:
-    """Count the vector reductions that PETSc logs."""
+    """Count the vector reductions that PETSc logs, and those that this package makes through mpi4py."""
     PETSc.Log.begin()
     taylor = OURS | {"snes_kacanov_damping": "taylor"}
     for name, options in {"kacanov": OURS, "taylor": taylor, "newton": NEWTON}.items():
-        def count(*events: str) -> int:
+        def logged() -> int:
+            events = ("VecNorm", "VecDot", "VecMDot", "VecTDot", "VecReduceComm")
             return sum(PETSc.Log.Event(event).getPerfInfo()["count"] for event in events)
 
+        before, profile = logged(), cProfile.Profile()
         # With a direct solve, which has no vector reductions, and no kept factors.
-        events = ("VecNorm", "VecDot", "VecMDot", "VecTDot", "VecReduceComm")
-        before = count(*events)
-        result = run(problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
-        print(f"Vector reductions a step, {name}: {(count(*events) - before) / result.iterations:.1f}")
+        result = profile.runcall(run, problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
+        own = sum(row[0] for (path, _, function), row in pstats.Stats(profile).stats.items()
+                  if path.endswith("snes/vectors.py") and function == "_reduce")
+        print(f"Vector reductions a step, {name}: {(logged() - before + own) / result.iterations:.1f}")
 
 
 def python_share() -> float:

@@ -1,6 +1,7 @@
 """PETSc's own solvers, and one way to run them and this one."""
 
 import argparse
+import os
 import time
 from dataclasses import dataclass
 
@@ -31,6 +32,12 @@ def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:
     for name in vars(arguments):
         PETSc.Options().delValue(f"--{name}")
     return arguments
+
+
+def child_environment() -> dict[str, str]:
+    """A child process that inherits MPI's variables believes that it is one of this job's ranks."""
+    return {name: value for name, value in os.environ.items()
+            if not name.startswith(("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"))}
 
 
 @dataclass

@@ -4,14 +4,13 @@ Solves p = 1.5 with a million unknowns. It starts mpiexec itself.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 
 from firedrake.petsc import PETSc
 
 from benchmarks import speed
-from benchmarks.peers import parse, run
+from benchmarks.peers import child_environment, parse, run
 
 METHODS = {"kacanov": {"snes_type": "kacanov"}, "newton": {"snes_linesearch_type": "basic", "ksp_rtol": 1e-3}}
 SOLVERS = ("gamg", "mg")
@@ -29,11 +28,8 @@ def print_times() -> None:
 
 
 def times_on(ranks: int) -> list[float]:
-    # A child that inherits MPI's variables believes it is one of this process's ranks.
-    environment = {name: value for name, value in os.environ.items()
-                   if not name.startswith(("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"))}
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--child"]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment).stdout
+    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=child_environment()).stdout
     return [float(word) for word in output.split()[:len(SOLVERS) * len(METHODS)]]
 
 

@@ -12,11 +12,11 @@ from firedrake_kacanov import laws, option_sets, registration
 from firedrake_kacanov.adapter.forms import linearize
 from firedrake_kacanov.adapter.schur import ViscosityMassPC
 from firedrake_kacanov.history import History, history
-from firedrake_kacanov.linearization.derive import LinearizationError
+from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
 from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
 from firedrake_kacanov.plotting import plot_history
-from firedrake_kacanov.snes.kacanov import KacanovSNES
+from firedrake_kacanov.solver import KacanovSNES
 
 __all__ = [
     "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning", "ViscosityMassPC",

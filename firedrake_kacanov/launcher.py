@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import solver_wrappers
 from firedrake_kacanov.command_line import CommandLine
+from firedrake_kacanov.snes.refusals import DIFFERENCING_OPTIONS
 
 USAGE = "usage: python -m firedrake_kacanov [PETSc options] script.py [its arguments]"
 # The rest, such as -log_view or -myprefix_snes_rtol, mean to PETSc what they always do.
@@ -48,6 +49,14 @@ def _take_solver_options(arguments: list[str]) -> dict[str, Any]:
 
 
 def _merge(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    if given.get("snes_type") in _KEPT_TYPES and "KacanovSNES" not in str(given.get("snes_python_type")):
+    is_ours = "KacanovSNES" in str(given.get("snes_python_type"))
+    if given.get("snes_type") in _KEPT_TYPES and not is_ours:
         return dict(given)
-    return {**given, "snes_type": "kacanov", **overrides}
+    return {**given, **({"snes_type": "kacanov"} if is_ours or _is_plain_newton(given) else {}), **overrides}
+
+
+def _is_plain_newton(options: Mapping[str, Any]) -> bool:
+    """Only such a solver's limits and linear solver are sure to suit this one."""
+    differences = any(options.get(name, False) is not False for name in DIFFERENCING_OPTIONS)
+    return (options.get("snes_type", "newtonls") in ("newtonls", "newtontr")
+            and options.get("snes_npc_side") != "left" and not differences)

@@ -1,5 +1,6 @@
 """Problems and comparisons that several test files share."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,15 +10,13 @@ import firedrake as fd
 import numpy as np
 from firedrake import dx, grad, inner
 
+from benchmarks.peers import child_environment
 from firedrake_kacanov import laws
 
 ROOT = Path(__file__).parent.parent
 KACANOV = {"snes_type": "kacanov"}
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
-# Taken before MPI starts: a child that inherits its variables believes it is one of our ranks.
-_ENVIRONMENT = {name: value for name, value in os.environ.items()
-                if not name.startswith(("PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix"))}
 
 
 def damped(damping, **options):
@@ -80,6 +79,12 @@ def python(*arguments, ranks=1, cwd=None, check=True, **environment):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join([str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
     result = subprocess.run([*launcher, sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True,
-                            env=_ENVIRONMENT | {"PYTHONPATH": path} | environment, timeout=900, errors="replace")
+                            env=child_environment() | {"PYTHONPATH": path} | environment, timeout=900, errors="replace")
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def results_of(script):
+    """What a script beside this one prints after RESULTS, on one rank and on two."""
+    outputs = [python(ROOT / "tests" / script, ranks=ranks).stdout for ranks in (1, 2)]
+    return [json.loads(output.split("RESULTS")[1].splitlines()[0]) for output in outputs]

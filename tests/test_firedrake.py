@@ -24,7 +24,7 @@ from helpers import (
 )
 
 from benchmarks.problems import cavity
-from firedrake_kacanov import LinearizationError, frozen, history, laws, linearize
+from firedrake_kacanov import frozen, history, laws, linearize
 
 DAMPINGS = pytest.mark.parametrize("options", list(map(damped, SEARCHING[:3])), ids=SEARCHING[:3])
 
@@ -174,13 +174,11 @@ def test_jp_stays_the_preconditioning_form():
     assert_close(A, dense(linearize(F, u), bcs=bcs), 1e-7)
 
 
-def test_a_refused_residual_has_a_way_out():
+def test_an_operator_that_cannot_be_derived_can_be_given():
     u, v = scalar()
     V = u.function_space()
     F = (1 + fd.interpolate(u * u, V)) * inner(grad(u), grad(v)) * dx - 10 * v * dx
     bcs = [fd.DirichletBC(V, 0, "on_boundary")]
-    with pytest.raises(LinearizationError, match="snes_kacanov_operator"):
-        solved(F, u, bcs, KACANOV)
     J = (1 + u * u) * inner(grad(fd.TrialFunction(V)), grad(v)) * dx
     solved(F, u, bcs, damped("auto", operator="jacobian"), {"J": J})
     assert fd.assemble(F, bcs=bcs).dat.norm < 1e-8

@@ -1,12 +1,21 @@
 """Multigrid, MPI, and the work that the default saves."""
 
-import json
-
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import KACANOV, ROOT, assert_close, damped, dense, make_solver, python, quasilinear, solved, values
+from helpers import (
+    KACANOV,
+    assert_close,
+    assert_matches_newton,
+    damped,
+    dense,
+    make_solver,
+    quasilinear,
+    results_of,
+    solved,
+    values,
+)
 from large_runs import CASES, mesh
 
 from benchmarks import problems
@@ -15,9 +24,7 @@ from firedrake_kacanov import history, laws, linearize, option_sets
 
 @pytest.fixture(scope="module")
 def results():
-    """Each case on one rank and on two."""
-    outputs = [python(ROOT / "tests" / "large_runs.py", ranks=ranks).stdout for ranks in (1, 2)]
-    return [json.loads(output.split("RESULTS")[1].splitlines()[0]) for output in outputs]
+    return results_of("large_runs.py")
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "/" in name])
@@ -50,25 +57,42 @@ def test_kept_factors_leave_the_nullspace_out():
     assert abs(problem.u.dat.data_ro[1].mean()) < 1e-9
 
 
-@pytest.mark.parametrize("name", ["GAMG", "MULTIGRID", "MATRIX_FREE_MULTIGRID", "P_MULTIGRID"])
+@pytest.mark.parametrize("name", ["GAMG", "MULTIGRID", "MATRIX_FREE_MULTIGRID", "P_MULTIGRID", "STOKES_GAMG",
+                                  "STOKES_MULTIGRID"])
 def test_option_sets_take_coefficients_as_large_as_a_mantles(name):
-    F, u, bcs = quasilinear(mesh(), degree=4 if name == "P_MULTIGRID" else 1)
-    answers = []
-    for unit, linear in (1.0, {}), (1e21, getattr(option_sets, name)):
-        solved(fd.Constant(unit) * F, u.assign(0), bcs, KACANOV | linear | {"snes_rtol": 1e-10})
-        answers.append(values(u))
-    assert_close(*answers, 1e-7)
+    square = mesh()
 
+    def diffusion(unit, options):
+        F, u, bcs = quasilinear(square, degree=4 if name == "P_MULTIGRID" else 1)
+        solved(fd.Constant(unit) * F, u, bcs, options)
+        return values(u)
 
-@pytest.mark.parametrize("name", ["STOKES_GAMG", "STOKES_MULTIGRID"])
-def test_stokes_sets_take_a_mantles_viscosity(name):
-    square, answers = mesh(), []
-    for unit, linear in (1.0, {}), (1e21, getattr(option_sets, name)):
-        problem = problems.cavity(lambda s, unit=unit: fd.Constant(unit) * laws.mu1(s), square)
-        problem.solver(KACANOV | linear | {"snes_rtol": 1e-10}).solve()
+    def flow(unit, options):
+        problem = problems.cavity(lambda s: fd.Constant(unit) * laws.mu1(s), square)
+        problem.solver(options).solve()
         velocity, pressure = problem.u.dat.data_ro
-        answers.append(np.concatenate([velocity.ravel(), (pressure - pressure.mean()) / unit]))
-    assert_close(*answers, 1e-7)
+        return np.concatenate([velocity.ravel(), (pressure - pressure.mean()) / unit])
+
+    answer, options = flow if "STOKES" in name else diffusion, KACANOV | {"snes_rtol": 1e-10}
+    assert_close(answer(1.0, options), answer(1e21, options | getattr(option_sets, name)), 1e-7)
+
+
+@pytest.mark.parametrize("terms", [
+    lambda viscous, u, v: viscous * fd.dx + 10 * fd.inner(u, v) * fd.dx(11),
+    lambda viscous, u, v: viscous * fd.dx((11, 12)) + 1e3 * viscous * fd.dx(12) - v[1] * fd.dx(11),
+], ids=["drag in a subdomain", "viscosity by subdomain"])
+def test_the_viscosity_is_found_in_every_subdomain(terms):
+    square = fd.UnitSquareMesh(4, 4)
+    x, cells = fd.SpatialCoordinate(square)[0], fd.FunctionSpace(square, "DG", 0)
+    halves = [fd.Function(cells).interpolate(fd.conditional(side, 1, 0)) for side in (x < 0.5, x > 0.5)]
+    square = fd.RelabeledMesh(square, halves, [11, 12])
+    z = fd.Function(fd.VectorFunctionSpace(square, "CG", 2) * fd.FunctionSpace(square, "CG", 1))
+    (u, p), (v, q), D = fd.split(z), fd.TestFunctions(z.function_space()), fd.sym(fd.grad(fd.split(z)[0]))
+    F = terms(2 * (1 + fd.inner(D, D)) * fd.inner(D, fd.grad(v)), u, v)
+    F -= (p * fd.div(v) + q * fd.div(u) + 5 * v[0]) * fd.dx
+    bcs = fd.DirichletBC(z.function_space().sub(0), 0, (3, 4))
+    steps = history(assert_matches_newton(F, z, bcs, KACANOV | option_sets.STOKES_GAMG))
+    assert steps.linear_iterations.max() <= 60
 
 
 def test_errors_are_raised_on_every_rank(results):

@@ -52,6 +52,34 @@ def test_which_options_win(script, ranks):
     ]
 
 
+OWN_SOLVERS = """
+from firedrake import *
+
+V = FunctionSpace(MeshHierarchy(UnitIntervalMesh(10), 1)[-1], "CG", 1)
+R = FunctionSpace(V.mesh(), "R", 0)
+inner_newton = {"snes_type": "newtonls", "snes_rtol": 1e-10, "snes_max_it": 20, "pc_type": "lu"}
+for space, options in [
+    (V, {"snes_type": "fas", "snes_fas_type": "kaskade", "snes_max_it": 1,
+         "fas_levels": inner_newton | {"snes_norm_schedule": "always"}, "fas_coarse": inner_newton}),
+    (R, {"snes_type": "ngmres", "npc_snes_type": "nrichardson"}),
+    (V, {"snes_type": "qn", "snes_max_it": 900}),
+    (V, {"snes_mf_operator": True, "ksp_type": "gmres"}),
+    (V, {"snes_type": "newtontr"}),
+]:
+    u, v = Function(space), TestFunction(space)
+    F = (inner(grad(u), grad(v)) + (u + u**3 - 2) * v) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(F, u), solver_parameters=options)
+    solver.solve()
+    print(solver.snes.getType(), round(assemble(u * dx), 4))
+"""
+
+
+def test_a_solver_of_the_scripts_own_making_is_left_alone(tmp_path):
+    (tmp_path / "own.py").write_text(OWN_SOLVERS)
+    output = python("-m", "firedrake_kacanov", tmp_path / "own.py").stdout
+    assert output.splitlines() == [f"{kind} 1.0" for kind in ("fas", "ngmres", "qn", "newtonls", "kacanov")]
+
+
 def test_a_flag_does_not_take_the_script_for_its_value(script):
     assert "KacanovDamping" in python("-m", "firedrake_kacanov", "-log_view", script).stdout
     assert script.read_text() == SCRIPT

@@ -2,11 +2,14 @@
 
 import ast
 import configparser
+import ctypes
 import os
+import re
 import shutil
 import subprocess
 
 import pytest
+from firedrake.petsc import PETSc
 from helpers import ROOT, python
 
 from firedrake_kacanov.adapter import compatibility
@@ -47,6 +50,31 @@ def test_it_installs_and_solves_outside_the_checkout(source, route, tmp_path):
     assert list(target.glob("*.dist-info/**/LICENSE"))
 
 
+REAL_BLOCK = """
+import site, sys
+site.addsitedir(sys.argv.pop())
+from firedrake import *
+
+mesh = UnitIntervalMesh(4)
+z = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0))
+(u, r), (v, s) = split(z), TestFunctions(z.function_space())
+F = ((1 + u * u) * inner(grad(u), grad(v)) + r * v + (u - 1) * s) * dx - 3 * v * ds(1)
+solve(F == 0, z)
+assert "firedrake_kacanov" not in sys.modules
+solve(F == 0, z.assign(0), solver_parameters={options})
+print(float(z.subfunctions[1]))
+"""
+
+
+@pytest.mark.parametrize("options", [
+    {"snes_type": "kacanov"}, {"snes_type": "python", "snes_python_type": "firedrake_kacanov.KacanovSNES"},
+])
+def test_an_installed_package_is_imported_when_options_name_it(source, options, tmp_path):
+    shutil.unpack_archive(next((source / "dist").glob("*.whl")), tmp_path / "site", "zip")
+    output = python("-c", REAL_BLOCK.format(options=options), tmp_path / "site", cwd=tmp_path, PYTHONPATH="").stdout
+    assert float(output.split()[-1]) == pytest.approx(3)
+
+
 def test_with_env_runs_the_code_of_its_own_clone(source, tmp_path):
     shutil.copytree(ROOT / "ci", source / "ci", dirs_exist_ok=True)
     locate = "import importlib.util; print(importlib.util.find_spec('firedrake_kacanov').origin)"
@@ -58,6 +86,24 @@ def test_with_env_runs_the_code_of_its_own_clone(source, tmp_path):
 def test_a_firedrake_that_lacks_something_is_named_at_import():
     with pytest.raises(ImportError, match="lacks firedrake.dmhooks.no_such_hook.*Install Firedrake 2026"):
         compatibility.check({"firedrake.dmhooks": ["add_hooks", "no_such_hook"]})
+    with pytest.raises(ImportError, match=r"lacks firedrake.solving_utils._SNESContext._y, libpetsc.SNESNone, which"):
+        compatibility.check({"firedrake.solving_utils": ["_SNESContext._x", "_SNESContext._y"],
+                             "libpetsc": ["SNESSolve", "SNESNone"]})
+
+
+def test_the_check_at_import_covers_every_private_name():
+    nodes = [node for path in (ROOT / "firedrake_kacanov").rglob("*.py") if path.name != "compatibility.py"
+             for node in ast.walk(ast.parse(path.read_text()))]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"]
+    strings = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
+    used = {name for name in strings | {node.attr for node in attributes} if re.fullmatch(r"_[a-zA-Z]\w*", name)}
+    used -= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    used |= {name for name in strings if re.fullmatch("(SNES|KSP|PC|Vec|Mat|Petsc)[A-Z][a-zA-Z]*", name)
+             and hasattr(ctypes.PyDLL(PETSc.__file__), name)}
+    used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+             if node.module.startswith("firedrake.") and alias.name != "PETSc"}
+    checked = {part for names in compatibility._NEEDED.values() for name in names for part in name.split(".")}
+    assert {"_jac", "SNESRegister", "get_assembler"} <= used <= checked
 
 
 def test_versions_agree():
@@ -73,6 +119,7 @@ def test_versions_agree():
     ("linearization", {"linearization", "ufl"}),
     ("adapter", {"adapter", "linearization", "ufl", "firedrake", "petsc4py"}),
     ("snes", {"snes", "adapter", "linearization", "steps", "history", "petsc4py"}),
+    ("strategies", {"strategies", "snes", "adapter", "linearization", "steps"}),
 ])
 def test_imports_run_one_way(layer, allowed):
     used = set()

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from helpers import (
     KACANOV,
     NEWTON,
+    ROOT,
     SEARCHING,
     assert_close,
     assert_matches_newton,
@@ -43,9 +44,10 @@ def test_the_type_is_registered():
 
 def test_the_python_type_needs_no_import():
     options = {"snes_type": "python", "snes_python_type": "firedrake_kacanov.KacanovSNES"}
-    script = SCRIPT.format(imports="", options=options)
-    assert "CONVERGED_FNORM_RELATIVE" in python("-c", script, "-my_snes_converged_reason").stdout
-    error = python("-c", script, "-my_snes_kacanov_theta", "2", check=False).stderr
+    # Without the start-up hook, so that it is PETSc that imports the package.
+    script, bare = SCRIPT.format(imports="", options=options), {"PYTHONPATH": str(ROOT)}
+    assert "CONVERGED_FNORM_RELATIVE" in python("-c", script, "-my_snes_converged_reason", **bare).stdout
+    error = python("-c", script, "-my_snes_kacanov_theta", "2", check=False, **bare).stderr
     assert "ValueError: Option my_snes_kacanov_theta must be" in error
 
 

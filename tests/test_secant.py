@@ -37,7 +37,7 @@ def test_the_field_against_a_uniform_gradient_worked_by_hand(p, blend, delta):
     operator.weigh(Weights(blend, blend))
     before, after, x = 1.0, 1.3, fd.SpatialCoordinate(u.function_space().mesh())[0]
     with u.interpolate(before * x).dat.vec_ro as vector:
-        start = vector.copy()
+        start = vector.array_r.copy()
     u.interpolate(after * x)
     operator.secant.update(start, delta)
 

@@ -11,7 +11,6 @@ from firedrake_kacanov.steps.floor import Floor
 from firedrake_kacanov.steps.forcing import forcing_term
 from firedrake_kacanov.steps.line import Line
 from firedrake_kacanov.steps.prediction_correction import PredictionCorrection
-from firedrake_kacanov.steps.restraint import Restraint
 from firedrake_kacanov.steps.safeguard import ResidualSafeguard
 from firedrake_kacanov.steps.taylor import taylor_step
 from firedrake_kacanov.steps.trust import Trust
@@ -135,11 +134,6 @@ def test_trust_is_earned_lost_and_regained():
     assert blends == pytest.approx([0, 1, 0.9, 0.7, 0.7, 0.925, 0.98125])
     assert trust.blend == 1
     assert trust.retreat() and trust.blend == 0 and not trust.retreat()
-
-
-def test_restraint_takes_short_steps_until_they_repeat_themselves():
-    restraint = Restraint()
-    assert [restraint.step(parabola(1 / (1 - left)), 1e9) for left in (0.9, 0.36, 0.36, -0.5)] == [1, 1, None, None]
 
 
 def test_floor_is_relaxed_away():

@@ -1,17 +1,39 @@
-"""Say at import if this Firedrake lacks something that the adapter relies on."""
+"""Say at import if this Firedrake lacks something that the package relies on."""
 
+import ctypes
+from collections.abc import Iterator
 from importlib import import_module, metadata
+from typing import Any
 
 TESTED_FIREDRAKE = "2026.10.0"
+_CONTEXT = """
+    _assemble_jac _assembler_jac _assembler_pjac _bc_residual _jac _near_nullspace _nullspace _nullspace_T _pjac
+    _post_function_callback _post_jacobian_callback _pre_function_callback _pre_jacobian_callback _problem
+    _transfer_manager _x appctx bcs_J fcp mat_type matfree pmatfree pre_apply_bcs reconstruct set_objective
+    sub_mat_type transfer_manager
+"""
 _NEEDED = {
-    "firedrake.solving_utils": ["_SNESContext.reconstruct", "_SNESContext.set_objective", "set_defaults"],
-    "firedrake.dmhooks": ["add_hooks", "push_appctx", "pop_appctx", "get_parent"],
-    "firedrake.assemble": ["get_assembler"],
+    "firedrake.solving_utils": ["set_defaults", *(f"_SNESContext.{name}" for name in _CONTEXT.split())],
+    "firedrake.variational_solver": [
+        "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
+        "NonlinearVariationalProblem.u_restrict", "NonlinearVariationalProblem.dirichlet_bcs",
+    ],
+    "firedrake.dmhooks": ["add_hooks", "get_appctx", "push_appctx", "pop_appctx", "get_parent"],
+    "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
     "firedrake.formmanipulation": ["split_form"],
-    "tsfc.ufl_utils": ["extract_firedrake_constants"],
-    "ufl.classes": ["Integral.extra_domain_integral_type_map"],
-    "petsctools": ["add_citation", "flatten_parameters"],
-    "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED"],
+    "firedrake.mg.ufl_utils": ["coarsen", "attach_relative._coarse", "attach_relative._fine"],
+    "firedrake.mg.utils": ["get_level"],
+    "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_"],
+    "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.to_delete"],
+    "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
+                       "__pyx_capi__"],
+    "libpetsc": """
+        KSPGetOperatorsSet PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
+        SNESGetLagPreconditioner SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetSNES
+        SNESLineSearchGetVecs SNESLineSearchPostCheck SNESLineSearchPreCheck SNESLineSearchRegister
+        SNESLineSearchSetLambda SNESLineSearchSetNorms SNESLineSearchSetReason SNESLineSearchShellSetApply
+        SNESRegister SNESVIGetVariableBounds VecLockGet VecLockReadPop
+    """.split(),
 }
 
 
@@ -32,10 +54,21 @@ def check(needed: dict[str, list[str]] = _NEEDED) -> None:
 
 
 def _has(module: str, name: str) -> bool:
+    *path, last = name.split(".")
     try:
-        found = import_module(module)
-        for part in name.split("."):
-            found = getattr(found, part)
+        is_c = module == "libpetsc"
+        owner = ctypes.PyDLL(import_module("petsc4py.PETSc").__file__) if is_c else import_module(module)
+        for part in path:
+            owner = getattr(owner, part)
     except (ImportError, AttributeError):
         return False
-    return True
+    return hasattr(owner, last) or (bool(path) and last in _names_used_by(owner))
+
+
+def _names_used_by(owner: Any) -> Iterator[str]:
+    """An instance's attributes exist at import only as names in the code that sets them."""
+    is_class = isinstance(owner, type)
+    for function in [item for base in owner.__mro__ for item in vars(base).values()] if is_class else [owner]:
+        while function is not None:
+            yield from getattr(getattr(function, "__code__", None), "co_names", ())
+            function = getattr(function, "__wrapped__", None)

@@ -9,17 +9,25 @@ class Fields:
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, multipliers: frozenset[int]) -> None:
         labels = firedrake.Function(problem.u_restrict.function_space())
+        count = len(labels.subfunctions)
         for number, field in enumerate(labels.subfunctions, start=1):
             field.dat.data_wo[...] = number
+        with labels.dat.vec_ro as vector:
+            ends = np.searchsorted(vector.array_r, np.arange(count + 1), side="right")
         for bc in problem.dirichlet_bcs():
             bc.zero(labels)
         with labels.dat.vec_ro as vector:
             field_of = vector.array_r.astype(np.int16) - 1
-        count = len(labels.subfunctions)
 
+        #: Each field's entries, fixed or not.
+        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         self.free = field_of >= 0
         self.fixed = np.flatnonzero(~self.free)
         self.has_multipliers = bool(multipliers)
         self.multiplier = np.isin(field_of, list(multipliers))
         self.primal = self.free & ~self.multiplier
         self.primal_fields = [field_of == field for field in range(count) if field not in multipliers]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A vector with each field's value in its free entries."""
+        return np.repeat(values, [part.stop - part.start for part in self.slices]) * self.free

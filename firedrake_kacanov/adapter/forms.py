@@ -9,7 +9,8 @@ import ufl
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 
-from firedrake_kacanov.linearization.derive import Linearization, LinearizationError
+from firedrake_kacanov.linearization.derive import Linearization
+from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import Quadrature
 
 T = TypeVar("T")

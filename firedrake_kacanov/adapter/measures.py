@@ -1,13 +1,12 @@
 """Quantities that a step needs beside residuals, none of which takes a matrix."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 
 from firedrake_kacanov.adapter.forms import field_sizes, integrals_of, linearize
 from firedrake_kacanov.adapter.operator import Operator
@@ -21,15 +20,15 @@ class Measures:
         self._u = problem.u_restrict
         self._assemblers: dict[object, Callable] = {}
 
-    def curvature(self, direction: PETSc.Vec, test: PETSc.Vec) -> float:
-        """<F'(u) direction, test>, whatever the problem's J is."""
+    def derivative_along(self, direction: np.ndarray) -> np.ndarray:
+        """F'(u) direction, whatever the problem's J is."""
         def action() -> ufl.BaseForm:
             return firedrake.derivative(integrals_of(self._problem.F, self._u), self._u, self._direction)
 
-        return self._pair("curvature", action, direction, test)
+        return self._apply("derivative", action, direction)
 
-    def norm_squared(self, direction: PETSc.Vec, norm: str, operator: ufl.BaseForm | None) -> float:
-        """The square of an ``h10``, ``h1`` or ``energy`` norm."""
+    def riesz_map(self, direction: np.ndarray, norm: str, operator: ufl.BaseForm | None) -> np.ndarray:
+        """The vector whose product with ``direction`` is the square of its ``h10``, ``h1`` or ``energy`` norm."""
         def action() -> ufl.BaseForm:
             w, v = self._direction, firedrake.TestFunction(self._u.function_space())
             if norm == "energy":
@@ -38,13 +37,11 @@ class Measures:
             seminorm = ufl.inner(ufl.grad(w), ufl.grad(v))
             return (seminorm + ufl.inner(w, v) if norm == "h1" else seminorm) * self._dx(0)
 
-        return abs(self._pair(norm, action, direction, direction))
+        return self._apply((norm, id(operator)), action, direction)
 
-    def uniform_action(self, operator: Operator, result: PETSc.Vec) -> None:
+    def uniform_action(self, operator: Operator) -> np.ndarray:
         """Apply the operator at its uniform state to u, boundary values included."""
-        action = self._assemble("uniform", lambda: firedrake.action(operator.at_reference(), self._u))
-        with action.dat.vec_ro as vector:
-            vector.copy(result)
+        return _entries(self._assemble(operator, lambda: firedrake.action(operator.at_reference(), self._u)))
 
     def match_reference(self, operator: Operator) -> None:
         """Give the operator's uniform state, field by field, the size of u and of its derivatives."""
@@ -82,18 +79,25 @@ class Measures:
     def _direction(self) -> firedrake.Function:
         return firedrake.Function(self._u.function_space())
 
-    def _pair(self, key: str, action: Callable[[], ufl.BaseForm], direction: PETSc.Vec, test: PETSc.Vec) -> float:
+    def _apply(self, key: object, action: Callable[[], ufl.BaseForm], direction: np.ndarray) -> np.ndarray:
         with self._direction.dat.vec_wo as vector:
-            direction.copy(vector)
+            vector.array_w[:] = direction
         # A vector and not a functional, so that cells with only fixed nodes cannot add a NaN.
-        with self._assemble(key, action).dat.vec_ro as vector:
-            return float(vector.dot(test))
+        return _entries(self._assemble(key, action))
+
+    @cached_property
+    def _result(self) -> firedrake.Cofunction:
+        return firedrake.Cofunction(self._problem.F.arguments()[0].function_space().dual())
 
     def _assemble(self, key: object, build: Callable[[], ufl.BaseForm]) -> firedrake.Cofunction:
         if key not in self._assemblers:
             form = build()
-            bcs = list(self._problem.dirichlet_bcs()) if form.arguments() else None
-            self._assemblers[key] = get_assembler(
-                form, bcs=bcs, form_compiler_parameters=self._problem.form_compiler_parameters
-            ).assemble
+            bcs, tensor = (list(self._problem.dirichlet_bcs()), self._result) if form.arguments() else (None, None)
+            assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=self._problem.form_compiler_parameters)
+            self._assemblers[key] = partial(assembler.assemble, tensor=tensor)
         return self._assemblers[key]()
+
+
+def _entries(cofunction: firedrake.Cofunction) -> np.ndarray:
+    with cofunction.dat.vec_ro as vector:
+        return vector.array_r.copy()

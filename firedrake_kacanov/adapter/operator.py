@@ -12,7 +12,7 @@ from firedrake_kacanov.adapter.forms import cached_on, field_sizes, integrals_of
 from firedrake_kacanov.adapter.secant import LocalSecant
 from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
-from firedrake_kacanov.linearization.derive import LinearizationError
+from firedrake_kacanov.linearization.error import LinearizationError
 
 
 class Operator:
@@ -29,14 +29,15 @@ class Operator:
         #: The uniform state that bounds the operator: a Constant for u and for each derivative.
         self.reference: dict[ufl.classes.Expr, firedrake.Constant] = {}
         self.linearization = None
-        self.is_given = not derived or problem.is_linear
+        self._source = "the problem's own Jacobian form"
         if not problem.is_linear:
             try:
                 self.linearization = linearization_of(problem.F, u, problem.form_compiler_parameters)
-            except LinearizationError:
+            except LinearizationError as error:
                 if derived:
-                    raise
+                    self._source = f"nothing is frozen, as {error.cause}: the true derivative, or the J given, is used"
         known = self.linearization
+        self.is_given = not derived or not known
         self.is_linear = problem.is_linear or bool(known and known.is_linear and not self.is_given)
 
         #: A(u) itself.
@@ -64,10 +65,10 @@ class Operator:
                 self.form = self.frozen + self.secant.remainder
         if bounded:
             derivatives = blend.derivatives_used(self.form, u)
-            self.reference = {item: firedrake.Constant(np.ones(item.ufl_shape)) for item in derivatives}
+            self.reference = {item: firedrake.Constant(np.ones((1, *item.ufl_shape))) for item in derivatives}
             sizes = field_sizes(u)
             is_multiplier = np.repeat([field in known.multipliers for field in range(len(sizes))], sizes).tolist()
-            self.form = blend.bounded(self.frozen, self.form, self._weights, self.reference, is_multiplier)
+            self.form = blend.bounded(self.frozen, self.form, self._weights, self._uniform_state, is_multiplier)
             self.can_bound = True
 
     @classmethod
@@ -78,10 +79,21 @@ class Operator:
         def build() -> "Operator":
             return cls(problem, derived, blended, bounded)
 
-        if not derived or problem.is_linear:
-            return build()
-        return cached_on(problem.F, ("operator", problem.u_restrict, blended, bounded),
-                         problem.form_compiler_parameters, build)
+        key = ("operator", problem.u_restrict, blended, bounded)
+        if derived and not problem.is_linear:
+            shared = cached_on(problem.F, key, problem.form_compiler_parameters, build)
+            if not shared.is_given or shared.form is problem.J:
+                return shared
+        return build()
+
+    @property
+    def suggests_energy(self) -> bool:
+        return not self.linearization or self.linearization.suggests_energy
+
+    @property
+    def own_fields(self) -> list[firedrake.Function]:
+        """The coefficients that are in the operator and not in F."""
+        return [self.secant.field] if self.secant else []
 
     def weigh(self, weights: Weights) -> None:
         for name, value in vars(weights).items():
@@ -91,19 +103,24 @@ class Operator:
 
     @property
     def needs_full_form(self) -> bool:
-        return bool(self._current.nudge or self._current.floor or self._current.local)
+        return bool(self._current.state != 1 or self._current.floor or self._current.local)
 
     def at_weighted_state(self) -> ufl.Form:
         """A(u) and its floor, without the part of F' that is blended in."""
         if not self.can_bound:
             return self.frozen
-        return blend.bounded(self.frozen, self.frozen, self._weights, self.reference, ())
+        return blend.bounded(self.frozen, self.frozen, self._weights, self._uniform_state, ())
 
     def at_reference(self) -> ufl.Form:
         """A at the uniform state."""
-        return blend.at_state(self.frozen, self.reference.__getitem__, list(self.reference))
+        return ufl.replace(self.frozen, self._uniform_state)
+
+    @property
+    def _uniform_state(self) -> dict[ufl.classes.Expr, ufl.classes.Expr]:
+        # Indexed, because UFL tries to evaluate some functions of a bare Constant when it builds them.
+        return {item: constant[0, ...] for item, constant in self.reference.items()}
 
     def describe(self) -> list[str]:
         if self.is_given or not self.linearization:
-            return ["the problem's own Jacobian form"]
+            return [self._source]
         return self.linearization.describe()

@@ -41,11 +41,17 @@ class ViscosityMassPC(firedrake.AuxiliaryOperatorPC):
         operator = getattr(context, "kacanov_operator", None)
         frozen = operator.at_weighted_state() if operator else linearize(context._problem.F, z, context.fcp)
         degree = 2 * int(np.max(z.subfunctions[0].ufl_element().degree()))
-        mass = sum(
-            trial * test / abs(viscosity) * ufl.dx(subdomain, degree=degree)
-            for subdomain, viscosity in shear_viscosity(frozen).items()
-        )
-        return -mass, None
+        mesh = test.function_space().mesh()
+        viscosity = sum(_only_in(subdomain, mu, mesh) for subdomain, mu in shear_viscosity(frozen).items())
+        return -trial * test / abs(viscosity) * ufl.dx(degree=degree), None
 
     def set_nullspaces(self, pc: PETSc.PC) -> None:
         """The mass matrix has none, though the Schur complement may."""
+
+
+def _only_in(subdomain: int | str, value: ufl.classes.Expr, mesh: firedrake.MeshGeometry) -> ufl.classes.Expr:
+    if subdomain == "everywhere":
+        return value
+    cells = firedrake.FunctionSpace(mesh, "DG", 0)
+    inside = firedrake.Function(cells).interpolate(firedrake.Constant(1), subset=mesh.cell_subset(subdomain))
+    return ufl.conditional(inside > 0.5, value, 0)

@@ -7,7 +7,6 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 
 from firedrake_kacanov.linearization.blend import Weights, weigh_remainder
 from firedrake_kacanov.linearization.derive import Linearization
@@ -36,10 +35,10 @@ class LocalSecant:
         """Whether the law depends on a gradient, on one mesh."""
         return len({*u.function_space().mesh(), *remainder.ufl_domains()}) == 1 and couples_gradients(remainder)
 
-    def update(self, start: PETSc.Vec, delta: float) -> None:
+    def update(self, start: np.ndarray, delta: float) -> None:
         """Learn from the step from ``start`` to u. The operator's weights must still be that step's."""
         with self._earlier.dat.vec_wo as vector:
-            start.copy(vector)
+            vector.array_w[:] = start
         self._delta.assign(delta)
         flux, remainder, excess = self._assemble_fluxes().dat.data_ro.T
         with np.errstate(all="ignore"):

@@ -4,24 +4,25 @@ import copy
 from typing import Any
 
 import firedrake
+import numpy as np
 from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
-from firedrake_kacanov.adapter.context import UserProblem
+from firedrake_kacanov.adapter.preconditioner import options_of
+from firedrake_kacanov.adapter.problem import UserProblem
 
 
-def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> PETSc.Vec | None:
+def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> np.ndarray | None:
     """Solve on the mesh below with the same options, and so on all below that; None if that fails.
 
     PETSc's ``snes_grid_sequence`` cannot do this: it starts from the coarse mesh, and Firedrake
     gives it no problem on the finer levels of an existing hierarchy.
     """
-    context = user.original
+    context = user.context
     u = context._x
     _, level = get_level(u.function_space().mesh())
-    callbacks = user.has_callbacks or context._pre_jacobian_callback or context._post_jacobian_callback
-    if level is None or callbacks:
+    if level is None or user.has_callbacks:
         raise ValueError("snes_kacanov_grid_sequence needs a mesh from a MeshHierarchy, and a solver without "
                          "callbacks, which cannot be moved to another mesh. Leave the option out.")
     if level == 0:
@@ -35,9 +36,7 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> PETSc.Vec | None:
     # Firedrake keeps a problem's coarse version, with the data that it had at the time.
     problem = copy.copy(context._problem)
     problem._coarse = None
-    prefix = snes.getOptionsPrefix() or ""
-    options = {name.removeprefix(prefix): value for name, value in PETSc.Options().getAll().items()
-               if name.startswith(prefix)}
+    options = options_of(snes)
     if level == 1:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))
@@ -56,6 +55,7 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> PETSc.Vec | None:
         near_nullspace=coarse(context._near_nullspace),
         appctx={name: coarse(value) for name, value in context.appctx.items() if name != "state"},
     )
+    solver.set_transfer_manager(context.transfer_manager)
     solver.snes.incrementTabLevel(1, parent=snes)
     try:
         solution = solver.solve()
@@ -67,4 +67,4 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> PETSc.Vec | None:
     for bc in problem.dirichlet_bcs():
         bc.apply(guess)
     with guess.dat.vec_ro as vector:
-        return vector.copy()
+        return vector.array_r.copy()

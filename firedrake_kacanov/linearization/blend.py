@@ -1,7 +1,8 @@
 """One form for every operator that an adaptive solve may need."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import ufl
 from ufl import classes as c
@@ -14,20 +15,20 @@ from ufl.corealg.traversal import unique_post_traversal
 class Weights:
     """The scalars of the blended operator
 
-        (A + lambda (F' - A))(state u + nudge r) + floor A(r),
+        (A + lambda (F' - A))(state u + (1 - state) r) + floor A(r),
 
     in which r is a uniform reference state. The defaults give A(u). At each point lambda is
     ``blend`` where F' is softer than A and ``stiff_blend`` where it is stiffer, for an equation
     whose operator has the given ``sign``. With ``local`` at one, a field scales lambda.
+    Each is a float or, inside the form, a Constant.
     """
 
-    blend: float | c.Expr = 0.0
-    stiff_blend: float | c.Expr = 0.0
-    sign: float | c.Expr = 1.0
-    state: float | c.Expr = 1.0
-    nudge: float | c.Expr = 0.0
-    floor: float | c.Expr = 0.0
-    local: float | c.Expr = 0.0
+    blend: Any = 0.0
+    stiff_blend: Any = 0.0
+    sign: Any = 1.0
+    state: Any = 1.0
+    floor: Any = 0.0
+    local: Any = 0.0
 
 
 def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None) -> c.Expr:
@@ -51,17 +52,11 @@ def derivatives_used(form: ufl.Form, u: c.Coefficient) -> list[c.Expr]:
     return derivatives
 
 
-def at_state(form: ufl.Form, state: Callable[[c.Expr], c.Expr], derivatives: Sequence[c.Expr]) -> ufl.Form:
-    """Give u and each of its derivatives the value that ``state`` maps it to, independently."""
-    return ufl.replace(form, {derivative: state(derivative) for derivative in derivatives})
-
-
 def bounded(operator: ufl.Form, blended: ufl.Form, weights: Weights, reference: Mapping[c.Expr, c.Expr],
             is_multiplier: Sequence[bool]) -> ufl.Form:
     """The operator of :class:`Weights`, given the reference state of u and of its derivatives."""
-    derivatives = list(reference)
-    moved = at_state(blended, lambda d: weights.state * d + weights.nudge * reference[d], derivatives)
-    floor = at_state(operator, reference.__getitem__, derivatives)
+    moved = ufl.replace(blended, {d: weights.state * d + (1 - weights.state) * r for d, r in reference.items()})
+    floor = ufl.replace(operator, reference)
     if any(is_multiplier):
         # Constraints must stay exact, so the floor leaves their rows and columns out.
         masked = {

@@ -11,22 +11,13 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import unique_post_traversal
 
 from firedrake_kacanov.linearization.description import describe
+from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.factors import FactorChoice
 from firedrake_kacanov.linearization.graph import Node, Slot
 from firedrake_kacanov.linearization.lagging import Lagger, Treatment, Writer
 from firedrake_kacanov.linearization.marker import apply_marks
 from firedrake_kacanov.linearization.quadrature import Quadrature
 from firedrake_kacanov.linearization.scalarize import Scalarizer
-
-
-class LinearizationError(ValueError):
-    """The Kačanov operator cannot be derived from this residual."""
-
-    def __init__(self, cause: str) -> None:
-        super().__init__(
-            f"Cannot derive the Kačanov operator: {cause}. Pass the operator yourself as J= and set "
-            '"snes_kacanov_operator": "jacobian"; without J=, that option uses the true Jacobian.'
-        )
 
 
 @dataclass

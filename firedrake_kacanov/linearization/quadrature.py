@@ -29,7 +29,7 @@ class Quadrature:
         if form.empty() or self._is_set(parameters):
             return
         for integral in apply_integral_scaling(attach_estimated_degrees(preprocess_form(form, False))).integrals():
-            for subdomain in _subdomains(integral):
+            for subdomain in subdomains_of(integral):
                 self._members.setdefault(_group(integral), {}).setdefault(subdomain, []).append(integral)
 
     def pin(self, integral: Integral, integrand: Expr) -> Iterator[Integral]:
@@ -45,7 +45,7 @@ class Quadrature:
         def over(subdomain: Any, rule: Rule, integrand: Expr) -> Integral:
             return integral.reconstruct(integrand=integrand, subdomain_id=subdomain, metadata=rule)
 
-        for subdomain in _subdomains(integral):
+        for subdomain in subdomains_of(integral):
             yield over(subdomain, rule(subdomain), integrand)
         if integral.subdomain_id() == _EVERYWHERE:
             # UFL has no measure for "the other subdomains", so exchange one rule for the other.
@@ -80,6 +80,6 @@ def _group(integral: Integral) -> tuple:
     return integral.ufl_domain(), integral.integral_type(), others, canonicalize_metadata(metadata)
 
 
-def _subdomains(integral: Integral) -> tuple:
+def subdomains_of(integral: Integral) -> tuple:
     subdomain = integral.subdomain_id()
     return subdomain if isinstance(subdomain, tuple) else (subdomain,)

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from ufl import classes as c
+from ufl.corealg.traversal import traverse_unique_terminals
 
+from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, Slot, add, multiply
 
 Binding = dict[int, int]
+# These act on each component by itself; a condition or a divisor is the same for all.
+_COMPONENTWISE = (c.Sum, c.Product, c.Division, c.Power, c.Abs, c.MathFunction, c.Atan2, c.BesselFunction,
+                  c.Condition, c.Conditional, c.MinValue, c.MaxValue)
 
 
 class Scalarizer:
@@ -39,8 +44,6 @@ class Scalarizer:
         operands = e.ufl_operands
         if isinstance(e, c.Zero):
             return ZERO
-        if e._ufl_is_terminal_ or isinstance(e, c.Grad | c.BaseFormOperator):
-            return self._leaf(e, component, side)
         if isinstance(e, c.Restricted):
             return self._scalar(operands[0], component, binding, e.side())
         # Scalars are real, but differentiating abs brings a Real back.
@@ -61,8 +64,9 @@ class Scalarizer:
             return total
         if isinstance(e, c.CellAvg | c.FacetAvg):
             return Node(Kind.AVERAGE, e, (self._scalar(operands[0], component, binding, None),), side=side)
+        if not isinstance(e, _COMPONENTWISE):
+            return self._leaf(e, component, side)
 
-        # The rest act on each component; a condition or a divisor is the same for all.
         nodes = []
         for operand in operands:
             shaped = not isinstance(operand, c.Condition) and operand.ufl_shape
@@ -89,13 +93,16 @@ class Scalarizer:
         return Node(Kind.FUNCTION, e, nodes)
 
     def _leaf(self, e: c.Expr, component: tuple[int, ...], side: str | None) -> Node:
+        """A derivative of the unknown or of the test function, or anything that holds neither."""
         terminal = e
         while isinstance(terminal, c.Grad):
             terminal = terminal.ufl_operands[0]
         value = e[component] if component else e
         if isinstance(value, c.Zero):
             return ZERO
-        if not terminal._ufl_is_terminal_ or terminal not in (self._u, self._test):
+        if terminal.ufl_operands or terminal not in (self._u, self._test):
+            if e.ufl_free_indices or not {self._u, self._test}.isdisjoint(traverse_unique_terminals(e)):
+                raise LinearizationError(f"F applies {type(terminal).__name__} to the unknown or the test function")
             return Node(Kind.DATA, value, side=None if isinstance(value, c.ScalarValue) else side)
         shape = terminal.ufl_shape
         position = int(np.ravel_multi_index(component[: len(shape)], shape)) if shape else 0

@@ -7,9 +7,14 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad, Zero
 
+from firedrake_kacanov.linearization.quadrature import subdomains_of
+
 
 def shear_viscosity(operator: ufl.Form) -> dict[Any, Expr]:
-    """The operator's integrand for a unit simple shear, which is mu for a stress 2 mu D, by subdomain."""
+    """The operator's integrand for a unit simple shear, which is mu for a stress 2 mu D, by subdomain.
+
+    Where subdomains overlap, as all do with "everywhere", their viscosities add.
+    """
     unit_shear = {}
     for argument in operator.arguments():
         shear = np.zeros(Grad(argument).ufl_shape)
@@ -19,6 +24,6 @@ def shear_viscosity(operator: ufl.Form) -> dict[Any, Expr]:
 
     viscosities: dict[Any, Expr] = {}
     for integral in expand_derivatives(operator).integrals_by_type("cell"):
-        subdomain = integral.subdomain_id()
-        viscosities[subdomain] = viscosities.get(subdomain, 0) + ufl.replace(integral.integrand(), unit_shear)
+        for subdomain in subdomains_of(integral):
+            viscosities[subdomain] = viscosities.get(subdomain, 0) + ufl.replace(integral.integrand(), unit_shear)
     return viscosities

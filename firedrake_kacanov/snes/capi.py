@@ -54,15 +54,14 @@ def has_bounds(snes: PETSc.SNES) -> bool:
         PETSc.Sys.popErrorHandler()
 
 
+def has_operators(ksp: PETSc.KSP) -> bool:
+    return all(get("KSPGetOperatorsSet", ksp, ctypes.c_bool, ctypes.c_bool))
+
+
 def unlock(vector: PETSc.Vec) -> None:
     """Release the read locks that an exception in a callback left behind."""
     for _ in range(*get("VecLockGet", vector, Int)):
         call("VecLockReadPop", vector)
-
-
-def precheck(snes: PETSc.SNES, x: PETSc.Vec, direction: PETSc.Vec) -> None:
-    """Let the user's line-search precheck alter the direction."""
-    call("SNESLineSearchPreCheck", snes.getLineSearch(), x, direction, ctypes.byref(ctypes.c_int()))
 
 
 class Counter:
@@ -80,8 +79,14 @@ class Counter:
         self._offset: int | None = None
 
     def add(self, snes: PETSc.SNES, count: int) -> None:
+        self._in(snes).value += count
+
+    def clear(self, snes: PETSc.SNES) -> None:
+        self._in(snes).value = 0
+
+    def _in(self, snes: PETSc.SNES) -> Any:
         self._offset = self._offset or self._locate()
-        Int.from_address(snes.handle + self._offset).value += count
+        return Int.from_address(snes.handle + self._offset)
 
     def _locate(self) -> int:
         scratch = PETSc.SNES().create(PETSc.COMM_SELF)

@@ -1,6 +1,8 @@
 """Nonlinear conjugate gradients, preconditioned by the operator."""
 
-from petsc4py import PETSc
+import numpy as np
+
+from firedrake_kacanov.snes.vectors import Vectors
 
 
 class Conjugate:
@@ -10,27 +12,26 @@ class Conjugate:
     line search, and vanishes for a Newton direction on a quadratic energy.
     """
 
-    def __init__(self) -> None:
-        self._last: tuple[PETSc.Vec, PETSc.Vec] | None = None
+    def __init__(self, vectors: Vectors) -> None:
+        self._vectors = vectors
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def restart(self) -> None:
         self._last = None
 
-    def remember(self, f: PETSc.Vec, direction: PETSc.Vec) -> None:
+    def remember(self, f: np.ndarray, direction: np.ndarray) -> None:
         self._last = f, direction
 
-    def direction(self, f: PETSc.Vec, rho: PETSc.Vec) -> PETSc.Vec:
+    def direction(self, f: np.ndarray, rho: np.ndarray) -> np.ndarray:
         """The conjugate direction, or ``rho`` itself where a restart is due."""
         if self._last is None:
             return rho
         last_f, last = self._last
-        (f_rho, f_last), (last_f_rho, last_f_last) = f.mDot([rho, last]), last_f.mDot([rho, last])
+        f_rho, f_last, last_f_rho, last_f_last = (self._vectors.dot(a, b) for a in (f, last_f) for b in (rho, last))
         if not (last_f_last - f_last) * f_rho > 0:
             return rho
         beta = (f_rho - last_f_rho) / (last_f_last - f_last)
         # Powell's test: residuals far from orthogonal mean the energy is far from quadratic.
         if not beta > 0 or abs(last_f_rho) > abs(f_rho) or abs(beta * f_last) > 0.5 * abs(f_rho):
             return rho
-        direction = rho.copy()
-        direction.axpy(beta, last)
-        return direction
+        return rho + beta * last

@@ -81,8 +81,9 @@ STALLED = Failure(
 
 def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:
     """The diagnosis when the convergence test, and not a step, ended the solve."""
-    recent = residuals[-11:]
-    falling = len(recent) == 1 or recent[-1] < 0.99 * recent[0]
+    # A new low in the last ten steps, by more than rounding alone moves a residual that has stopped.
+    earlier, recent = residuals[:-10] or residuals[:1], residuals[-10:]
+    falling = len(residuals) == 1 or max(recent[-3:]) < 0.99 * min(earlier) or residuals[-1] < min(earlier) / 10
     seen = (f"The residual went from {residuals[0]:.3e} to {residuals[-1]:.3e} in {len(residuals) - 1} steps, "
             f"and was {'still' if falling else 'no longer'} falling.")
     if falling:

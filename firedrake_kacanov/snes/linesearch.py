@@ -7,16 +7,22 @@ import math
 import petsctools
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.context import UserProblem, user_context
+from firedrake_kacanov.adapter.problem import user_problem
 from firedrake_kacanov.history import Record, Step
 from firedrake_kacanov.snes import capi, refusals
-from firedrake_kacanov.snes.iterate import Point, Residual, ResidualLine, with_entries
-from firedrake_kacanov.snes.kacanov import CITATION
+from firedrake_kacanov.snes.checks import Checks
+from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 from firedrake_kacanov.snes.rules import StepRule
+from firedrake_kacanov.snes.search import awaits_full_step
+from firedrake_kacanov.snes.vectors import Vectors, entries, fill
+from firedrake_kacanov.steps.prediction_correction import PredictionCorrection
 
 # SNES_LINESEARCH_FAILED_REDUCT, which petsc4py does not name.
 _INSUFFICIENT_REDUCTION = 5
+# A step this small against the iterate is rounding, and its slope is noise.
+_ROUNDING = 1e-14
 
 
 class KacanovLineSearch:
@@ -31,8 +37,7 @@ class KacanovLineSearch:
 
     def __init__(self, damping: str) -> None:
         self._defaults = self._options = Options(damping=damping)
-        self._problem: UserProblem | None = None
-        self._rule: StepRule | None = None
+        self._prediction_correction: PredictionCorrection | None = None
         self._linear_iterations = 0
 
     def read_options(self, line_search: PETSc.SNESLineSearch) -> Options:
@@ -42,43 +47,29 @@ class KacanovLineSearch:
 
     def apply(self, line_search: PETSc.SNESLineSearch) -> None:
         snes = capi.wrap("SNES", *capi.get("SNESLineSearchGetSNES", line_search, ctypes.c_void_p))
-        x, f, y, _, _ = capi.get("SNESLineSearchGetVecs", line_search, *[ctypes.c_void_p] * 5)
-        x, f, y = (capi.wrap("Vec", handle) for handle in (x, f, y))
-        # Firedrake assembles every trial residual into f.
-        start = Point(x.copy(), f.copy(), float(f.norm()))
-        evaluations = snes.getFunctionEvaluations()
-        first = snes.getIterationNumber() == 0 or self._rule is None
-        if first:
+        x, f, y = (capi.wrap("Vec", handle)
+                   for handle in capi.get("SNESLineSearchGetVecs", line_search, *[ctypes.c_void_p] * 5)[:3])
+        start = Point(entries(x), entries(f), float(f.norm()))
+        is_first = snes.getIterationNumber() == 0 or self._prediction_correction is None
+        if is_first:
             self._begin(snes, line_search, start)
-        assert self._rule is not None
-        problem = self._problem
-        residual = Residual(snes, has_callbacks=not problem or problem.has_callbacks)
-        capi.precheck(snes, x, y)
+        evaluations, vectors = snes.getFunctionEvaluations(), Vectors(x)
+        try:
+            end, delta, decay = self._search(snes, vectors, start, y, is_first)
+        finally:
+            vectors.unlock()
+            vectors.destroy()
 
-        line = ResidualLine(residual, start, y, y)
-        if line.initial_slope < 0:
-            # F or J may be written with either sign.
-            line = ResidualLine(residual, start, y, with_entries(y, -y.array_r))
-        if problem:
-            problem.set_state(x)
-        settled = y.norm() < 1e-14 * x.norm() or not line.initial_slope
-        infeasible = first and problem and problem.awaits_full_step(start.f, y)
-        delta = 1.0 if settled or infeasible else self._rule.choose(line)
-
-        end = residual.revisit(line.point(delta) if delta else start)
-        end.x.copy(x)
-        end.f.copy(f)
-        if problem:
-            problem.set_state(x)
+        fill(x, end.x)
+        fill(f, end.f)
         # The step test gets the undamped length, so that a short step cannot pass it.
         length = max(delta or 1.0, 1.0) * y.norm()
         capi.call("SNESLineSearchSetNorms", line_search, *map(capi.Real, (x.norm(), end.norm, length)))
         if delta is None:
             capi.call("SNESLineSearchSetReason", line_search, _INSUFFICIENT_REDUCTION)
             return
-        capi.call("SNESLineSearchSetLambda", line_search, capi.Real(delta))
         before, self._linear_iterations = self._linear_iterations, snes.getLinearSolveIterations()
-        step = Step(end.norm, delta, line.decay(delta), math.nan, snes.getFunctionEvaluations() - evaluations,
+        step = Step(end.norm, delta, decay, math.nan, snes.getFunctionEvaluations() - evaluations,
                     self._linear_iterations - before)
         Record.of(snes).add(snes, step, self._options.monitor)
 
@@ -86,11 +77,28 @@ class KacanovLineSearch:
         refusals.check_scalars()
         refusals.check_bounds(snes)
         petsctools.cite(CITATION)
-        context = user_context(snes)
-        if context and (self._problem is None or self._problem.original is not context):
-            self._problem = UserProblem(context)
-        problem = self._problem
-        self._rule = StepRule(self.read_options(line_search), problem.measures if problem else None,
-                              symbolic_curvature=bool(problem and problem.has_symbolic_derivative))
+        self._prediction_correction = PredictionCorrection(self.read_options(line_search).delta)
         self._linear_iterations = 0
         Record.start(snes, start.norm)
+
+    def _search(self, snes: PETSc.SNES, vectors: Vectors, start: Point, y: PETSc.Vec,
+                is_first: bool) -> tuple[Point, float | None, float]:
+        """Where the step ends, its size if one was acceptable, and its decay."""
+        problem = user_problem(snes)
+        residual = Residual(snes, vectors, has_callbacks=not problem or problem.has_function_callbacks)
+        checks = Checks(snes, residual)
+        rho = checks.before(start.x, entries(y))
+        fill(y, rho)
+        # F or J may be written with either sign.
+        line = ResidualLine(residual, start, rho, rho if vectors.dot(start.f, rho) >= 0 else -rho)
+
+        is_noise = vectors.norm(rho) < _ROUNDING * vectors.norm(start.x) or not line.initial_slope
+        if is_noise or (is_first and problem and awaits_full_step(problem, vectors, start, rho)):
+            delta: float | None = 1.0
+        else:
+            delta = StepRule(checks.restrict(self._options), vectors, problem, memory=self._prediction_correction)(line)
+        decay = line.decay(delta) if delta else 0.0
+        end = residual.revisit(checks.after(line, delta) if delta else start)
+        if problem:
+            problem.set_state(end.x)
+        return end, delta, decay

@@ -86,7 +86,7 @@ class Options:
     @property
     def accelerations(self) -> frozenset[str]:
         """Which of ``cg`` and ``newton`` are on."""
-        chosen = self.acceleration or ("auto" if self.damping == "auto" else "none")
+        chosen = self.acceleration or ("newton" if self.damping == "auto" else "none")
         if chosen == "auto":
             return frozenset({"newton"} if self.has_fixed_step else {"cg", "newton"})
         return frozenset({chosen} - {"none"})
@@ -101,10 +101,6 @@ class Options:
             shortest = min(shortest, self.delta_max)
         shortest = self.delta_min or shortest
         return shortest, self.delta_max or max(longest, shortest)
-
-    def clip(self, delta: float) -> float:
-        shortest, longest = self.delta_range
-        return min(max(delta, shortest), longest)
 
     def print_help(self, prefix: str | None, comm: PETSc.Comm) -> None:
         """List the options if the program was run with ``-help``."""

@@ -1,84 +1,83 @@
 """What a few products with random vectors reveal about the assembled operator."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.iterate import with_entries
+from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.vectors import Vectors
+
+# The relative gap between <Ax, y> and <x, Ay> that rounding can explain.
+_SYMMETRY_TOLERANCE = 1e-11
 
 
-class OperatorProbe:
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What is known of the equations so far."""
+
+    #: Whether F is the derivative of an energy, once each field's equation is given its sign.
+    has_energy: bool
+    #: The sign of the first field's operator.
+    sign: float = 1.0
+    #: Per entry, the sign that makes its field's operator positive; None if all are already.
+    signs: np.ndarray | None = None
+
+    def oriented(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.signs is None else self.signs * vector
+
+
+class Probe:
     """Works for any matrix type, and every answer is the same on all ranks."""
 
-    def __init__(self, like: PETSc.Vec, fields: Fields, has_energy: bool) -> None:
-        self._like, self._fields = like, fields
-        self._comm = like.comm.tompi4py()
-        #: Per entry, the sign that makes its field's equation positive; None if all are already.
-        self.signs: np.ndarray | None = None
-        #: A guess at first; settled by the first operator that is unsymmetric or holds F'.
-        self.has_energy = has_energy
-        #: The sign of the first equation's operator.
-        self.sign = 1.0
-        self._oriented = self._energy_is_settled = False
+    def __init__(self, multiply: Callable[[np.ndarray], np.ndarray], vectors: Vectors, fields: Fields,
+                 suggests_energy: bool) -> None:
+        self._multiply, self._vectors, self._fields = multiply, vectors, fields
+        #: Its ``has_energy`` is a guess until an operator is unsymmetric or holds F'.
+        self.structure = Structure(suggests_energy)
+        self._covered = fields.primal
+        self._knows_signs = self._knows_energy = False
 
-    @cached_property
-    def noise(self) -> np.ndarray:
-        """Seeded values in (-1, 1) on the primal entries, and zero elsewhere."""
-        generator = np.random.default_rng(self._comm.rank)
-        return generator.uniform(-1, 1, len(self._fields.primal)).astype(np.float32) * self._fields.primal
+    def inspect(self, f: np.ndarray, holds_derivative: bool, is_last_resort: bool) -> Failure | None:
+        """Find what would break a preconditioner before it is set up, and learn signs and symmetry.
 
-    def inspect(self, matrix: PETSc.Mat, holds_derivative: bool) -> failure.Failure | None:
-        """Find what would break a preconditioner before it is set up, and learn signs and symmetry."""
-        image = self._apply(matrix, self.noise)
-        not_finite, empty = self._sum([not np.isfinite(image).all(), ((image == 0) & self._fields.primal).any()])
+        Rows that even the last resort leaves empty have no equation. If ``f`` is zero there, a KSP may cope.
+        """
+        image = self._multiply(self._noise)
+        if is_last_resort:
+            self._covered = self._covered & ((image != 0) | (f != 0))
+        not_finite, empty = self._vectors.sum([not np.isfinite(image).all(), (self._covered & (image == 0)).any()])
         if not_finite:
             return failure.OPERATOR_NOT_FINITE
         if empty:
             return failure.OPERATOR_SINGULAR
-        if not self._oriented:
-            self._orient(matrix, image)
-        if not self._energy_is_settled:
-            if not self._is_symmetric(matrix, image):
-                self.rule_out_energy()
-            elif holds_derivative:
-                self.has_energy = self._energy_is_settled = True
+        if not self._knows_signs:
+            self.structure, self._knows_signs = self._with_signs(image), True
+        if not self._knows_energy and ((unsymmetric := not self._is_symmetric(image)) or holds_derivative):
+            self.structure, self._knows_energy = replace(self.structure, has_energy=not unsymmetric), True
         return None
 
-    def rule_out_energy(self) -> None:
-        self.has_energy, self._energy_is_settled = False, True
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        return self._vectors.noise() * self._fields.primal
 
-    def _orient(self, matrix: PETSc.Mat, image: np.ndarray) -> None:
+    def _with_signs(self, image: np.ndarray) -> Structure:
         """An equation may be written with either sign, and a stabilised constraint has the opposite one."""
         masks = self._fields.primal_fields
-        if len(masks) == 1:
-            energies = [self.noise @ image]
-        else:
-            energies = [(self.noise * mask) @ self._apply(matrix, self.noise * mask) for mask in masks]
-        totals = self._sum(energies)
-        self.sign = -1.0 if totals[0] < 0 else 1.0
-        for mask, energy in zip(masks, totals, strict=True):
-            if energy < 0:
-                self.signs = np.where(mask, -1, 1 if self.signs is None else self.signs).astype(np.int8)
-        self._oriented = True
+        images = [image] if len(masks) == 1 else [self._multiply(self._noise * mask) for mask in masks]
+        negative = [self._vectors.dot(self._noise * mask, image) < 0 for mask, image in zip(masks, images, strict=True)]
+        if not any(negative):
+            return self.structure
+        flipped = np.any([mask for mask, flip in zip(masks, negative, strict=True) if flip], axis=0)
+        signs = np.where(flipped, -1, 1).astype(np.int8)
+        return replace(self.structure, sign=-1.0 if negative[0] else 1.0, signs=signs)
 
-    def _is_symmetric(self, matrix: PETSc.Mat, image: np.ndarray) -> bool:
+    def _is_symmetric(self, image: np.ndarray) -> bool:
         # With fields of both signs, symmetry would make a saddle and not an energy.
-        signs = 1 if self.signs is None else self.signs
-        other = np.sin(1e3 * self.noise)
-        forward, backward = signs * other * image, signs * self.noise * self._apply(matrix, other)
-        difference, size = self._sum([(forward - backward).sum(), np.abs(forward).sum()])
-        return bool(abs(difference) <= 1e-11 * size)
-
-    def _apply(self, matrix: PETSc.Mat, entries: np.ndarray) -> np.ndarray:
-        result = self._like.duplicate()
-        matrix.mult(with_entries(self._like, entries), result)
-        return result.array_r.copy()
-
-    def _sum(self, values: list) -> np.ndarray:
-        totals = np.array(values, dtype=float)
-        self._comm.Allreduce(MPI.IN_PLACE, totals)
-        return totals
+        other, oriented = np.sin(1e3 * self._noise), self.structure.oriented
+        forward, backward = oriented(other * image), oriented(self._noise * self._multiply(other))
+        difference, size = self._vectors.sum([(forward - backward).sum(), np.abs(forward).sum()])
+        return bool(abs(difference) <= _SYMMETRY_TOLERANCE * size)

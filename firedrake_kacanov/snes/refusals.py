@@ -3,8 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.context import user_context
+from firedrake_kacanov.adapter.problem import user_problem
 from firedrake_kacanov.snes import capi
+
+DIFFERENCING_OPTIONS = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
 
 
 def check_scalars() -> None:
@@ -27,13 +29,13 @@ def check(snes: PETSc.SNES) -> None:
     """Raise unless ``snes_type kacanov`` can do all that ``snes`` has been asked to."""
     check_scalars()
     check_bounds(snes)
-    if user_context(snes) is None:
+    if user_problem(snes) is None:
         raise ValueError("snes_type kacanov derives its operator from a UFL form: "
                          "use it through Firedrake's solve or NonlinearVariationalSolver.")
     if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
         raise NotImplementedError('snes_type kacanov has no left preconditioning. Use "snes_npc_side": "right".')
     options = PETSc.Options(snes.getOptionsPrefix())
-    for name in ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color"):
+    for name in DIFFERENCING_OPTIONS:
         if options.getBool(name, False):
             raise ValueError(f"Option {name} differences the Jacobian, which snes_type kacanov replaces. "
                              'Remove it; for a matrix-free operator use "mat_type": "matfree".')

@@ -1,39 +1,41 @@
-"""Feed the step rules the floats that they need from a line of residuals."""
+"""The step rules, each a function from a line of residuals to a step size or None."""
 
-import math
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.measures import Measures
-from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.iterate import ResidualLine
+from firedrake_kacanov.adapter.problem import UserProblem
 from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.residual import ResidualLine
+from firedrake_kacanov.snes.vectors import Vectors
 from firedrake_kacanov.steps.acceptance import Acceptance, paper_decay, unit_free_decay
 from firedrake_kacanov.steps.exact import exact_step
 from firedrake_kacanov.steps.prediction_correction import PredictionCorrection
 from firedrake_kacanov.steps.taylor import taylor_step
 
-_EXACT_TOLERANCE = 1e-3
-_AUTO_TOLERANCE = 0.1
+Rule = Callable[[ResidualLine], float | None]
+
+# The share of the first slope that may be left at the line's minimum. A Newton step needs little of it found.
+_EXACT_TOLERANCE, _AUTO_TOLERANCE = 1e-3, 0.1
+# The square root of the machine's precision, near enough, for a difference of slopes.
+_DIFFERENCE_STEP = 1e-7
 _EVENT = PETSc.Log.Event("KacanovDamping")
 
 
 class StepRule:
-    """The chosen damping, with its state for one solve.
+    """The rule that ``snes_kacanov_damping`` names, with its state for one solve.
 
-    ``operator`` gives the energy norm; ``measures`` is None outside Firedrake.
+    ``problem`` is None outside Firedrake, and ``operator`` gives the energy norm. ``memory`` lets
+    Algorithm 2 go on from an earlier step.
     """
 
-    def __init__(self, options: Options, measures: Measures | None,
-                 operator: object = None, symbolic_curvature: bool = True) -> None:
-        self._options, self._measures, self._operator = options, measures, operator
-        self._symbolic_curvature = symbolic_curvature
-        self._prediction_correction = PredictionCorrection(options.delta)
+    def __init__(self, options: Options, vectors: Vectors, problem: UserProblem | None, operator: object = None,
+                 memory: PredictionCorrection | None = None) -> None:
+        self._options, self._vectors, self._problem, self._operator = options, vectors, problem, operator
+        self._prediction_correction = memory or PredictionCorrection(options.delta)
 
-    def choose(self, line: ResidualLine) -> float | None:
-        """The step size, or None if none is acceptable. The user's Function must hold the line's start."""
-        options = self._options
-        shortest, longest = options.delta_range
+    def __call__(self, line: ResidualLine) -> float | None:
+        options, (shortest, longest) = self._options, self._options.delta_range
         with _EVENT:
             acceptance = self._acceptance(line)
             if options.damping == "taylor":
@@ -45,25 +47,25 @@ class StepRule:
             delta = exact_step(line, shortest, longest, tolerance)
             return acceptance.backtrack(line, delta) if delta and options.alpha else delta
 
-    def failure(self, line: ResidualLine) -> failure.Failure:
-        shortest = self._options.delta_range[0]
-        return failure.no_acceptable_step(shortest, math.isnan(line.slope(shortest)), bool(self._options.alpha))
-
     def _acceptance(self, line: ResidualLine) -> Acceptance:
         options = self._options
         if options.alpha and options.lipschitz:
-            if self._measures is None:
+            if self._problem is None:
                 raise ValueError("snes_kacanov_alpha and snes_kacanov_lipschitz need a Firedrake problem's norms; "
                                  "leave them out.")
-            norm_squared = self._measures.norm_squared(line.direction, options.norm, self._operator)
+            self._problem.set_state(line.start.x)
+            image = self._problem.measures.riesz_map(line.direction, options.norm, self._operator)
+            norm_squared = abs(self._vectors.dot(image, line.direction))
             required = paper_decay(options.theta, options.alpha, options.lipschitz, norm_squared)
         else:
             required = unit_free_decay(options.theta, line.initial_slope)
         return Acceptance(required, *options.delta_range, options.sigma)
 
     def _curvature(self, line: ResidualLine) -> float:
-        if self._measures and self._symbolic_curvature:
-            return self._measures.curvature(line.direction, line.test)
+        """<F'(u) rho, rho>."""
+        if self._problem and self._problem.has_symbolic_derivative:
+            self._problem.set_state(line.start.x)
+            return self._vectors.dot(self._problem.measures.derivative_along(line.direction), line.test)
         # UFL cannot see what a callback makes depend on u.
-        delta = 1e-7 * max(1.0, line.start.x.norm() / line.direction.norm())
+        delta = _DIFFERENCE_STEP * max(1.0, self._vectors.norm(line.start.x) / self._vectors.norm(line.direction))
         return (line.initial_slope - line.slope(delta)) / delta

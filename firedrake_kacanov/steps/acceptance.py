@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from firedrake_kacanov.steps.line import Line
 
 
+def clip(delta: float, shortest: float, longest: float) -> float:
+    return min(max(delta, shortest), longest)
+
+
 @dataclass(frozen=True)
 class Acceptance:
     """The decay test H(u) - H(u - delta rho) >= required_decay(delta), and the range of delta."""
@@ -16,7 +20,7 @@ class Acceptance:
     sigma: float
 
     def clip(self, delta: float) -> float:
-        return min(max(delta, self.delta_min), self.delta_max)
+        return clip(delta, self.delta_min, self.delta_max)
 
     def accepts(self, line: Line, delta: float) -> bool:
         return line.decays_by(self.required_decay(delta), delta)

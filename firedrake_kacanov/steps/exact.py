@@ -2,6 +2,7 @@
 
 import math
 
+from firedrake_kacanov.steps.acceptance import clip
 from firedrake_kacanov.steps.line import Line
 
 _MAX_TRIALS = 100
@@ -16,7 +17,7 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
     """
     short, long = 0.0, math.inf
     tried: list[float] = []
-    delta = min(max(1.0, delta_min), delta_max)
+    delta = clip(1.0, delta_min, delta_max)
     for _ in range(_MAX_TRIALS):
         left = line.slope(delta) / line.steepest
         # Far above a power law's solution the slope is small long before its root.
@@ -31,7 +32,7 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
         if long < math.inf and short and _is_resolved(line, short, long, tolerance):
             break
         delta = 2 * delta if tailing_off and left <= tolerance else _next_trial(line, tried, short, long)
-        delta = min(max(delta, delta_min), delta_max)
+        delta = clip(delta, delta_min, delta_max)
         if delta in tried:
             break
     if short:

@@ -1,0 +1,63 @@
+"""What each heuristic of the default earns: python -m benchmarks.ablation [--problems 120] [--only NAME ...]
+
+Switches one off at a time, over the benchmark set at 32 x 32 and the generated problems that are kept for tuning.
+"""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from statistics import geometric_mean
+from typing import Any
+
+from benchmarks import generated, problems
+from benchmarks.peers import SOLVERS, parse, run
+from firedrake_kacanov.snes.search import Search
+from firedrake_kacanov.steps import floor, trust
+from firedrake_kacanov.strategies import blend, startup, tangent
+
+#: Where each heuristic lives, and the value that switches it off.
+SWITCHES: dict[str, tuple[Any, str, Any]] = {
+    "secant": (tangent, "_went_well", lambda *_: True),
+    "doubt": (trust, "_POOR_DELTA", 0.0),
+    "floor after a short step": (floor, "_POOR_DELTA", 0.0),
+    "floor after a failure": (floor.Floor, "raise_after_failure", lambda self: False),
+    "restart": (startup, "restart", lambda *_: None),
+    "rescue of a short first step": (blend, "_HOPELESS_DELTA", 0.0),
+    "size of the uniform state": (startup, "telling_state", lambda system, point: point.x),
+    "multipliers' full step": (Search, "_with_multipliers_updated", lambda self, d: (d.start, d.rho)),
+}
+
+
+@contextmanager
+def switched_off(owner: Any, name: str, value: Any) -> Iterator[None]:
+    usual = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, usual)
+
+
+def steps(cases: list[problems.Problem]) -> list[int | None]:
+    runs = (run(problem, SOLVERS["kacanov"][0]) for problem in cases)
+    return [max(result.iterations, 1) if result.converged else None for result in runs]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=120)
+    parser.add_argument("--only", nargs="+", choices=SWITCHES, default=list(SWITCHES))
+    arguments = parse(parser)
+    cases = [problems.benchmark(name, 32) for name in problems.PROBLEMS]
+    cases += [generated.generate(2 * number).problem for number in range(arguments.problems)]
+    usual = steps(cases)
+    print("| Switched off | Steps, geometric mean | Steps, worst | Problems lost |")
+    for name in arguments.only:
+        with switched_off(*SWITCHES[name]):
+            pairs = [(off, on) for off, on in zip(steps(cases), usual, strict=True) if on]
+        ratios = [off / on for off, on in pairs if off]
+        print(f"| {name} | {geometric_mean(ratios):.3f} | {max(ratios):.2f} | {len(pairs) - len(ratios)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

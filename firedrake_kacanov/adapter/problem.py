@@ -1,0 +1,66 @@
+"""The user's problem, as Firedrake's solver context holds it."""
+
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake
+import numpy as np
+from firedrake import dmhooks
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import _SNESContext
+
+from firedrake_kacanov.adapter.fields import Fields
+from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
+from firedrake_kacanov.adapter.measures import Measures
+
+
+def user_problem(snes: PETSc.SNES) -> "UserProblem | None":
+    """The problem that ``snes`` is solving, or None if it is not Firedrake's."""
+    context = dmhooks.get_appctx(snes.getDM())
+    if not isinstance(context, _SNESContext):
+        return None
+    # A copy of a context would bring the original's along.
+    if getattr(getattr(context, "kacanov_problem", None), "context", None) is not context:
+        context.kacanov_problem = UserProblem(context)
+    return context.kacanov_problem
+
+
+class UserProblem:
+    """What the solver and the line searches need to know of the problem. It lives as long as ``context``."""
+
+    def __init__(self, context: _SNESContext) -> None:
+        self.context = context
+        self._problem = problem = context._problem
+        self.measures = Measures(problem)
+        #: What each solver keeps between solves. The collector cannot see what PETSc holds, so a solver
+        #: that held this itself would keep the user's callbacks, and their owners, alive for ever.
+        self.kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+        self.has_function_callbacks = bool(context._pre_function_callback or context._post_function_callback)
+        self.has_jacobian_callbacks = bool(context._pre_jacobian_callback or context._post_jacobian_callback)
+        self.has_callbacks = self.has_function_callbacks or self.has_jacobian_callbacks
+        self.lifts_boundary_values = not context.pre_apply_bcs
+        self.is_posed_as_linear = bool(problem.is_linear)
+        self.has_equation_bcs = any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs)
+
+    @cached_property
+    def fields(self) -> Fields:
+        return Fields(self._problem, multiplier_fields(self._problem))
+
+    @cached_property
+    def has_symbolic_derivative(self) -> bool:
+        """Whether differentiating the form gives the residual's whole derivative."""
+        if self.has_function_callbacks or self.has_equation_bcs:
+            return False
+        return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
+
+    def prepare_jacobian(self, x: PETSc.Vec) -> None:
+        """Run the callback that comes before a Jacobian's assembly at ``x``."""
+        self.set_state(x.array_r)
+        if self.context._pre_jacobian_callback:
+            self.context._pre_jacobian_callback(x)
+
+    def set_state(self, x: np.ndarray) -> None:
+        """Make the user's Function hold ``x``."""
+        with self.context._x.dat.vec_wo as state:
+            state.array_w[:] = x

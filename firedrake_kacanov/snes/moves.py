@@ -1,0 +1,48 @@
+"""The values that the parts of a step hand to each other."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from firedrake_kacanov.snes.probe import Structure
+from firedrake_kacanov.snes.residual import Point
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """Where a strategy starts, and what is known of it."""
+
+    point: Point
+    #: Close enough to the solution to start with F'.
+    is_warm: bool = False
+    #: Moved off the user's guess, where F is not finite.
+    is_singular: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """The solution rho of (A + blend (F' - A)) rho = F at ``start``, and its norm."""
+
+    start: Point
+    rho: np.ndarray
+    length: float
+    blend: float
+    structure: Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """An accepted step."""
+
+    point: Point
+    delta: float = 1.0
+    #: The fall in energy, if the step followed a line.
+    decay: float = math.nan
+    blend: float = 0.0
+    #: The length of the step, or of the undamped one if that is longer.
+    length: float = math.inf
+    #: Whether the step is short because the solution is near, so that ``snes_stol`` may end the solve.
+    is_settled: bool = False
+    #: Whether the step went down an energy.
+    descends: bool = False

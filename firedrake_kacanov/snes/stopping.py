@@ -1,0 +1,82 @@
+"""PETSc's convergence test, and the checks that keep it from passing on a false premise."""
+
+import math
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.fields import Fields
+from firedrake_kacanov.snes.accuracy import Accuracy
+from firedrake_kacanov.snes.failure import Reason
+from firedrake_kacanov.snes.linear import LinearSolver
+from firedrake_kacanov.snes.moves import Move
+from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
+
+_DEFAULT_STOL = 1e-8
+# The error allowed in a field, over snes_rtol: a residual falls further than the error that it stands for.
+_ERROR_PER_RTOL = 100.0
+
+
+class Stopping:
+    """Decides, for one solve, what the SNES's test is told and, with ``verifies``, whether to believe it."""
+
+    def __init__(self, snes: PETSc.SNES, residual: Residual, linear: LinearSolver, fields: Fields,
+                 verifies: bool, is_linear: bool) -> None:
+        self._snes, self._residual, self._vectors, self._fields = snes, residual, residual.vectors, fields
+        self._rtol, self._atol, self._stol, self._max_it = snes.getTolerances()
+        #: False for a smoother or preconditioner, which takes a set number of steps.
+        self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
+        given = PETSc.Options(snes.getOptionsPrefix())
+        self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
+        self._accuracy = None
+        if verifies and self.is_tested and snes.getConvergenceTest() is None:
+            tolerance = max(_ERROR_PER_RTOL * self._rtol, min(self._stol, _DEFAULT_STOL))
+            self._accuracy = Accuracy(residual, linear, fields, snes.getSolution().array_r, tolerance, is_linear)
+        #: The residual norm at which the solve is expected to end.
+        self.target = math.nan
+
+    def test_guess(self, point: Point) -> None:
+        self.target = max(self._rtol * point.norm, self._atol)
+        self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
+
+    def test(self, start: Point, move: Move) -> None:
+        """Set the SNES's reason after a step from ``start``."""
+        snes, point = self._snes, move.point
+        iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
+        length = move.length if move.is_settled else max(move.length, self._stol * xnorm)
+        snes.converged(iteration, xnorm, length, point.norm)
+        reason = snes.getConvergedReason()
+        is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
+            reason == Reason.CONVERGED_SNORM_RELATIVE and not self._stol_is_chosen)
+        if self._accuracy and is_relative and (excess := self._accuracy.excess(start, move)) > 1:
+            self.target = max(point.norm / excess, self._atol)
+            if self._stol_is_chosen and move.is_settled:
+                snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
+            else:
+                snes.setConvergedReason(Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING)
+
+    def has_settled(self, line: ResidualLine, length: float) -> bool:
+        """Whether a step of this ``length`` is within ``snes_stol``, and short because the solution is near.
+
+        A step is also short where the operator is far too stiff, so the slope must turn within the
+        tolerance. Unless the user chose ``snes_stol``, the residual must also be down to round-off:
+        a linearly convergent method has further to go than its last step.
+        """
+        norm, start = self._vectors.norm, line.start
+        if not self.is_tested or not length < self._stol * norm(start.x):
+            return False
+        if not self._stol_is_chosen and not self._is_round_off(line):
+            return False
+        if norm(line.direction) == 0:
+            return True
+        # Not the whole norm: a pressure in pascals would hide any change of velocity.
+        reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
+        beyond = self._residual.along(start, line.direction, max(reach, 1.0))
+        return not self._vectors.dot(beyond.f, line.test) > line.initial_slope / 2
+
+    def _is_round_off(self, line: ResidualLine) -> bool:
+        """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""
+        start, end = line.start, line.point(1.0)
+        if end.norm < start.norm / 10:
+            return False
+        bend = self._vectors.norm(start.f - 2 * line.point(0.5).f + end.f)
+        return not bend < start.norm / 10 or not self._vectors.any(end.f != start.f)

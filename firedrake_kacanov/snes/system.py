@@ -1,0 +1,65 @@
+"""The parts of one solve that every strategy shares."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.context import OperatorContext
+from firedrake_kacanov.adapter.problem import UserProblem
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.snes.checks import Checks
+from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.linear import LinearSolver
+from firedrake_kacanov.snes.moves import Direction
+from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.probe import Probe
+from firedrake_kacanov.snes.residual import Point, Residual
+from firedrake_kacanov.snes.stopping import Stopping
+from firedrake_kacanov.snes.vectors import Vectors
+from firedrake_kacanov.steps.forcing import Forcing, linear_forcing_term
+
+
+class System:
+    """The residual, the linear solver and the stopping test, and the direction that they give together."""
+
+    def __init__(self, snes: PETSc.SNES, problem: UserProblem, context: OperatorContext, vectors: Vectors,
+                 options: Options) -> None:
+        self.snes, self.problem, self.vectors, self._context = snes, problem, vectors, context
+        self.fields, self.operator = problem.fields, context.operator
+        #: Whether F is known to be affine; a callback can hide a dependence on u.
+        self.is_linear = problem.is_posed_as_linear or (self.operator.is_linear and not problem.has_callbacks)
+        is_default = options.damping == "auto"
+
+        self.residual = Residual(snes, vectors, problem.has_function_callbacks)
+        self.checks = Checks(snes, self.residual)
+        self.options = self.checks.restrict(options)
+        self.linear = LinearSolver(snes, problem, context, vectors, chooses=is_default or self.is_linear)
+        self.probe = Probe(self.linear.multiply, vectors, self.fields, self.operator.suggests_energy)
+        self.stopping = Stopping(snes, self.residual, self.linear, self.fields,
+                                 verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
+        self._forcing = Forcing(self.linear.loosest_tolerance)
+
+    def direction(self, point: Point, weights: Weights) -> Direction | Failure:
+        """Solve with the operator that ``weights`` describe, at ``point``."""
+        point = self.residual.revisit(point)
+        self.linear.assemble(point.x, weights)
+        has_unmet_values = self.problem.lifts_boundary_values and self.vectors.any(point.f[self.fields.fixed] != 0)
+        if self.problem.has_jacobian_callbacks or has_unmet_values:
+            point = self.residual.at(point.x)
+        if fault := self.inspect(point.f, weights):
+            return fault
+
+        contraction, needed = self._forcing.note(point.norm), self.stopping.target / point.norm
+        rtol = linear_forcing_term(needed) if self.is_linear else self._forcing.term(needed, weights.blend)
+        rho = self.linear.solve(point.f - self._context.lifting_excess() if has_unmet_values else point.f,
+                                rtol, contraction)
+        if isinstance(rho, Failure):
+            return rho
+        rho = self.checks.before(point.x, rho)
+        return Direction(point, rho, self.vectors.norm(rho), weights.blend, self.probe.structure)
+
+    def inspect(self, rhs: np.ndarray, weights: Weights) -> Failure | None:
+        """Check the operator that has just been assembled, unless no step depends on what it is like."""
+        if self.is_linear or self.options.has_fixed_step:
+            return None
+        is_last_resort = not self.operator.can_bound or weights.floor > 0 or weights.state == 0
+        return self.probe.inspect(rhs, weights.stiff_blend > 0, is_last_resort)

@@ -1,0 +1,65 @@
+"""The solver's vectors are NumPy arrays of this rank's entries. Three fixed Vecs carry them to PETSc."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from firedrake_kacanov.snes import capi
+
+
+class Vectors:
+    """Work vectors, and reductions whose results are the same on all ranks.
+
+    Under MPI petsc4py frees a dropped Vec only at the next collective clean-up, so none is made in a step.
+    """
+
+    def __init__(self, like: PETSc.Vec) -> None:
+        self.state, self.residual, self.direction = self._all = [like.duplicate() for _ in range(3)]
+        self._comm = like.comm.tompi4py()
+
+    def unlock(self) -> None:
+        for vector in self._all:
+            capi.unlock(vector)
+
+    def destroy(self) -> None:
+        for vector in self._all:
+            vector.destroy()
+
+    def noise(self, seed: int = 0) -> np.ndarray:
+        """Seeded values in (-1, 1)."""
+        return np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self.state.getLocalSize())
+
+    def sum(self, values: Sequence[float]) -> np.ndarray:
+        return self._reduce(values, MPI.SUM)
+
+    def any(self, mask: np.ndarray) -> bool:
+        return bool(self.sum([float(mask.any())])[0])
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.sum([a @ b])[0])
+
+    def norm(self, a: np.ndarray) -> float:
+        return math.sqrt(self.dot(a, a))
+
+    def largest(self, a: np.ndarray, parts: Sequence[slice]) -> np.ndarray:
+        """The maximum norm of each part, which is infinite if the part holds a NaN."""
+        local = np.array([np.abs(a[part]).max(initial=0.0) for part in parts])
+        return self._reduce(np.where(np.isnan(local), np.inf, local), MPI.MAX)
+
+    def _reduce(self, values: Sequence[float] | np.ndarray, operation: MPI.Op) -> np.ndarray:
+        result = np.array(values, dtype=float)
+        self._comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result
+
+
+def fill(vector: PETSc.Vec, entries: np.ndarray) -> PETSc.Vec:
+    vector.array_w[:] = entries
+    return vector
+
+
+def entries(vector: PETSc.Vec) -> np.ndarray:
+    return vector.array_r.copy()

@@ -1,0 +1,91 @@
+"""The default: Kačanov steps that start from anywhere and turn into Newton's."""
+
+from dataclasses import replace
+
+from firedrake_kacanov.snes import failure
+from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.guard import Guard
+from firedrake_kacanov.snes.moves import Guess, Move
+from firedrake_kacanov.snes.residual import Point
+from firedrake_kacanov.snes.rules import StepRule
+from firedrake_kacanov.snes.search import Search
+from firedrake_kacanov.snes.system import System
+from firedrake_kacanov.steps.floor import Floor
+from firedrake_kacanov.strategies import startup
+from firedrake_kacanov.strategies.tangent import Tangent
+
+# A step this short says that the operator is too soft somewhere by as large a factor.
+_HOPELESS_DELTA = 1e-3
+
+
+class Blend:
+    """Steps with A + lambda (F' - A) to the line's minimum.
+
+    Where that fails the operator is made safer: first A alone, then with a floor, and at last uniform.
+    """
+
+    def __init__(self, system: System, guess: Guess) -> None:
+        self._system, self._guess = system, guess
+        self._tangent, self._floor = Tangent(system, guess), Floor()
+        self._rule = StepRule(system.options, system.vectors, system.problem, system.operator.frozen)
+        self._guard = Guard(system.options)
+        self._search = Search(system, self._guard)
+        self._is_first, self._may_restart = True, True
+
+    def step(self, point: Point) -> Move | Failure:
+        is_first, self._is_first = self._is_first, False
+        if fault := self._guard.watch(point.norm, self._system.probe.structure.has_energy):
+            return fault
+        if is_first and self._guess.is_singular and self._system.operator.can_bound:
+            return self._restart(point) or self._uniform_step(point)
+
+        is_cold = is_first and not self._guess.is_warm
+        move = self._blended_step(point)
+        while isinstance(move, Failure) and not is_cold and self._make_safer(move):
+            move = self._blended_step(point)
+        if isinstance(move, Move):
+            self._tangent.learn(point, move)
+            if not is_first:
+                self._floor.update(move.delta)
+        return self._rescue(point, move, is_cold) if self._system.operator.can_bound else move
+
+    def _blended_step(self, point: Point) -> Move | Failure:
+        if self._floor.weight:
+            startup.match_reference(self._system, point.x)
+        direction = self._system.direction(point, replace(self._tangent.weights, floor=self._floor.weight))
+        return direction if isinstance(direction, Failure) else self._search.step(direction, self._rule)
+
+    def _make_safer(self, fault: Failure) -> bool:
+        """Change the operator in the mildest way that could cure ``fault``; False if none is left."""
+        can_bound = self._system.operator.can_bound
+        if can_bound and fault is failure.OPERATOR_SINGULAR and not self._floor.weight:
+            return self._floor.raise_after_failure()
+        return self._tangent.retreat() or (can_bound and self._floor.raise_after_failure())
+
+    def _rescue(self, point: Point, move: Move | Failure, is_cold: bool) -> Move | Failure:
+        """``move``, or a better one that ignores the coefficient at ``point``."""
+        is_hopeless = isinstance(move, Move) and move.delta < _HOPELESS_DELTA and self._system.vectors.any(point.x != 0)
+        if isinstance(move, Failure) or (is_hopeless and is_cold):
+            rescue = self._restart(point) or self._uniform_step(point)
+            return rescue if isinstance(rescue, Move) else move
+        return (is_hopeless and not move.descends and self._restart(point)) or move
+
+    def _restart(self, point: Point) -> Move | None:
+        """Once in a solve, go to the extension of the boundary data and begin afresh."""
+        may_restart, self._may_restart = self._may_restart, False
+        move = startup.restart(self._system, point, self._rule, self._guess.point.norm) if may_restart else None
+        if move:
+            self._tangent, self._floor = Tangent(self._system, Guess(move.point)), Floor()
+            self._tangent.learn(point, move, fits_secant=False)
+            self._search.forget_directions()
+        return move
+
+    def _uniform_step(self, point: Point) -> Move | Failure:
+        """A step with the coefficient that the law has at a uniform state of sensible size."""
+        startup.match_reference(self._system, startup.telling_state(self._system, point))
+        direction = self._system.direction(point, startup.UNIFORM)
+        move = direction if isinstance(direction, Failure) else self._search.step(direction, self._rule)
+        if isinstance(move, Move):
+            self._tangent = Tangent(self._system, Guess(point))
+            self._tangent.learn(point, move, fits_secant=False)
+        return move

@@ -1,0 +1,28 @@
+"""Grid sequencing: the first step is to the solution on the next coarser mesh."""
+
+from collections.abc import Callable
+
+from firedrake_kacanov.adapter.sequencing import coarse_guess
+from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.loop import Strategy
+from firedrake_kacanov.snes.moves import Guess, Move
+from firedrake_kacanov.snes.residual import Point
+from firedrake_kacanov.snes.system import System
+
+
+class Sequenced:
+    """After that step another strategy goes on; it starts from the guess if there is no coarse solution."""
+
+    def __init__(self, make_strategy: Callable[[System, Guess], Strategy], system: System, guess: Guess) -> None:
+        self._make_strategy, self._system, self._guess = make_strategy, system, guess
+        self._strategy: Strategy | None = None
+
+    def step(self, point: Point) -> Move | Failure:
+        system = self._system
+        if self._strategy is None:
+            x = coarse_guess(system.snes, system.problem) if system.snes.getIterationNumber() == 0 else None
+            if x is not None and (end := system.residual.at(x)).is_finite:
+                self._strategy = self._make_strategy(system, Guess(end, is_warm=True))
+                return Move(end, length=system.vectors.norm(x - point.x))
+            self._strategy = self._make_strategy(system, self._guess)
+        return self._strategy.step(point)

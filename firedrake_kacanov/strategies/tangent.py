@@ -1,0 +1,49 @@
+"""Which operator to assemble: A, F' or one between."""
+
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.snes.moves import Guess, Move
+from firedrake_kacanov.snes.residual import Point
+from firedrake_kacanov.snes.system import System
+from firedrake_kacanov.steps.trust import Trust
+
+# After a step this long that leaves this little of the residual, the tangent is as good as a secant.
+_TANGENT_DELTA, _TANGENT_CONTRACTION = 0.7, 0.4
+
+
+class Tangent:
+    """A + lambda (F' - A), with lambda set by how the last steps went; A alone if the operator has no F'."""
+
+    def __init__(self, system: System, guess: Guess) -> None:
+        self._system = system
+        self._trust = Trust(guess.is_warm) if system.operator.can_blend else None
+        self._descends = self._uses_secant = False
+
+    @property
+    def weights(self) -> Weights:
+        if not self._trust or not self._trust.uses_derivative:
+            return Weights()
+        # Where F' is stiffer than A it shortens a step down an energy, so there it needs no trust.
+        blend = self._trust.blend
+        return Weights(blend, 1.0 if self._descends else blend, self._system.probe.structure.sign,
+                       local=float(self._uses_secant))
+
+    def retreat(self) -> bool:
+        """Fall back on A alone for a step; False if that is where things stand already."""
+        return bool(self._trust and self._trust.retreat())
+
+    def learn(self, start: Point, move: Move, fits_secant: bool = True) -> None:
+        """Take note of a step. The secant can be fitted only to one that was taken with ``weights``."""
+        self._descends, contraction = move.descends, move.point.norm / start.norm
+        if self._trust:
+            # A fixed step says nothing by its length, so its effect on the residual speaks for it.
+            is_fixed_and_failing = self._system.options.has_fixed_step and contraction >= 1
+            self._trust.update(0.0 if is_fixed_and_failing else move.delta, contraction)
+        secant = self._system.operator.secant
+        self._uses_secant = bool(secant) and fits_secant and move.descends and not _went_well(move, contraction)
+        if secant and self._uses_secant:
+            self._system.problem.set_state(move.point.x)
+            secant.update(start.x, move.delta)
+
+
+def _went_well(move: Move, contraction: float) -> bool:
+    return move.is_settled or (move.delta > _TANGENT_DELTA and contraction < _TANGENT_CONTRACTION)
