@@ -138,8 +138,9 @@ class KacanovSNES:
             capi.step_failures.clear(snes)
             system = System(snes, kept.problem, kept.context, self._vectors, self.options)
             try:
-                guess = strategies.first_guess(system, entries(x), kept.solution_norm)
-                fault = Loop(system).run(strategies.chosen_by(self.options), guess)
+                with kept.problem.lifting_only_unmet_values():
+                    guess = strategies.first_guess(system, entries(x), kept.solution_norm)
+                    fault = Loop(system).run(strategies.chosen_by(self.options), guess)
             finally:
                 self._vectors.unlock()
                 capi.unlock(x)

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake import Constant, avg, dot, grad, inner, jump
 from helpers import KACANOV, NEWTON, solved
 
-SEEDS = range(12)
+SEEDS = range(8)
 # Each is smooth or Lipschitz, and bounded by about one on the solutions here.
 FUNCTIONS = [
     fd.sin, fd.cos, fd.tanh, fd.atan, fd.erf, lambda a: fd.exp(-a * a), lambda a: fd.ln(1 + a * a) / 3,

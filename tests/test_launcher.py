@@ -63,7 +63,7 @@ for space, options in [
          "fas_levels": inner_newton | {"snes_norm_schedule": "always"}, "fas_coarse": inner_newton}),
     (R, {"snes_type": "ngmres", "npc_snes_type": "nrichardson"}),
     (V, {"snes_type": "qn", "snes_max_it": 900}),
-    (V, {"snes_mf_operator": True, "ksp_type": "gmres"}),
+    (V, {"snes_fd": True}),
     (V, {"snes_type": "newtontr"}),
 ]:
     u, v = Function(space), TestFunction(space)

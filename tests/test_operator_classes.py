@@ -49,13 +49,12 @@ FALLING_BACK = {
     "Interpolate": fd.interpolate(u * u, V),
     "ReferenceValue": c.ReferenceValue(u),
     "ReferenceGrad": c.ReferenceGrad(c.ReferenceValue(u))[0],
-    "ReferenceDiv": c.ReferenceDiv(c.ReferenceGrad(c.ReferenceValue(u))),
-    "ReferenceCurl": c.ReferenceCurl(c.ReferenceGrad(c.ReferenceValue(u))),
     "CoordinateDerivative": None,
 }
-#: Parts of other operators, operators on whole forms, and one that real scalars do not have.
+#: Parts of operators, operators on forms, one that real scalars lack, and two that UFL cannot differentiate.
 NO_SCALAR = {"ExprList", "ExprMapping", "BaseFormDerivative", "BaseFormCoordinateDerivative", "BaseFormOperator",
-             "BaseFormOperatorDerivative", "BaseFormOperatorCoordinateDerivative", "Imag"}
+             "BaseFormOperatorDerivative", "BaseFormOperatorCoordinateDerivative", "Imag", "ReferenceDiv",
+             "ReferenceCurl"}
 ON_FACETS = {"FacetAvg", "PositiveRestricted", "NegativeRestricted"}
 
 

@@ -58,7 +58,7 @@ from firedrake import *
 mesh = UnitIntervalMesh(4)
 z = Function(FunctionSpace(mesh, "CG", 1) * FunctionSpace(mesh, "R", 0))
 (u, r), (v, s) = split(z), TestFunctions(z.function_space())
-F = ((1 + u * u) * inner(grad(u), grad(v)) + r * v + (u - 1) * s) * dx - 3 * v * ds(1)
+F = ((1 + u * u) * inner(grad(u), grad(v)) + (u + r) * v + (u - 1) * s) * dx - 3 * v * ds(1)
 solve(F == 0, z)
 assert "firedrake_kacanov" not in sys.modules
 solve(F == 0, z.assign(0), solver_parameters={options})
@@ -72,7 +72,7 @@ print(float(z.subfunctions[1]))
 def test_an_installed_package_is_imported_when_options_name_it(source, options, tmp_path):
     shutil.unpack_archive(next((source / "dist").glob("*.whl")), tmp_path / "site", "zip")
     output = python("-c", REAL_BLOCK.format(options=options), tmp_path / "site", cwd=tmp_path, PYTHONPATH="").stdout
-    assert float(output.split()[-1]) == pytest.approx(3)
+    assert float(output.split()[-1]) == pytest.approx(2)
 
 
 def test_with_env_runs_the_code_of_its_own_clone(source, tmp_path):
@@ -98,6 +98,8 @@ def test_the_check_at_import_covers_every_private_name():
     strings = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
     used = {name for name in strings | {node.attr for node in attributes} if re.fullmatch(r"_[a-zA-Z]\w*", name)}
     used -= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    # The public method of named tuples, and the end of a formatted name.
+    used -= {"_replace", "_New"}
     used |= {name for name in strings if re.fullmatch("(SNES|KSP|PC|Vec|Mat|Petsc)[A-Z][a-zA-Z]*", name)
              and hasattr(ctypes.PyDLL(PETSc.__file__), name)}
     used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names

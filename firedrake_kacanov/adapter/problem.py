@@ -1,5 +1,7 @@
 """The user's problem, as Firedrake's solver context holds it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -7,12 +9,16 @@ from weakref import WeakKeyDictionary
 import firedrake
 import numpy as np
 from firedrake import dmhooks
+from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.measures import Measures
+
+# Boundary values count as met within this share of the solution's norm.
+_ROUNDING = 1e-14
 
 
 def user_problem(snes: PETSc.SNES) -> "UserProblem | None":
@@ -53,6 +59,31 @@ class UserProblem:
         if self.has_function_callbacks or self.has_equation_bcs:
             return False
         return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
+
+    @contextmanager
+    def lifting_only_unmet_values(self) -> Iterator[None]:
+        """With ``pre_apply_bcs=False`` Firedrake subtracts J (u - g) from F.
+
+        That term changes F's estimated quadrature rule even where u = g, so there it is left out.
+        """
+        context, lifted = self.context, self.context._assemble_residual
+
+        def assemble(**arguments: Any) -> None:
+            are_met = context._bc_residual.dat.norm <= _ROUNDING * context._x.dat.norm
+            (self._assemble_unlifted if are_met else lifted)(**arguments)
+
+        if context._bc_residual is not None and not self.is_posed_as_linear:
+            context._assemble_residual = assemble
+        try:
+            yield
+        finally:
+            context._assemble_residual = lifted
+
+    @cached_property
+    def _assemble_unlifted(self) -> Any:
+        context = self.context
+        return get_assembler(self._problem.F, bcs=context.bcs_F, form_compiler_parameters=context.fcp,
+                             zero_bc_nodes=False).assemble
 
     def prepare_jacobian(self, x: PETSc.Vec) -> None:
         """Run the callback that comes before a Jacobian's assembly at ``x``."""

@@ -9,30 +9,34 @@ from firedrake_kacanov.snes.residual import Point, Residual
 
 # One random change can leave a row unmoved by chance; three do so with the cube of that chance.
 _PROBES = 3
-# The operator judges the error only if it was assembled within this many allowed errors: a tenth of u by default.
-_OPERATOR_REACH = 1e5
+# The operator judges the error only if it was assembled within this share of u.
+_OPERATOR_REACH = 0.1
 # A change of a few units in the last place, and the margin over the error that it is seen to cause.
 _ROUNDING, _ROUNDING_MARGIN = 4 * np.finfo(float).eps, 100.0
 
 
 class Accuracy:
-    """Allows each field an error of ``tolerance`` times its maximum norm, and tests for that in two ways.
+    """Allows each field an error of a tolerance times its maximum norm, and tests for that in two ways.
 
     By rows: |F_i| is no more than a change of u by the allowed error e makes it, so |F_i| <= (|F'| e)_i
     (Oettli and Prager, Numer. Math. 6, 1964). By fields: the next correction is within e.
     """
 
     def __init__(self, residual: Residual, linear: LinearSolver, fields: Fields, guess: np.ndarray,
-                 tolerance: float, is_linear: bool) -> None:
+                 is_linear: bool) -> None:
         self._residual, self._vectors, self._linear, self._fields = residual, residual.vectors, linear, fields
-        self._tolerance, self._is_linear = tolerance, is_linear
+        self._is_linear = is_linear
         self._guess_sizes = self._sizes(guess)
 
-    def excess(self, start: Point, move: Move) -> float:
+    def excess(self, start: Point, move: Move, tolerance: float) -> float:
         """The error after the step from ``start``, over the allowed one."""
         point, step = move.point, self._sizes(move.point.x - start.x)
         sizes = self._sizes(point.x)
-        allowed = self._tolerance * sizes
+        allowed = tolerance * sizes
+        if not self._is_linear and (excess := _ratio(step, sizes).max() / _OPERATOR_REACH) > 1:
+            rounding = _ROUNDING_MARGIN * self._rounding_error(point, sizes)
+            if (step > np.maximum(_OPERATOR_REACH * sizes, rounding)).any():
+                return float(excess)
         excess = self._excess_over(allowed, move, step)
         if excess > 1 and (rounding := self._rounding_error(point, sizes)).any():
             return self._excess_over(allowed + _ROUNDING_MARGIN * rounding, move, step)
@@ -40,8 +44,6 @@ class Accuracy:
 
     def _excess_over(self, allowed: np.ndarray, move: Move, step: np.ndarray) -> float:
         """The cheapest test first."""
-        if not self._is_linear and (excess := _ratio(step, allowed).max() / _OPERATOR_REACH) > 1:
-            return float(excess)
         if (excess := self._row_excess(move.point, allowed)) > 1:
             return excess
         if move.delta > 0.5 and (step <= allowed).all():

@@ -29,8 +29,7 @@ class Stopping:
         self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
         self._accuracy = None
         if verifies and self.is_tested and snes.getConvergenceTest() is None:
-            tolerance = max(_ERROR_PER_RTOL * self._rtol, min(self._stol, _DEFAULT_STOL))
-            self._accuracy = Accuracy(residual, linear, fields, snes.getSolution().array_r, tolerance, is_linear)
+            self._accuracy = Accuracy(residual, linear, fields, snes.getSolution().array_r, is_linear)
         #: The residual norm at which the solve is expected to end.
         self.target = math.nan
 
@@ -47,7 +46,8 @@ class Stopping:
         reason = snes.getConvergedReason()
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not self._stol_is_chosen)
-        if self._accuracy and is_relative and (excess := self._accuracy.excess(start, move)) > 1:
+        tolerance = max(_ERROR_PER_RTOL * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
+        if self._accuracy and is_relative and (excess := self._accuracy.excess(start, move, tolerance)) > 1:
             self.target = max(point.norm / excess, self._atol)
             if self._stol_is_chosen and move.is_settled:
                 snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
