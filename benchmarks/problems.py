@@ -19,6 +19,8 @@ class Problem:
     #: The frozen form, written out as a user of Picard's method would.
     picard: Any
     solver_arguments: dict = field(default_factory=dict)
+    #: The discrete solution, if it was manufactured.
+    solution: fd.Function | None = None
 
     def __post_init__(self) -> None:
         self.keep_guess()

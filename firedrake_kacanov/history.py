@@ -16,6 +16,7 @@ class Step(NamedTuple):
     blend: float
     trials: int
     linear_iterations: int
+    strategy: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,8 @@ class History:
     #: The number of residuals that the step evaluated.
     trials: np.ndarray
     linear_iterations: np.ndarray
+    #: The strategy that took the step, or the name of the damping if that is not the default.
+    strategy: np.ndarray = field(default_factory=lambda: np.array([], dtype=str))
 
     def __len__(self) -> int:
         return len(self.delta)
@@ -63,6 +66,8 @@ class Record:
 
     initial_residual: float
     steps: list[Step] = field(default_factory=list)
+    #: Each turn of a strategy, and how it ended.
+    tried: list[str] = field(default_factory=list)
 
     @classmethod
     def start(cls, snes: PETSc.SNES, initial_residual: float) -> "Record":
@@ -86,6 +91,6 @@ class Record:
             PETSc.Sys.Print(
                 f"{'  ' * snes.getTabLevel()}    Kacanov step {len(self.steps)}: delta {step.delta:.4g}, "
                 f"energy decay {step.decay:.3e}, trials {step.trials}, "
-                f"contraction {step.residual / before if before else 0.0:.3g}{blend}",
+                f"contraction {step.residual / before if before else 0.0:.3g}{blend}, by {step.strategy}",
                 comm=snes.comm,
             )

@@ -1,5 +1,6 @@
 """The ``kacanov`` SNES type."""
 
+import math
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +14,10 @@ from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.preconditioner import options_of, renew_preconditioner
 from firedrake_kacanov.adapter.problem import UserProblem, user_problem
+from firedrake_kacanov.history import Record
 from firedrake_kacanov.snes import capi, refusals
 from firedrake_kacanov.snes.citation import CITATION
+from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.loop import Loop
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.system import System
@@ -110,6 +113,9 @@ class KacanovSNES:
             return
         options = self.options
         lines = [f"damping: {options.damping}", f"acceleration: {', '.join(sorted(options.accelerations)) or 'none'}"]
+        if options.damping == "auto":
+            lines.append(f"strategies: {', '.join(options.strategies)}")
+            lines += [f"  ran {turn}" for turn in (Record.of(snes).tried if Record.of(snes) else [])]
         if options.damping in ("constant", "prediction_correction"):
             lines.append(f"delta={options.delta:g}")
         if not options.has_fixed_step:
@@ -140,7 +146,11 @@ class KacanovSNES:
             try:
                 with kept.problem.lifting_only_unmet_values():
                     guess = strategies.first_guess(system, entries(x), kept.solution_norm)
-                    fault = Loop(system).run(strategies.chosen_by(self.options), guess)
+                    fault = (loop := Loop(system)).run(strategies.chosen_for(system), guess)
+                    # A preconditioner's or smoother's caller wants the last step, and no report.
+                    is_reported = fault and solver_wrappers.is_outermost(snes)
+                    if is_reported and self.options.damping == "auto":
+                        loop.keep_best()
             finally:
                 self._vectors.unlock()
                 capi.unlock(x)
@@ -148,7 +158,7 @@ class KacanovSNES:
         kept.solution_norm = 0.0 if fault else self._vectors.norm(x.array_r * system.fields.free)
         if fault:
             snes.setConvergedReason(fault.reason)
-        solver_wrappers.set_diagnosis(str(fault) if fault else None)
+        solver_wrappers.set_diagnosis(_report(snes, kept.problem, fault) if fault and is_reported else None)
 
     def _kept_for(self, snes: PETSc.SNES) -> _Kept:
         problem, options, kept = user_problem(snes), self.options, self._kept()
@@ -162,3 +172,9 @@ class KacanovSNES:
                 self._kept = weakref.ref(kept)
                 renew_preconditioner(snes, problem.context, kept.petsc_options)
         return kept
+
+
+def _report(snes: PETSc.SNES, problem: UserProblem, fault: Failure) -> str:
+    place, norm = problem.describe_largest(entries(snes.getFunction()[0])), snes.getFunctionNorm()
+    residual = f"At u the residual is {norm:.3e}, and largest" if math.isfinite(norm) else "It is not finite"
+    return fault.report(Record.of(snes).tried, f"{residual} {place}.")

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 from firedrake_kacanov import laws, option_sets
-from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.options import Options, as_text
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,7 +33,7 @@ def test_the_options_page_matches_the_code():
     rows = re.findall(r"^\| `snes_kacanov_(\w+)` \| (.*?) \| (.*?) \|", page, flags=re.MULTILINE)
     documented = {name: (accepts.replace("`", ""), default.replace("`", "")) for name, accepts, default in rows}
     assert documented == {
-        option.name: (option.metadata["accepts"], "unset" if option.default is None else str(option.default).lower())
+        option.name: (option.metadata["accepts"], as_text(option.default))
         for option in dataclasses.fields(Options)
     }
 

@@ -151,7 +151,6 @@ def test_safeguard_bounds_the_residual_however_it_is_pushed():
         safeguard.note(norm)
         norm *= 1 + 1e3 * (safeguard.limit(1.0, lambda t, norm=norm: norm * (1 + 1e3 * t), 1e-250) or 0)
     assert norm <= math.prod(1 + 100 / k**3 for k in range(1, 2001))
-    assert safeguard.has_stalled
 
 
 def test_forcing_follows_progress_and_does_not_oversolve():

@@ -13,6 +13,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
+from firedrake_kacanov.adapter import location
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.measures import Measures
@@ -90,6 +91,9 @@ class UserProblem:
         self.set_state(x.array_r)
         if self.context._pre_jacobian_callback:
             self.context._pre_jacobian_callback(x)
+
+    def describe_largest(self, entries: np.ndarray) -> str:
+        return location.describe_largest(self.context._x, entries)
 
     def set_state(self, x: np.ndarray) -> None:
         """Make the user's Function hold ``x``."""

@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import petsctools
 from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver, solving_utils
 from firedrake.petsc import PETSc
@@ -24,6 +25,7 @@ class _Call:
     solver: NonlinearVariationalSolver
     error: BaseException | None = None
     diagnosis: str | None = None
+    guess: np.ndarray | None = None
 
 
 _call: ContextVar[_Call | None] = ContextVar("firedrake_kacanov_call", default=None)
@@ -57,6 +59,12 @@ def is_outermost(snes: PETSc.SNES) -> bool:
     """Whether ``snes`` is the Firedrake solver's own, and not a preconditioner or smoother."""
     call = _call.get()
     return call is not None and call.solver.snes == snes
+
+
+def guess_before_boundary_values(snes: PETSc.SNES) -> np.ndarray | None:
+    """The guess as the user gave it, if Firedrake has since written the boundary values into it."""
+    call = _call.get()
+    return call.guess if call and is_outermost(snes) else None
 
 
 def ksp_rtol_is_default(snes: PETSc.SNES) -> bool:
@@ -94,6 +102,18 @@ def _reporting(method: Callable) -> Callable:
     return wrapper
 
 
+def _keeping_guess(solve: Callable) -> Callable:
+    @functools.wraps(solve)
+    def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        call, problem = _call.get(), solver._problem
+        if call and solver.snes.getType() in ("kacanov", "python") and problem.bcs and not problem.restrict:
+            with problem.u.dat.vec_ro as guess:
+                call.guess = guess.array_r.copy()
+        return solve(solver, *args, **kwargs)
+
+    return wrapper
+
+
 def choose_parameters_with(choose: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
     """Pass the options of every nonlinear solver that is made from now on through ``choose``."""
     _choosers.append(choose)
@@ -126,4 +146,4 @@ def _with_real_defaults(options: dict[str, Any], arguments: tuple) -> dict[str, 
 def install() -> None:
     solver = NonlinearVariationalSolver
     solver.__init__ = _reporting(_choosing_parameters(solver.__init__))
-    solver.solve = _reporting(solver.solve)
+    solver.solve = _reporting(_keeping_guess(solver.solve))

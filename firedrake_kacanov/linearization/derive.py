@@ -16,6 +16,7 @@ from firedrake_kacanov.linearization.factors import FactorChoice
 from firedrake_kacanov.linearization.graph import Node, Slot
 from firedrake_kacanov.linearization.lagging import Lagger, Treatment, Writer
 from firedrake_kacanov.linearization.marker import apply_marks
+from firedrake_kacanov.linearization.overflow import with_safe_derivative
 from firedrake_kacanov.linearization.quadrature import Quadrature
 from firedrake_kacanov.linearization.scalarize import Scalarizer
 
@@ -42,7 +43,7 @@ class Linearization:
     def __init__(self, form: ufl.Form, u: c.Coefficient, trial: c.Argument,
                  field_sizes: Sequence[int], quadratures: Sequence[Quadrature]) -> None:
         self._u, self._trial, self._quadratures = u, trial, quadratures
-        self._lagged = ufl.Coefficient(u.ufl_function_space())
+        self._lagged, self._held = (ufl.Coefficient(u.ufl_function_space()) for _ in range(2))
         self._writer = Writer(u, self._lagged)
         scalarizer = Scalarizer(u, form.arguments()[0], field_sizes)
         self._terms = []
@@ -97,6 +98,12 @@ class Linearization:
         """A first guess, until F' can be tested for symmetry."""
         return not any(treatment.mixes_orders for treatment in self._treatments)
 
+    @property
+    def holds_values(self) -> bool:
+        """Whether F holds a field itself, and not only its derivatives and the multipliers."""
+        return any(not slot.directions and slot.field not in self.multipliers
+                   for term in self._terms for flux in term.fluxes.values() for slot in flux.slots)
+
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""
         lines = []
@@ -123,9 +130,10 @@ class Linearization:
         integrals: list[c.Integral] = []
         for integral, field, integrand in self._lagged_terms:
             if variable in extract_coefficients(integrand):
+                integrand = with_safe_derivative(integrand, variable, self._held)
                 derivative = expand_derivatives(ufl.derivative(integrand, variable, self._trial))
                 if not isinstance(derivative, c.Zero):
-                    derivative = ufl.replace(derivative, {self._lagged: self._u})
+                    derivative = ufl.replace(derivative, {self._lagged: self._u, self._held: self._u})
                     integrals += self._quadratures[field].pin(integral, weigh(derivative))
         return ufl.Form(integrals)
 

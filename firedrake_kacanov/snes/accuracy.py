@@ -28,9 +28,9 @@ class Accuracy:
         self._is_linear = is_linear
         self._guess_sizes = self._sizes(guess)
 
-    def excess(self, start: Point, move: Move, tolerance: float) -> float:
-        """The error after the step from ``start``, over the allowed one."""
-        point, step = move.point, self._sizes(move.point.x - start.x)
+    def excess(self, move: Move, tolerance: float) -> float:
+        """The error after a step, over the allowed one."""
+        point, step = move.point, self._sizes(move.point.x - self._linear.state)
         sizes = self._sizes(point.x)
         allowed = tolerance * sizes
         if not self._is_linear and (excess := _ratio(step, sizes).max() / _OPERATOR_REACH) > 1:

@@ -10,37 +10,40 @@ Reason = PETSc.SNES.ConvergedReason
 @dataclass(frozen=True)
 class Failure:
     reason: int
+    #: A few words, for the list of what was tried.
+    summary: str
     seen: str
     remedy: str
 
-    def __str__(self) -> str:
-        return f"Seen:\n   {self.seen}\nTry:\n   {self.remedy}"
+    def report(self, tried: list[str], residual: str) -> str:
+        sections = {"Seen": [self.seen, residual], "Tried": tried, "Try": [self.remedy]}
+        return "\n".join("\n   ".join([f"{title}:", *lines]) for title, lines in sections.items() if lines)
 
 
 _AUTO = 'the default "snes_kacanov_damping": "auto", which '
 RESIDUAL_NOT_FINITE = Failure(
-    Reason.DIVERGED_FUNCTION_NANORINF,
+    Reason.DIVERGED_FUNCTION_NANORINF, "residual not finite",
     "The residual is NaN or infinite at the initial guess.",
     "Check the data for NaN, start inside the law's domain, or regularise the law. "
     "Only the default damping can start where a coefficient is infinite or 0/0.",
 )
 STEP_NOT_FINITE = Failure(
-    Reason.DIVERGED_FUNCTION_NANORINF,
+    Reason.DIVERGED_FUNCTION_NANORINF, "left the law's domain",
     "The residual is NaN or infinite after a step of fixed length; u holds the iterate before it.",
     f"A smaller snes_kacanov_delta, or {_AUTO}shortens such steps.",
 )
 OPERATOR_NOT_FINITE = Failure(
-    Reason.DIVERGED_LINEAR_SOLVE,
+    Reason.DIVERGED_LINEAR_SOLVE, "operator not finite",
     "The operator has NaN or infinite entries at this iterate.",
     "Regularise the law, or start where its coefficient is finite.",
 )
 OPERATOR_SINGULAR = Failure(
-    Reason.DIVERGED_LINEAR_SOLVE,
+    Reason.DIVERGED_LINEAR_SOLVE, "operator singular",
     "The operator has empty rows: a coefficient vanishes there, or no term of F covers them.",
     "Regularise the law, start where its coefficient is positive, and check each subdomain's terms in snes_view.",
 )
 PRECONDITIONER_FAILED = Failure(
-    Reason.DIVERGED_INNER,
+    Reason.DIVERGED_INNER, "preconditioner failed",
     "The nonlinear preconditioner diverged.",
     'Add "npc_snes_converged_reason" to see why, or leave the preconditioner out.',
 )
@@ -48,7 +51,7 @@ PRECONDITIONER_FAILED = Failure(
 
 def linear_solve_failed(ksp_reason: int) -> Failure:
     return Failure(
-        Reason.DIVERGED_LINEAR_SOLVE,
+        Reason.DIVERGED_LINEAR_SOLVE, "linear solve failed",
         f"The linear solve ended with {_name(PETSc.KSP.ConvergedReason, ksp_reason)}.",
         'Check the boundary conditions and nullspace, and whether "pc_type": "lu" succeeds. '
         '"ksp_converged_reason" shows every linear solve.',
@@ -57,26 +60,41 @@ def linear_solve_failed(ksp_reason: int) -> Failure:
 
 def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool) -> Failure:
     if left_domain:
-        return Failure(Reason.DIVERGED_LINE_SEARCH, "Even the shortest step left the law's domain.",
+        return Failure(Reason.DIVERGED_LINE_SEARCH, "left the law's domain",
+                       "Even the shortest step left the law's domain.",
                        "Extend the law, for example with max_value(u, 0), or start further inside its domain.")
     remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else (
         "If the residual is already at round-off, loosen snes_rtol or set snes_atol. Otherwise lower "
         "snes_kacanov_delta_min if you set it, and check the law with firedrake_kacanov.law_bounds."
     )
-    return Failure(Reason.DIVERGED_LINE_SEARCH, f"No step of length {delta_min:g} or more was acceptable.", remedy)
+    return Failure(Reason.DIVERGED_LINE_SEARCH, "no acceptable step",
+                   f"No step of length {delta_min:g} or more was acceptable.", remedy)
 
 
 ENERGY_UNBOUNDED = Failure(
-    Reason.DIVERGED_LINE_SEARCH,
+    Reason.DIVERGED_LINE_SEARCH, "energy unbounded",
     "The energy falls without bound along the search direction, so there may be no solution.",
     "Reduce the load, and check the boundary conditions and the signs of the terms.",
 )
 STALLED = Failure(
-    Reason.DIVERGED_LINE_SEARCH,
-    "The problem has no energy to descend, and its residual has stopped falling.",
+    Reason.DIVERGED_LINE_SEARCH, "stalled",
+    "The residual has stopped falling.",
     "Raise the load in stages, each from the last solution, or step in time towards the steady state. "
     "If the residual is at round-off, loosen snes_rtol.",
 )
+
+
+NOT_CONVEX = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "not convex",
+    "The energy is not convex here.",
+    "Start nearer the solution that you want.",
+)
+
+
+def homotopy_stopped(tau: float) -> Failure:
+    return Failure(Reason.DIVERGED_LINE_SEARCH, f"stopped at {tau:.3g} of the data",
+                   f"No solution was found beyond {tau:.3g} of the way from the guess's data to the problem's.",
+                   "Check that a solution exists for this load; the branch of solutions may turn back here.")
 
 
 def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:
@@ -93,7 +111,7 @@ def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failur
     else:
         remedy = ("Check that a solution exists for this load, and the law with firedrake_kacanov.law_bounds; "
                   "raise the load in stages; or loosen snes_rtol if the residual is at round-off.")
-    return Failure(reason, seen, remedy)
+    return Failure(reason, "reached a limit", seen, remedy)
 
 
 def _name(reasons: type, value: int) -> str:

@@ -1,7 +1,5 @@
 """Limits on a step to the slope's root, where that root may be no minimum of anything."""
 
-from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.residual import ResidualLine
 from firedrake_kacanov.snes.rules import Rule
@@ -19,12 +17,9 @@ class Guard:
         #: Whether an energy has been seen to fall without bound.
         self.is_unbounded = False
 
-    def watch(self, norm: float, has_energy: bool) -> Failure | None:
-        """Note the residual norm before a step, and say if it has stopped falling with no energy to show for it."""
+    def note(self, norm: float) -> None:
+        """Take the residual norm before a step."""
         self._safeguard.note(norm)
-        if not self._safeguard.has_stalled:
-            return None
-        return failure.ENERGY_UNBOUNDED if self.is_unbounded else None if has_energy else failure.STALLED
 
     def choose(self, line: ResidualLine, rule: Rule, has_energy: bool) -> float | None:
         # Along the residual, a root beyond the full step is no minimum of anything.

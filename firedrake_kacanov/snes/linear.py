@@ -16,11 +16,16 @@ from firedrake_kacanov.snes import capi, failure
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.interrupts import kept_usable
 from firedrake_kacanov.snes.reuse import Reuse
+from firedrake_kacanov.snes.shift import shifted
 from firedrake_kacanov.snes.vectors import Vectors, entries, fill
+from firedrake_kacanov.snes.workspace import enlarge_exhausted_workspaces
 
 _Norm = PETSc.KSP.NormType
 # An error estimate needs one digit.
 _ESTIMATE_RTOL = 0.1
+# A solve that leaves more of the true residual than this is done again.
+_USEFUL_RESIDUAL = 0.5
+_PC_FAILED = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
 _EVENT = PETSc.Log.Event("KacanovDirection")
 
 
@@ -45,6 +50,8 @@ class LinearSolver:
         may_reuse = chooses and can_iterate and not _lags(snes)
         self._reuse = Reuse(ksp, vectors, problem.fields.primal, self._is_direct) if may_reuse else None
         self._assembled_at: tuple[np.ndarray, Weights] | None = None
+        # Whether the last solve differed from newtonls's, and the factor on our tolerances.
+        self._is_loose, self._caution = False, 1.0
 
     @property
     def loosest_tolerance(self) -> float:
@@ -54,38 +61,74 @@ class LinearSolver:
             return 0.03 if self._is_direct else 0.01
         return 0.5 if self._is_direct or self._sets_norm or self._ksp.getType() in ("fgmres", "gcr") else 0.01
 
-    def assemble(self, x: np.ndarray, weights: Weights) -> None:
+    @property
+    def state(self) -> np.ndarray:
+        """Where the operator was assembled."""
+        return self._assembled_at[0] if self._assembled_at else self._snes.getSolution().array_r
+
+    def stop_economising(self) -> bool:
+        """From now on solve as ``newtonls`` would. False if the last solve was as accurate as that already."""
+        was_loose, self._is_loose = self._is_loose, False
+        self._sets_tolerance = self._sets_norm = False
+        self._reuse = None
+        return was_loose
+
+    def assemble(self, x: np.ndarray, weights: Weights, shift: np.ndarray | None = None) -> None:
+        """Make the operator at ``x``, with ``shift`` added to its diagonal."""
         self._assembled_at = x, weights
         with self._operator():
             self._snes.computeJacobian(fill(self._vectors.state, x), *self._context.matrices)
-        self._ksp.setOperators(*self._context.matrices)
+        self._ksp.setOperators(*(self._context.matrices if shift is None else shifted(self._context.matrices, shift)))
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """The operator times ``vector``."""
         with self._operator():
-            self._context.matrices[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
+            self._ksp.getOperators()[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
         return entries(self._vectors.residual)
+
+    def diagonal(self) -> np.ndarray:
+        with self._operator():
+            return entries(self._context.matrices[0].getDiagonal(self._vectors.residual))
 
     def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
-        ksp, reuse = self._ksp, self._reuse
-        rtol = rtol if self._sets_tolerance else ksp.getTolerances()[0]
+        ksp, reuse, given = self._ksp, self._reuse, self._ksp.getTolerances()[0]
+        rtol = max(self._caution * rtol, min(rtol, given)) if self._sets_tolerance else given
         if reuse and (limit := reuse.iteration_limit(rtol, contraction)):
             with self._old_preconditioner(), self._iterating(limit):
                 solution, reason = self._run(rhs, rtol), ksp.getConvergedReason()
                 reuse.note_reuse(rtol)
-            if reason > 0:
+            self._is_loose = True
+            if reason > 0 and self._is_as_accurate_as_asked(rhs, solution, rtol):
                 return solution
-        solution = self._run(rhs, rtol)
+        self._is_loose = self._sets_tolerance and ksp.getType() != "preonly"
+        with _changed(ksp.setErrorIfNotConverged, raises := ksp.getErrorIfNotConverged(), raises and not self._is_loose):
+            solution = self._run(rhs, rtol)
+        while ksp.getConvergedReason() == _PC_FAILED and enlarge_exhausted_workspaces(ksp.getPC()):
+            solution = self._run(rhs, rtol)
         if reuse:
             reuse.note_set_up(rtol)
         if ksp.getConvergedReason() < 0:
+            if self._is_loose and self.stop_economising():
+                return self.solve(rhs, rtol)
             capi.linear_failures.add(self._snes, 1)
             if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
                 return failure.linear_solve_failed(ksp.getConvergedReason())
         if not np.isfinite(self._vectors.norm(solution)):
             return failure.linear_solve_failed(PETSc.KSP.ConvergedReason.DIVERGED_NANORINF)
-        return solution
+        return solution if self._is_as_accurate_as_asked(rhs, solution, rtol) else self.solve(rhs, rtol)
+
+    def _is_as_accurate_as_asked(self, rhs: np.ndarray, solution: np.ndarray, rtol: float) -> bool:
+        """Check a loosened solve whose KSP does not measure the true residual, and learn how far the two differ."""
+        ksp = self._ksp
+        sees_residual = self._is_direct or self._sets_norm or ksp.getNormType() == _Norm.UNPRECONDITIONED
+        if sees_residual or not self._is_loose or rtol <= ksp.getTolerances()[0]:
+            return True
+        left = self._vectors.norm(rhs - self.multiply(solution)) / self._vectors.norm(rhs)
+        if left <= _USEFUL_RESIDUAL:
+            return True
+        self._caution *= min(0.1, _USEFUL_RESIDUAL / left / 10)
+        return False
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if there is no operator yet."""

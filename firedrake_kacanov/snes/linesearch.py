@@ -70,7 +70,7 @@ class KacanovLineSearch:
             return
         before, self._linear_iterations = self._linear_iterations, snes.getLinearSolveIterations()
         step = Step(end.norm, delta, decay, math.nan, snes.getFunctionEvaluations() - evaluations,
-                    self._linear_iterations - before)
+                    self._linear_iterations - before, self._options.damping)
         Record.of(snes).add(snes, step, self._options.monitor)
 
     def _begin(self, snes: PETSc.SNES, line_search: PETSc.SNESLineSearch, start: Point) -> None:

@@ -22,17 +22,22 @@ class Strategy(Protocol):
     def step(self, point: Point) -> Move | Failure: ...
 
 
+MakeStrategy = Callable[[System, Guess], Strategy]
+
+
 class Loop:
     """One solve. The SNES's solution vector always holds the last accepted iterate."""
 
     def __init__(self, system: System) -> None:
         self._system, self._snes = system, system.snes
         self._counted = self._counts()
+        self._best: Point | None = None
 
-    def run(self, make_strategy: Callable[[System, Guess], Strategy], guess: Guess) -> Failure | None:
+    def run(self, make_strategy: MakeStrategy, guess: Guess) -> Failure | None:
         system, snes, point = self._system, self._snes, guess.point
         record = Record.start(snes, point.norm)
         if not point.is_finite:
+            fill(snes.getFunction()[0], point.f)
             snes.setFunctionNorm(float("inf"))
             return failure.RESIDUAL_NOT_FINITE
         self._publish(point, 0)
@@ -49,9 +54,14 @@ class Loop:
                 if not (retry := self._second_chance(start, move)):
                     return move
                 strategy, move = make_strategy(system, Guess(retry)), Move(retry, delta=0.0, decay=0.0)
-            point = self._accept(start, move, record)
+            point = self._accept(move, record)
         reason = snes.getConvergedReason()
         return failure.stopped_by_test(reason, record.residuals, system.options.damping) if reason < 0 else None
+
+    def keep_best(self) -> None:
+        """After a failure, leave the iterate with the least residual."""
+        if self._best:
+            self._publish(self._system.residual.revisit(self._best), self._snes.getIterationNumber())
 
     def _after_hooks(self, point: Point) -> Point | Failure:
         """The user's update function and nonlinear preconditioner may move the iterate, or change F."""
@@ -77,7 +87,7 @@ class Loop:
         capi.step_failures.add(self._snes, 1)
         return now if self._snes.getStepFailures() < self._snes.getMaxStepFailures() else None
 
-    def _accept(self, start: Point, move: Move, record: Record) -> Point:
+    def _accept(self, move: Move, record: Record) -> Point:
         system, snes = self._system, self._snes
         if system.problem.has_jacobian_callbacks and move.point.norm <= system.stopping.target:
             # What such a callback refreshes may be part of F, and is a step behind.
@@ -86,10 +96,11 @@ class Loop:
         point = move.point
         fill(snes.getSolutionUpdate(), snes.getSolution().array_r - point.x)
         self._publish(point, len(record.steps) + 1)
-        system.stopping.test(start, move)
+        system.stopping.test(move)
         trials, linear_iterations = self._work()
-        record.add(snes, Step(point.norm, move.delta, move.decay, move.blend, trials, linear_iterations),
-                   system.options.monitor)
+        step = Step(point.norm, move.delta, move.decay, move.blend, trials, linear_iterations,
+                    move.strategy or system.options.damping)
+        record.add(snes, step, system.options.monitor)
         return self._monitor(point, linear_iterations)
 
     def _publish(self, point: Point, iteration: int) -> None:
@@ -104,6 +115,8 @@ class Loop:
         # The stopping test may have evaluated F elsewhere, and Firedrake assembles into the SNES's own vector.
         snes, point = self._snes, self._system.residual.revisit(point)
         self._publish(point, snes.getIterationNumber())
+        if not self._best or point.norm <= self._best.norm:
+            self._best = point
         snes.logConvergenceHistory(point.norm, linear_iterations)
         snes.monitor(snes.getIterationNumber(), point.norm)
         return point

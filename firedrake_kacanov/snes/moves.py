@@ -46,3 +46,7 @@ class Move:
     is_settled: bool = False
     #: Whether the step went down an energy.
     descends: bool = False
+    #: Whether it is progress of another kind that the residual does not show.
+    advances: bool = False
+    #: The name under which the step is recorded, if that is not the damping's.
+    strategy: str = ""

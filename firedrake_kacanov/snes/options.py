@@ -9,6 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 PREFIX = "snes_kacanov_"
+STRATEGY_NAMES = ("blend", "newton", "picard", "pseudo_transient", "homotopy")
 _FLAGS = {"": True, "1": True, "true": True, "yes": True, "on": True,
           "0": False, "false": False, "no": False, "off": False}
 
@@ -23,6 +24,11 @@ def _choice(default: str | None, choices: str, meaning: str) -> Any:
     return _option(default, lambda text: text if text in names else None, "one of " + ", ".join(names), meaning)
 
 
+def _names(text: str) -> tuple[str, ...] | None:
+    names = tuple(dict.fromkeys(text.replace(",", " ").split()))
+    return names if names and set(names) <= set(STRATEGY_NAMES) else None
+
+
 def _number(default: float | None, meaning: str, accepts: str = "a positive number",
             valid: Callable[[float], bool] = lambda value: 0 < value < math.inf) -> Any:
     def parse(text: str) -> float | None:
@@ -34,9 +40,16 @@ def _number(default: float | None, meaning: str, accepts: str = "a positive numb
     return _option(default, parse, accepts, meaning)
 
 
+def as_text(value: Any) -> str:
+    """An option's value as it is written."""
+    return "unset" if value is None else ",".join(value) if isinstance(value, tuple) else str(value).lower()
+
+
 @dataclass(frozen=True)
 class Options:
     damping: str = _choice("auto", "auto taylor prediction_correction exact constant none", "Step rule")
+    strategies: tuple[str, ...] = _option(STRATEGY_NAMES, _names, "a list of " + ", ".join(STRATEGY_NAMES),
+                                          "What the default damping tries, in order")
     delta: float = _number(1.0, "The constant step, and prediction-correction's first")
     sigma: float = _number(0.9, "Factor by which a step is corrected", "a number in (0.5, 1)", lambda x: 0.5 < x < 1)
     theta: float = _number(0.1, "Strictness of the decay test", "a number in (0, 0.5]", lambda x: 0 < x <= 0.5)
@@ -73,6 +86,8 @@ class Options:
         if shortest > longest:
             source = f"{prefix}delta_min" if self.delta_min else "alpha / (4 lipschitz)"
             raise ValueError(f"Option {prefix}delta_max ({longest:g}) must be at least {source} ({shortest:g}).")
+        if self.strategies != STRATEGY_NAMES and self.damping != "auto":
+            raise ValueError(f"Option {prefix}strategies belongs to the default damping: leave {prefix}damping out.")
         if self.acceleration == "cg" and self.has_fixed_step:
             raise ValueError(
                 f"Option {prefix}acceleration cg needs a line search: "
@@ -108,7 +123,6 @@ class Options:
             return
         lines = ["----------------------------------------", "Modified Kacanov (SNES) options:"]
         for option in dataclasses.fields(self):
-            value = getattr(self, option.name)
-            lines.append(f"  -{prefix or ''}{PREFIX}{option.name} <{'unset' if value is None else value}>: "
+            lines.append(f"  -{prefix or ''}{PREFIX}{option.name} <{as_text(getattr(self, option.name))}>: "
                          f"{option.metadata['meaning']} ({option.metadata['accepts']})")
         PETSc.Sys.Print("\n".join(lines), comm=comm)

@@ -13,6 +13,8 @@ from firedrake_kacanov.snes.vectors import Vectors
 
 # The relative gap between <Ax, y> and <x, Ay> that rounding can explain.
 _SYMMETRY_TOLERANCE = 1e-11
+# A normalised curvature below minus this is more than rounding.
+_NEGATIVE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,14 @@ class Probe:
         if not self._knows_energy and ((unsymmetric := not self._is_symmetric(image)) or holds_derivative):
             self.structure, self._knows_energy = replace(self.structure, has_energy=not unsymmetric), True
         return None
+
+    def is_positive_on(self, basis: list[np.ndarray]) -> bool:
+        """Whether a symmetric operator shows no negative curvature on the span of ``basis``."""
+        basis = [vector * self._fields.primal for vector in basis]
+        images = [self.structure.oriented(self._multiply(vector)) for vector in basis]
+        gram = self._vectors.sum([a @ image for a in basis for image in images]).reshape(len(basis), -1)
+        scale = np.sqrt(np.abs(np.diag(gram))) + np.finfo(float).tiny ** 0.25
+        return not np.linalg.eigvalsh(np.nan_to_num(gram / np.outer(scale, scale)))[0] < -_NEGATIVE
 
     @cached_property
     def _noise(self) -> np.ndarray:

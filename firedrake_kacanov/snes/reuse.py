@@ -43,7 +43,7 @@ class Reuse:
         ksp = self._ksp
         converged = ksp.getConvergedReason() > 0
         self._digits_per_iteration = _digits(rtol) / max(ksp.getIterationNumber(), 1) if converged else None
-        self._reference = self._log_diagonal() if _has_entries(ksp.getOperators()[1]) else None
+        self._reference = self._log_diagonal() if has_entries(ksp.getOperators()[1]) else None
 
     def note_reuse(self, rtol: float) -> None:
         """Record a solve with the old one, which is its last if a new one would have been cheaper."""
@@ -75,8 +75,8 @@ def _digits(rtol: float) -> float:
     return -math.log10(min(max(rtol, 1e-16), 0.5))
 
 
-def _has_entries(matrix: PETSc.Mat) -> bool:
+def has_entries(matrix: PETSc.Mat) -> bool:
     if matrix.getType() != "nest":
         return bool(matrix.getType() != "python")
     blocks = (matrix.getNestSubMatrix(i, i) for i in range(matrix.getNestSize()[0]))
-    return all(_has_entries(block) for block in blocks if block)
+    return all(has_entries(block) for block in blocks if block)

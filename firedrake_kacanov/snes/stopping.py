@@ -27,7 +27,7 @@ class Stopping:
         self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
         given = PETSc.Options(snes.getOptionsPrefix())
         self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
-        self._accuracy = None
+        self._linear, self._accuracy, self._refusals = linear, None, 0
         if verifies and self.is_tested and snes.getConvergenceTest() is None:
             self._accuracy = Accuracy(residual, linear, fields, snes.getSolution().array_r, is_linear)
         #: The residual norm at which the solve is expected to end.
@@ -37,8 +37,8 @@ class Stopping:
         self.target = max(self._rtol * point.norm, self._atol)
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
 
-    def test(self, start: Point, move: Move) -> None:
-        """Set the SNES's reason after a step from ``start``."""
+    def test(self, move: Move) -> None:
+        """Set the SNES's reason after a step."""
         snes, point = self._snes, move.point
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, self._stol * xnorm)
@@ -47,8 +47,12 @@ class Stopping:
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not self._stol_is_chosen)
         tolerance = max(_ERROR_PER_RTOL * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
-        if self._accuracy and is_relative and (excess := self._accuracy.excess(start, move, tolerance)) > 1:
+        if self._accuracy and is_relative and (excess := self._accuracy.excess(move, tolerance)) > 1:
             self.target = max(point.norm / excess, self._atol)
+            self._refusals += 1
+            if self._refusals > 1:
+                # The rows that are left are too small for a linear solve's norm of all the rows to see.
+                self._linear.stop_economising()
             if self._stol_is_chosen and move.is_settled:
                 snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
             else:

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.problem import UserProblem
+from firedrake_kacanov.adapter.solver_wrappers import guess_before_boundary_values
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes.checks import Checks
 from firedrake_kacanov.snes.failure import Failure
@@ -12,7 +13,7 @@ from firedrake_kacanov.snes.linear import LinearSolver
 from firedrake_kacanov.snes.moves import Direction
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.probe import Probe
-from firedrake_kacanov.snes.residual import Point, Residual
+from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 from firedrake_kacanov.snes.stopping import Stopping
 from firedrake_kacanov.snes.vectors import Vectors
 from firedrake_kacanov.steps.forcing import Forcing, linear_forcing_term
@@ -38,24 +39,48 @@ class System:
                                  verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
         self._forcing = Forcing(self.linear.loosest_tolerance)
 
-    def direction(self, point: Point, weights: Weights) -> Direction | Failure:
-        """Solve with the operator that ``weights`` describe, at ``point``."""
+    @property
+    def derivative(self) -> Weights:
+        """The weights that give F', or the nearest operator that there is."""
+        return Weights(1.0, 1.0) if self.operator.can_blend else Weights()
+
+    def direction(self, point: Point, weights: Weights, shift: np.ndarray | None = None,
+                  target: np.ndarray | float = 0.0) -> Direction | Failure:
+        """Solve (T + diag(shift)) rho = F - target at ``point``, with the operator T that ``weights`` describe."""
         point = self.residual.revisit(point)
-        self.linear.assemble(point.x, weights)
+        self.linear.assemble(point.x, weights, shift)
         has_unmet_values = self.problem.lifts_boundary_values and self.vectors.any(point.f[self.fields.fixed] != 0)
         if self.problem.has_jacobian_callbacks or has_unmet_values:
             point = self.residual.at(point.x)
         if fault := self.inspect(point.f, weights):
             return fault
 
-        contraction, needed = self._forcing.note(point.norm), self.stopping.target / point.norm
-        rtol = linear_forcing_term(needed) if self.is_linear else self._forcing.term(needed, weights.blend)
-        rho = self.linear.solve(point.f - self._context.lifting_excess() if has_unmet_values else point.f,
-                                rtol, contraction)
+        contraction, needed = self._forcing.note(point.norm), self.stopping.target / (point.norm or 1.0)
+        steps_left = self.snes.getTolerances()[3] - self.snes.getIterationNumber()
+        rtol = linear_forcing_term(needed) if self.is_linear else self._forcing.term(needed, weights.blend, steps_left)
+        rhs = point.f - target - (self._context.lifting_excess() if has_unmet_values else 0.0)
+        rho = self.linear.solve(rhs, rtol, contraction)
         if isinstance(rho, Failure):
             return rho
         rho = self.checks.before(point.x, rho)
         return Direction(point, rho, self.vectors.norm(rho), weights.blend, self.probe.structure)
+
+    def line(self, direction: Direction) -> ResidualLine:
+        return ResidualLine.of(self.residual, direction.start, direction.rho, direction.structure.oriented)
+
+    def is_convex(self, direction: Direction) -> bool:
+        """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""
+        return self.probe.is_positive_on([direction.rho, direction.structure.oriented(direction.start.f)])
+
+    def diagonal_size(self, point: Point) -> np.ndarray:
+        """|diag A| + |A 1|, with each field's sign, and zero for fixed entries and multipliers."""
+        self.linear.assemble(self.residual.revisit(point).x, Weights())
+        primal = self.fields.primal
+        size = np.nan_to_num(np.abs(self.linear.diagonal()) + np.abs(self.linear.multiply(primal * 1.0)), posinf=0.0)
+        return self.probe.structure.oriented(size * primal)
+
+    def guess_before_boundary_values(self) -> np.ndarray | None:
+        return guess_before_boundary_values(self.snes)
 
     def inspect(self, rhs: np.ndarray, weights: Weights) -> Failure | None:
         """Check the operator that has just been assembled, unless no step depends on what it is like."""

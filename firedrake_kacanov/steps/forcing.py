@@ -17,8 +17,9 @@ class Forcing:
         self._norm = norm
         return self._contraction
 
-    def term(self, needed: float, blend: float) -> float:
-        return forcing_term(self._contraction, needed, blend, self._loosest)
+    def term(self, needed: float, blend: float, steps_left: int) -> float:
+        """Linear errors alone must leave room to finish within a third of the steps that are left."""
+        return forcing_term(self._contraction, needed, blend, min(self._loosest, needed ** (3 / max(steps_left, 3))))
 
 
 def linear_forcing_term(needed: float) -> float:

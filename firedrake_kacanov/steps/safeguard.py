@@ -1,13 +1,11 @@
 """A limit on the residual, for problems whose slope belongs to no energy."""
 
-import math
 from collections import deque
 from collections.abc import Callable
 
 _MEMORY = 5
 _FIRST_ALLOWANCE = 100.0
 _MAX_HALVINGS = 40
-_PATIENCE = 50
 
 
 class ResidualSafeguard:
@@ -19,19 +17,12 @@ class ResidualSafeguard:
 
     def __init__(self) -> None:
         self._recent: deque[float] = deque(maxlen=_MEMORY)
-        self._steps = self._best_step = 0
-        self._best = math.inf
+        self._steps = 0
 
     def note(self, norm: float) -> None:
         """Record the residual norm at the start of a step."""
         self._recent.append(norm)
         self._steps += 1
-        if norm < 0.99 * self._best:
-            self._best, self._best_step = norm, self._steps
-
-    @property
-    def has_stalled(self) -> bool:
-        return self._steps - self._best_step >= _PATIENCE
 
     def limit(self, delta: float, norm_at: Callable[[float], float], delta_min: float) -> float | None:
         """Shorten ``delta`` until the residual is within bounds; None if it never is."""

@@ -1,20 +1,29 @@
 """The ways of stepping, one to a file, and the choice between them."""
 
-from collections.abc import Callable
 from functools import partial
 
-from firedrake_kacanov.snes.loop import Strategy
-from firedrake_kacanov.snes.moves import Guess
-from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.loop import MakeStrategy
 from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.strategies.blend import Blend
+from firedrake_kacanov.strategies.chain import Chain
+from firedrake_kacanov.strategies.homotopy import Homotopy
 from firedrake_kacanov.strategies.paper import Paper
+from firedrake_kacanov.strategies.pseudo_transient import PseudoTransient
 from firedrake_kacanov.strategies.sequenced import Sequenced
 from firedrake_kacanov.strategies.startup import first_guess
+from firedrake_kacanov.strategies.stock import Newton, Picard
 
-__all__ = ["chosen_by", "first_guess"]
+__all__ = ["chosen_for", "first_guess"]
+
+#: What ``snes_kacanov_strategies`` chooses from.
+STRATEGIES: dict[str, MakeStrategy] = {
+    "blend": Blend, "newton": Newton, "picard": Picard, "pseudo_transient": PseudoTransient, "homotopy": Homotopy,
+}
 
 
-def chosen_by(options: Options) -> Callable[[System, Guess], Strategy]:
-    strategy = Blend if options.damping == "auto" else Paper
+def chosen_for(system: System) -> MakeStrategy:
+    options = system.options
+    # A linear problem has nothing to recover from.
+    names = options.strategies[:1] if system.is_linear else options.strategies
+    strategy = partial(Chain, {name: STRATEGIES[name] for name in names}) if options.damping == "auto" else Paper
     return partial(Sequenced, strategy) if options.grid_sequence else strategy

@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.failure import Failure, Reason
 from firedrake_kacanov.snes.guard import Guard
-from firedrake_kacanov.snes.moves import Guess, Move
+from firedrake_kacanov.snes.moves import Direction, Guess, Move
 from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.rules import StepRule
 from firedrake_kacanov.snes.search import Search
 from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.steps.floor import Floor
 from firedrake_kacanov.strategies import startup
+from firedrake_kacanov.strategies.pseudo_transient import PseudoTransient
 from firedrake_kacanov.strategies.tangent import Tangent
 
 # A step this short says that the operator is too soft somewhere by as large a factor.
@@ -30,19 +31,27 @@ class Blend:
         self._rule = StepRule(system.options, system.vectors, system.problem, system.operator.frozen)
         self._guard = Guard(system.options)
         self._search = Search(system, self._guard)
-        self._is_first, self._may_restart = True, True
+        self._is_first, self._may_restart, self._lowest_norm = True, True, guess.point.norm
+        self._trust_region: PseudoTransient | None = None
 
     def step(self, point: Point) -> Move | Failure:
         is_first, self._is_first = self._is_first, False
-        if fault := self._guard.watch(point.norm, self._system.probe.structure.has_energy):
-            return fault
+        self._guard.note(point.norm)
+        if self._trust_region:
+            return self._trust_region.step(point)
+        if self._guard.is_unbounded and point.norm > self._lowest_norm:
+            return failure.ENERGY_UNBOUNDED
+        self._lowest_norm = min(self._lowest_norm, point.norm)
         if is_first and self._guess.is_singular and self._system.operator.can_bound:
             return self._restart(point) or self._uniform_step(point)
 
         is_cold = is_first and not self._guess.is_warm
         move = self._blended_step(point)
-        while isinstance(move, Failure) and not is_cold and self._make_safer(move):
+        while isinstance(move, Failure) and self._make_safer(move, is_cold):
             move = self._blended_step(point)
+        if move is failure.NOT_CONVEX:
+            self._trust_region = PseudoTransient(self._system, self._guess)
+            return self._trust_region.step(point)
         if isinstance(move, Move):
             self._tangent.learn(point, move)
             if not is_first:
@@ -53,11 +62,26 @@ class Blend:
         if self._floor.weight:
             startup.match_reference(self._system, point.x)
         direction = self._system.direction(point, replace(self._tangent.weights, floor=self._floor.weight))
-        return direction if isinstance(direction, Failure) else self._search.step(direction, self._rule)
+        if isinstance(direction, Failure):
+            return direction
+        move = self._search.step(direction, self._rule)
+        return failure.NOT_CONVEX if self._leaves_its_valley(direction, move) else move
 
-    def _make_safer(self, fault: Failure) -> bool:
-        """Change the operator in the mildest way that could cure ``fault``; False if none is left."""
-        can_bound = self._system.operator.can_bound
+    def _leaves_its_valley(self, direction: Direction, move: Move | Failure) -> bool:
+        """Whether a poor step came from an operator with negative curvature. Only terms in u itself make valleys."""
+        system, known = self._system, self._system.operator.linearization
+        if not (known and known.holds_values and direction.structure.has_energy) or system.is_linear:
+            return False
+        is_good = isinstance(move, Move) and (move.is_settled or move.point.norm < direction.start.norm / 2)
+        return not is_good and not system.is_convex(direction)
+
+    def _make_safer(self, fault: Failure, is_cold: bool) -> bool:
+        """Change the step in the mildest way that could cure ``fault``; False if none is left."""
+        if fault is failure.NOT_CONVEX:
+            return self._tangent.retreat()
+        if fault.reason == Reason.DIVERGED_LINE_SEARCH and self._system.linear.stop_economising():
+            return True
+        can_bound = self._system.operator.can_bound and not is_cold
         if can_bound and fault is failure.OPERATOR_SINGULAR and not self._floor.weight:
             return self._floor.raise_after_failure()
         return self._tangent.retreat() or (can_bound and self._floor.raise_after_failure())

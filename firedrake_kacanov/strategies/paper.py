@@ -26,7 +26,7 @@ class Paper:
 
     def step(self, point: Point) -> Move | Failure:
         if self._guard:
-            self._guard.watch(point.norm, has_energy=True)
+            self._guard.note(point.norm)
         move = self._attempt(point)
         if isinstance(move, Failure) and self._tangent.retreat():
             move = self._attempt(point)

@@ -1,10 +1,8 @@
 """Grid sequencing: the first step is to the solution on the next coarser mesh."""
 
-from collections.abc import Callable
-
 from firedrake_kacanov.adapter.sequencing import coarse_guess
 from firedrake_kacanov.snes.failure import Failure
-from firedrake_kacanov.snes.loop import Strategy
+from firedrake_kacanov.snes.loop import MakeStrategy, Strategy
 from firedrake_kacanov.snes.moves import Guess, Move
 from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.system import System
@@ -13,7 +11,7 @@ from firedrake_kacanov.snes.system import System
 class Sequenced:
     """After that step another strategy goes on; it starts from the guess if there is no coarse solution."""
 
-    def __init__(self, make_strategy: Callable[[System, Guess], Strategy], system: System, guess: Guess) -> None:
+    def __init__(self, make_strategy: MakeStrategy, system: System, guess: Guess) -> None:
         self._make_strategy, self._system, self._guess = make_strategy, system, guess
         self._strategy: Strategy | None = None
 
@@ -23,6 +21,6 @@ class Sequenced:
             x = coarse_guess(system.snes, system.problem) if system.snes.getIterationNumber() == 0 else None
             if x is not None and (end := system.residual.at(x)).is_finite:
                 self._strategy = self._make_strategy(system, Guess(end, is_warm=True))
-                return Move(end, length=system.vectors.norm(x - point.x))
+                return Move(end, length=system.vectors.norm(x - point.x), strategy="grid_sequence")
             self._strategy = self._make_strategy(system, self._guess)
         return self._strategy.step(point)

@@ -20,6 +20,7 @@ _FARTHEST = 1e100
 _WARM_RESIDUAL = 0.03
 _DIFFERENCE_STEP = 1e-6
 _EXTENSION_RTOL = 1e-6
+_REFERENCE_SHARES = (1.0, 0.1, 1e-2, 1e-4)
 # The least share of the way to the extension for which the energy must go on falling.
 _WORTHWHILE_RESTART = 0.3
 
@@ -30,7 +31,9 @@ def first_guess(system: System, x: np.ndarray, solution_norm: float) -> Guess:
     if system.options.damping != "auto":
         return Guess(point)
     if not point.is_finite:
-        return Guess(_finite_near(system, point), is_singular=True)
+        if (near := _finite_near(system, point)).is_finite:
+            return Guess(near, is_singular=True)
+        return Guess(_inside_domain(system, point))
     free = x * system.fields.free
     if not system.operator.can_blend or not (size := system.vectors.norm(free)):
         return Guess(point)
@@ -49,7 +52,7 @@ def restart(system: System, point: Point, rule: Rule, first_norm: float) -> Move
     if (length := system.vectors.norm(rho)) < _TINY * 1e10:
         return None
     structure = system.probe.structure
-    line = ResidualLine(system.residual, point, rho, structure.oriented(rho))
+    line = ResidualLine.of(system.residual, point, rho, structure.oriented)
     if structure.has_energy and not system.fields.has_multipliers and not system.problem.lifts_boundary_values:
         delta = rule(line) if line.initial_slope > 0 else None
         if not delta or delta <= _WORTHWHILE_RESTART:
@@ -94,15 +97,27 @@ def _finite_near(system: System, point: Point) -> Point:
     return system.residual.at(point.x + shift)
 
 
+def _inside_domain(system: System, point: Point) -> Point:
+    """The extension of the boundary data, if the residual is finite there; otherwise ``point``."""
+    extension = _extend_boundary_data(system, point) if system.operator.can_bound else None
+    inside = point if extension is None else _finite_near(system, system.residual.at(extension))
+    return inside if inside.is_finite else point
+
+
 def _extend_boundary_data(system: System, point: Point) -> np.ndarray | None:
     """Solve with a uniform coefficient, the boundary data and no load."""
     # Boundary values that are not yet applied show in the residual.
     boundary = point.x - point.f if system.problem.lifts_boundary_values else point.x
     extension = np.where(system.fields.free, 0, boundary)
-    match_reference(system, extension)
-    action = system.problem.measures.uniform_action(system.operator)
-    if system.vectors.norm(action) == 0:
-        return extension
-    system.linear.assemble(extension, UNIFORM)
-    correction = system.inspect(action, UNIFORM) or system.linear.solve(action, _EXTENSION_RTOL)
-    return None if isinstance(correction, Failure) else extension - correction
+    # The jump at the boundary overstates the gradient, which may put the uniform state outside the law's domain.
+    for share in _REFERENCE_SHARES:
+        match_reference(system, share * extension)
+        system.problem.set_state(extension)
+        action = system.problem.measures.uniform_action(system.operator)
+        if (size := system.vectors.norm(action)) == 0:
+            return extension
+        if np.isfinite(size):
+            system.linear.assemble(extension, UNIFORM)
+            correction = system.inspect(action, UNIFORM) or system.linear.solve(action, _EXTENSION_RTOL)
+            return None if isinstance(correction, Failure) else extension - correction
+    return None

@@ -1,0 +1,49 @@
+"""Derivatives that stay finite where a law saturates."""
+
+import ufl
+from ufl import classes as c
+from ufl.corealg.map_dag import map_expr_dag
+
+# tanh is within 1e-86 of its limit here, and the cosh(2x) in its derivative is still finite.
+_FLAT_ARGUMENT = 100.0
+# The square of this is finite, with room for other factors.
+_HUGE = 1e100
+
+
+def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Coefficient) -> c.Expr:
+    """The same value at ``held`` = ``variable``, with the derivative zero where a function has saturated.
+
+    UFL's derivatives of tanh(x), 1/(1 + exp(x)), 1/cosh(x) and exp(-1/x) are inf/inf or 0 inf in the limit.
+    """
+    varies: set[c.Expr] = {variable}
+    grows: set[c.Expr] = set()
+    divides: set[c.Expr] = set()
+
+    def visit(node: c.Expr, *operands: c.Expr) -> c.Expr:
+        result = node._ufl_expr_reconstruct_(*operands) if operands != node.ufl_operands else node
+        if varies.isdisjoint(node.ufl_operands):
+            return result
+        varies.add(node)
+        if isinstance(node, c.Exp | c.Cosh | c.Sinh) or not grows.isdisjoint(node.ufl_operands):
+            grows.add(node)
+        is_quotient = isinstance(node, c.Division) and node.ufl_operands[1] in varies
+        if is_quotient or _is_inverse_power(node) or not divides.isdisjoint(node.ufl_operands):
+            divides.add(node)
+
+        inner = node.ufl_operands[1 if is_quotient else 0]
+        if isinstance(node, c.Tanh):
+            is_safe = abs(inner) < _FLAT_ARGUMENT
+        elif (is_quotient or _is_inverse_power(node) or isinstance(node, c.Atan | c.Erf)) and inner in grows:
+            is_safe = abs(inner) < _HUGE
+        elif isinstance(node, c.Exp) and inner in divides:
+            is_safe = node > 1 / _HUGE**3
+        else:
+            return result
+        return ufl.conditional(is_safe, result, ufl.replace(node, {variable: held}))
+
+    return map_expr_dag(visit, expression, compress=False)
+
+
+def _is_inverse_power(node: c.Expr) -> bool:
+    """Whether the node is a power whose exponent is not known to be positive."""
+    return isinstance(node, c.Power) and not (isinstance(p := node.ufl_operands[1], c.RealValue) and float(p) > 0)

@@ -1,0 +1,25 @@
+"""Whether a strategy is still getting anywhere."""
+
+import math
+
+# A norm must fall to this share of its lowest value to count.
+_NEW_LOW = 0.7
+# A step that is known to advance, such as one down an energy, counts as this share of an idle one.
+_ADVANCING = 0.15
+
+
+class Progress:
+    """Counts the steps since the residual or the correction reached a new low.
+
+    Either will do: rounding in a few large rows can hide the first, and a moving front the second.
+    """
+
+    def __init__(self, norm: float) -> None:
+        self._lows = [norm, math.inf]
+        self.idle_steps = 0.0
+
+    def note(self, norm: float, length: float, advances: bool) -> None:
+        self.idle_steps += _ADVANCING if advances else 1.0
+        for index, value in enumerate((norm, length)):
+            if value < _NEW_LOW * self._lows[index]:
+                self._lows[index], self.idle_steps = value, 0.0
