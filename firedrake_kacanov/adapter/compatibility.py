@@ -28,7 +28,7 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet MatFactorClearError PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
+        KSPGetOperatorsSet PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
         SNESGetLagPreconditioner SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetSNES
         SNESLineSearchGetVecs SNESLineSearchPostCheck SNESLineSearchPreCheck SNESLineSearchRegister
         SNESLineSearchSetLambda SNESLineSearchSetNorms SNESLineSearchSetReason SNESLineSearchShellSetApply

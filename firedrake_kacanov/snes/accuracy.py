@@ -33,46 +33,54 @@ class Accuracy:
         point, step = move.point, self._sizes(move.point.x - self._linear.state)
         sizes = self._sizes(point.x)
         allowed = tolerance * sizes
-        if not self._is_linear and (excess := _ratio(step, sizes).max() / _OPERATOR_REACH) > 1:
-            rounding = _ROUNDING_MARGIN * self._rounding_error(point, sizes)
-            if (step > np.maximum(_OPERATOR_REACH * sizes, rounding)).any():
-                return float(excess)
-        excess = self._excess_over(allowed, move, step)
+        reach = np.full_like(sizes, np.inf) if self._is_linear else _OPERATOR_REACH * sizes
+
+        def excess_with(slack: np.ndarray) -> float:
+            """The cheapest test first."""
+            if (step > reach + slack).any():
+                return float(_ratio(step, allowed + slack).max())
+            if (excess := self._row_excess(point, tolerance, allowed, slack)) > 1:
+                return excess
+            if move.delta > 0.5 and (step <= allowed + slack).all():
+                return excess
+            return float(_ratio(self._sizes(self._linear.estimate(point.f)), allowed + slack).max())
+
+        excess = excess_with(np.zeros_like(sizes))
         if excess > 1 and (rounding := self._rounding_error(point, sizes)).any():
-            return self._excess_over(allowed + _ROUNDING_MARGIN * rounding, move, step)
+            return excess_with(_ROUNDING_MARGIN * rounding)
         return excess
 
-    def _excess_over(self, allowed: np.ndarray, move: Move, step: np.ndarray) -> float:
-        """The cheapest test first."""
-        if (excess := self._row_excess(move.point, allowed)) > 1:
-            return excess
-        if move.delta > 0.5 and (step <= allowed).all():
-            return excess
-        return float(_ratio(self._sizes(self._linear.estimate(move.point.f)), allowed).max())
-
-    def _row_excess(self, point: Point, allowed: np.ndarray) -> float:
-        residual, scale = np.abs(point.f) * self._fields.free, np.zeros_like(point.f)
+    def _row_excess(self, point: Point, tolerance: float, allowed: np.ndarray, slack: np.ndarray) -> float:
+        residual, spread = np.abs(point.f) * self._fields.free, self._fields.spread
+        scale = np.zeros_like(residual)
         for seed in range(_PROBES):
-            # A row that the change takes out of the law's domain cannot be judged.
-            scale = np.maximum(scale, np.nan_to_num(np.abs(self._response(point, allowed, seed)), nan=np.inf))
+            scale = np.maximum(scale, self._response(point, spread(allowed + slack), seed))
             if (excess := self._vectors.largest(_ratio(residual, scale), [slice(None)])[0]) <= 1:
                 break
-        return float(excess)
+        else:
+            return float(excess)
+        # Where a field is huge in one region, its allowed error says nothing of the others, but its terms do.
+        terms = self._response(point, tolerance * np.abs(point.x) * self._fields.free + spread(slack))
+        return float(max(excess, _ratio(self._sizes(residual), self._sizes(terms)).max()))
 
     def _rounding_error(self, point: Point, sizes: np.ndarray) -> np.ndarray:
         """The error in each field that rounding alone causes; zero while the residual is well above rounding.
 
         A field whose solution is zero has no size of its own, so the guess's counts too.
         """
-        noise = self._response(point, _ROUNDING * np.maximum(sizes, self._guess_sizes))
-        noise = np.nan_to_num(noise, posinf=0, neginf=0)
+        change = self._fields.spread(_ROUNDING * np.maximum(sizes, self._guess_sizes)) * self._vectors.noise()
+        noise = np.nan_to_num(self._residual.change(point, change), posinf=0, neginf=0)
         if not point.norm <= 10 * self._vectors.norm(noise):
             return np.zeros_like(sizes)
         return np.nan_to_num(self._sizes(self._linear.estimate(noise)), posinf=0)
 
     def _response(self, point: Point, sizes: np.ndarray, seed: int = 0) -> np.ndarray:
-        """The change in F when each field changes at random by up to its entry of ``sizes``."""
-        return self._residual.change(point, self._fields.spread(sizes) * self._vectors.noise(seed))
+        """The size of the change in F when u changes at random by up to ``sizes``.
+
+        It is infinite in a row that the change takes out of the law's domain, which cannot be judged.
+        """
+        change = self._residual.change(point, sizes * self._vectors.noise(seed))
+        return np.nan_to_num(np.abs(change), nan=np.inf, posinf=np.inf)
 
     def _sizes(self, vector: np.ndarray) -> np.ndarray:
         return self._vectors.largest(vector, self._fields.slices)

@@ -13,12 +13,12 @@ from firedrake_kacanov.adapter.problem import UserProblem
 from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import capi, failure
+from firedrake_kacanov.snes.factors import renew_failed_factors
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.interrupts import kept_usable
 from firedrake_kacanov.snes.reuse import Reuse
 from firedrake_kacanov.snes.shift import shifted
 from firedrake_kacanov.snes.vectors import Vectors, entries, fill
-from firedrake_kacanov.snes.workspace import enlarge_exhausted_workspaces
 
 _Norm = PETSc.KSP.NormType
 # An error estimate needs one digit.
@@ -104,7 +104,7 @@ class LinearSolver:
         self._is_loose = self._sets_tolerance and ksp.getType() != "preonly"
         with _changed(ksp.setErrorIfNotConverged, raises := ksp.getErrorIfNotConverged(), raises and not self._is_loose):
             solution = self._run(rhs, rtol)
-        while ksp.getConvergedReason() == _PC_FAILED and enlarge_exhausted_workspaces(ksp.getPC()):
+        while ksp.getConvergedReason() == _PC_FAILED and renew_failed_factors(ksp.getPC()):
             solution = self._run(rhs, rtol)
         if reuse:
             reuse.note_set_up(rtol)

@@ -14,6 +14,8 @@ from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 _DEFAULT_STOL = 1e-8
 # The error allowed in a field, over snes_rtol: a residual falls further than the error that it stands for.
 _ERROR_PER_RTOL = 100.0
+# An error this many times the allowed one shows that the residual says nothing, and snes_rtol then bounds the error.
+_GROSS_EXCESS = 1e3
 
 
 class Stopping:
@@ -27,6 +29,7 @@ class Stopping:
         self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
         given = PETSc.Options(snes.getOptionsPrefix())
         self._stol_is_chosen = self._stol != _DEFAULT_STOL or given.hasName("snes_stol")
+        self._error_per_rtol = _ERROR_PER_RTOL
         self._linear, self._accuracy, self._refusals = linear, None, 0
         if verifies and self.is_tested and snes.getConvergenceTest() is None:
             self._accuracy = Accuracy(residual, linear, fields, snes.getSolution().array_r, is_linear)
@@ -46,10 +49,12 @@ class Stopping:
         reason = snes.getConvergedReason()
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not self._stol_is_chosen)
-        tolerance = max(_ERROR_PER_RTOL * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
+        tolerance = max(self._error_per_rtol * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
         if self._accuracy and is_relative and (excess := self._accuracy.excess(move, tolerance)) > 1:
             self.target = max(point.norm / excess, self._atol)
             self._refusals += 1
+            if excess > _GROSS_EXCESS:
+                self._error_per_rtol = 1.0
             if self._refusals > 1:
                 # The rows that are left are too small for a linear solve's norm of all the rows to see.
                 self._linear.stop_economising()

@@ -17,6 +17,8 @@ from firedrake_kacanov.strategies.tangent import Tangent
 
 # A step this short says that the operator is too soft somewhere by as large a factor.
 _HOPELESS_DELTA = 1e-3
+# A step that leaves less of the residual than this is near a solution, be it a minimum or a saddle.
+_GOOD_CONTRACTION = 0.1
 
 
 class Blend:
@@ -72,7 +74,7 @@ class Blend:
         system, known = self._system, self._system.operator.linearization
         if not (known and known.holds_values and direction.structure.has_energy) or system.is_linear:
             return False
-        is_good = isinstance(move, Move) and (move.is_settled or move.point.norm < direction.start.norm / 2)
+        is_good = isinstance(move, Move) and (move.is_settled or move.point.norm < _GOOD_CONTRACTION * direction.start.norm)
         return not is_good and not system.is_convex(direction)
 
     def _make_safer(self, fault: Failure, is_cold: bool) -> bool:
