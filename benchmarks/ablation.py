@@ -9,21 +9,24 @@ from contextlib import contextmanager
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import generated, problems
+from benchmarks import families, generated, problems
 from benchmarks.peers import SOLVERS, parse, run
+from firedrake_kacanov.adapter import secant
 from firedrake_kacanov.snes.search import Search
-from firedrake_kacanov.steps import floor, trust
+from firedrake_kacanov.steps import floor, safeguard, trust
 from firedrake_kacanov.strategies import blend, startup, tangent
 
 #: Where each heuristic lives, and the value that switches it off.
 SWITCHES: dict[str, tuple[Any, str, Any]] = {
-    "secant": (tangent, "_went_well", lambda *_: True),
+    "secant and primal-dual tangent": (tangent, "_FINAL_CONTRACTION", float("inf")),
+    "primal-dual tangent": (secant, "_SOFTENING", -float("inf")),
     "doubt": (trust, "_POOR_DELTA", 0.0),
     "floor after a short step": (floor, "_POOR_DELTA", 0.0),
     "floor after a failure": (floor.Floor, "raise_after_failure", lambda self: False),
     "restart": (startup, "restart", lambda *_: None),
     "rescue of a short first step": (blend, "_HOPELESS_DELTA", 0.0),
     "size of the uniform state": (startup, "telling_state", lambda system, point: point.x),
+    "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
     "multipliers' full step": (Search, "_with_multipliers_updated", lambda self, d: (d.start, d.rho)),
 }
 
@@ -49,7 +52,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SWITCHES, default=list(SWITCHES))
     arguments = parse(parser)
     cases = [problems.benchmark(name, 32) for name in problems.PROBLEMS]
-    cases += [generated.generate(2 * number).problem for number in range(arguments.problems)]
+    cases += [kind.generate(2 * n).problem for kind in (generated, families) for n in range(arguments.problems)]
     usual = steps(cases)
     print("| Switched off | Steps, geometric mean | Steps, worst | Problems lost |")
     for name in arguments.only:

@@ -74,12 +74,18 @@ class OperatorContext:
                 context._pjac = user._pjac
         if user.matfree:
             return
-        plain = get_assembler(operator.plain, bcs=context.bcs_J, form_compiler_parameters=context.fcp,
-                              mat_type=context.mat_type, sub_mat_type=context.sub_mat_type)
-        if share and _fits(plain, user._assembler_jac):
+        assemblers, bcs = {id(operator.form): context._assembler_jac}, context.bcs_J
+        options = {"form_compiler_parameters": context.fcp, "mat_type": context.mat_type,
+                   "sub_mat_type": context.sub_mat_type}
+
+        def assembler(form: ufl.BaseForm) -> Any:
+            if id(form) not in assemblers:
+                assemblers[id(form)] = get_assembler(form, bcs=bcs, **options)
+            return assemblers[id(form)]
+
+        if share and _fits(assembler(operator.plain), user._assembler_jac):
             context._jac = user._jac
-        full = context._assembler_jac
-        context._assemble_jac = lambda matrix: (full if operator.needs_full_form else plain).assemble(matrix)
+        context._assemble_jac = lambda matrix: assembler(operator.cheapest_form()).assemble(matrix)
 
 
 def _with_jacobian(user: _SNESContext, operator: Operator) -> _SNESContext:

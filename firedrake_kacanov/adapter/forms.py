@@ -59,7 +59,7 @@ def cached_on(F: ufl.BaseForm, key: Hashable, parameters: Parameters, build: Cal
     """Keep a result with the form, since ``solve(F == 0)`` makes a new solver at every call."""
     if not isinstance(F, ufl.Form):
         return build()
-    merged = _merged(parameters)
+    merged = merged_parameters(parameters)
     key = ("kacanov", key, merged.get("quadrature_degree"), merged.get("max_quadrature_degree"))
     if key not in F._cache:
         F._cache[key] = build()
@@ -75,7 +75,7 @@ def quadratures_of(form: ufl.Form, parameters: Parameters) -> list[Quadrature]:
     fields = len(form.arguments()[0].function_space())
     blocks = {index: block for (index,), block in split_form(form)} if fields > 1 else {0: form}
     return [
-        Quadrature(block if isinstance(block := blocks.get(field), ufl.Form) else ufl.Form([]), _merged(parameters))
+        Quadrature(block if isinstance(block := blocks.get(field), ufl.Form) else ufl.Form([]), merged_parameters(parameters))
         for field in range(fields)
     ]
 
@@ -113,5 +113,5 @@ def _only_restricts(F: ufl.BaseForm) -> bool:
     return isinstance(operand, ufl.Argument) and operand.ufl_element() == residual.arguments()[0].ufl_element()
 
 
-def _merged(parameters: Parameters) -> dict[str, Any]:
+def merged_parameters(parameters: Parameters) -> dict[str, Any]:
     return {**firedrake.parameters["form_compiler"], **(parameters or {})}

@@ -1,6 +1,7 @@
 """The form that takes the Jacobian's place in the linear solves."""
 
 import dataclasses
+from functools import cached_property
 
 import firedrake
 import numpy as np
@@ -61,7 +62,7 @@ class Operator:
             self.form = self.plain = self.frozen + remainder
             self.can_blend = True
             if bounded and not self.is_given and LocalSecant.suits(u, remainder):
-                self.secant = LocalSecant(u, known, self._weights, problem.form_compiler_parameters)
+                self.secant = LocalSecant(problem, known, self._weights)
                 self.form = self.frozen + self.secant.remainder
         if bounded:
             derivatives = blend.derivatives_used(self.form, u)
@@ -101,9 +102,17 @@ class Operator:
                 getattr(self._weights, name).assign(value)
         self._current = weights
 
-    @property
-    def needs_full_form(self) -> bool:
-        return bool(self._current.state != 1 or self._current.floor or self._current.local)
+    def cheapest_form(self) -> ufl.Form:
+        """The form to assemble for the present weights."""
+        weights = self._current
+        if weights.state != 1 or weights.floor or (weights.local and not weights.dual):
+            return self.form
+        return self._primal_dual if weights.dual else self.plain
+
+    @cached_property
+    def _primal_dual(self) -> ufl.Form:
+        assert self.secant
+        return self.frozen + self.secant.primal_dual_remainder
 
     def at_weighted_state(self) -> ufl.Form:
         """A(u) and its floor, without the part of F' that is blended in."""

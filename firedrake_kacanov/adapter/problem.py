@@ -47,6 +47,7 @@ class UserProblem:
         self.has_jacobian_callbacks = bool(context._pre_jacobian_callback or context._post_jacobian_callback)
         self.has_callbacks = self.has_function_callbacks or self.has_jacobian_callbacks
         self.lifts_boundary_values = not context.pre_apply_bcs
+        self.is_matrix_free = bool(context.matfree)
         self.is_posed_as_linear = bool(problem.is_linear)
         self.has_equation_bcs = any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs)
 

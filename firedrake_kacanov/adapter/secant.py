@@ -8,10 +8,14 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
+from firedrake_kacanov.adapter.dual import DualFluxes
 from firedrake_kacanov.linearization.blend import Weights, weigh_remainder
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.fluxes import couples_gradients, local_fluxes
 from firedrake_kacanov.linearization.secant import secant_weight
+
+# A law counts as softening where F'/A is below this.
+_SOFTENING = 0.9
 
 
 class LocalSecant:
@@ -21,12 +25,12 @@ class LocalSecant:
     The two agree at the solution, where the field is one and the step is Newton's.
     """
 
-    def __init__(self, u: firedrake.Function, known: Linearization, weights: Weights, parameters: dict | None) -> None:
-        self._u, self._known, self._parameters = u, known, parameters
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem, known: Linearization, weights: Weights) -> None:
+        self._problem, self._known, self._weights = problem, known, weights
+        self._u = u = problem.u_restrict
         self._mesh = u.function_space().mesh().unique()
         # Continuous, so that it has a value on facets and injects to any coarser level.
         self.field = firedrake.Function(firedrake.FunctionSpace(self._mesh, "CG", 1))
-        self._delta = firedrake.Constant(1.0)
         #: F' - A with its weights and the field.
         self.remainder = known.remainder(lambda integrand: weigh_remainder(integrand, u, weights, self.field))
 
@@ -35,21 +39,36 @@ class LocalSecant:
         """Whether the law depends on a gradient, on one mesh."""
         return len({*u.function_space().mesh(), *remainder.ufl_domains()}) == 1 and couples_gradients(remainder)
 
-    def update(self, start: np.ndarray, delta: float) -> None:
-        """Learn from the step from ``start`` to u. The operator's weights must still be that step's."""
-        with self._earlier.dat.vec_wo as vector:
+    def update(self, start: np.ndarray, delta: float) -> bool:
+        """Learn from the step from ``start`` to u, and say whether the law softens anywhere.
+
+        The operator's weights must still be that step's.
+        """
+        with self._step[0].dat.vec_wo as vector:
             vector.array_w[:] = start
-        self._delta.assign(delta)
+        self._step[1].assign(delta)
         flux, remainder, excess = self._assemble_fluxes().dat.data_ro.T
         with np.errstate(all="ignore"):
-            self.field.dat.data_wo[:] = secant_weight(1 - excess / flux, 1 + remainder / flux)
+            exponent = 1 + remainder / flux
+            self.field.dat.data_wo[:] = secant_weight(1 - excess / flux, exponent)
+        return bool(self._u.comm.allreduce(int((exponent < _SOFTENING).any())))
 
     @cached_property
-    def _earlier(self) -> firedrake.Function:
-        return firedrake.Function(self._u.function_space())
+    def dual(self) -> DualFluxes:
+        return DualFluxes(self._problem, self._known, self._weights.blend, self._step)
+
+    @cached_property
+    def primal_dual_remainder(self) -> ufl.Form:
+        """The same as ``remainder`` where the law stiffens, and the primal-dual tangent's where it softens."""
+        return self.dual.correction + self._known.remainder(
+            lambda integrand: weigh_remainder(integrand, self._u, self._weights, self.field, scales_soft=False))
+
+    @cached_property
+    def _step(self) -> tuple[firedrake.Function, firedrake.Constant]:
+        return firedrake.Function(self._u.function_space()), firedrake.Constant(1.0)
 
     @cached_property
     def _assemble_fluxes(self) -> Callable[[], firedrake.Cofunction]:
         hats = firedrake.TestFunction(firedrake.VectorFunctionSpace(self._mesh, "CG", 1, dim=3))
-        form = local_fluxes(self._known, self.remainder, self._u, self._earlier, self._delta, hats)
-        return get_assembler(form, form_compiler_parameters=self._parameters).assemble
+        form = local_fluxes(self._known, self.remainder, self._u, *self._step, hats)
+        return get_assembler(form, form_compiler_parameters=self._problem.form_compiler_parameters).assemble

@@ -19,7 +19,8 @@ class Weights:
 
     in which r is a uniform reference state. The defaults give A(u). At each point lambda is
     ``blend`` where F' is softer than A and ``stiff_blend`` where it is stiffer, for an equation
-    whose operator has the given ``sign``. With ``local`` at one, a field scales lambda.
+    whose operator has the given ``sign``. With ``local`` at one, a field scales lambda; with
+    ``dual`` at one too, the primal-dual tangent takes its place where F' is softer.
     Each is a float or, inside the form, a Constant.
     """
 
@@ -29,16 +30,18 @@ class Weights:
     state: Any = 1.0
     floor: Any = 0.0
     local: Any = 0.0
+    dual: Any = 0.0
 
 
-def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None) -> c.Expr:
+def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None,
+                    scales_soft: bool = True) -> c.Expr:
     """lambda times an integrand of F' - A, which for mu(t) stiffens where mu'(t) > 0."""
     along_u = ufl.replace(integrand, dict.fromkeys(extract_arguments(integrand), u))
     stiff, soft = weights.stiff_blend, weights.blend
     if field is not None:
         scale = ufl.conditional(weights.local > 0, field, 1)
         # Anything softer than F' could be indefinite.
-        stiff, soft = stiff * scale, soft * ufl.min_value(scale, 1)
+        stiff, soft = stiff * scale, soft * ufl.min_value(scale, 1) if scales_soft else soft
     weight = ufl.conditional(weights.sign * along_u > 0, stiff, soft)
     return ufl.conditional(weights.stiff_blend > 0, weight * integrand, 0)
 

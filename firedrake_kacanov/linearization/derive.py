@@ -1,6 +1,6 @@
 """From a residual F to the Kačanov operator A(u) and the rest of the derivative, F'(u) - A(u)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +44,7 @@ class Linearization:
                  field_sizes: Sequence[int], quadratures: Sequence[Quadrature]) -> None:
         self._u, self._trial, self._quadratures = u, trial, quadratures
         self._lagged, self._held = (ufl.Coefficient(u.ufl_function_space()) for _ in range(2))
+        self._derivatives: dict[tuple[c.Expr, c.Coefficient], c.Expr] = {}
         self._writer = Writer(u, self._lagged)
         scalarizer = Scalarizer(u, form.arguments()[0], field_sizes)
         self._terms = []
@@ -89,6 +90,16 @@ class Linearization:
                 integrals += self._quadratures[field].pin(integral, now - then)
         return ufl.Form(integrals)
 
+    def cell_terms(self, factor: c.Coefficient) -> Iterator[tuple[list[c.Integral], int, c.Expr, c.Expr]]:
+        """For each field in each cell integral: its measures, the field, and the integrands of A and of F' - A.
+
+        The last has ``factor`` for u in its linear factors.
+        """
+        for integral, field, integrand in self._lagged_terms:
+            if integral.integral_type() == "cell" and self._lagged in extract_coefficients(integrand):
+                yield (list(self._quadratures[field].pin(integral, ufl.as_ufl(1))), field,
+                       self._derivative(integrand, self._u, self._u), self._derivative(integrand, self._lagged, factor))
+
     @property
     def is_linear(self) -> bool:
         return not any(term.marked or any(not flux.affine for flux in term.fluxes.values()) for term in self._terms)
@@ -129,13 +140,20 @@ class Linearization:
     def _differentiate(self, variable: c.Coefficient, weigh: Callable[[c.Expr], c.Expr]) -> ufl.Form:
         integrals: list[c.Integral] = []
         for integral, field, integrand in self._lagged_terms:
-            if variable in extract_coefficients(integrand):
-                integrand = with_safe_derivative(integrand, variable, self._held)
-                derivative = expand_derivatives(ufl.derivative(integrand, variable, self._trial))
-                if not isinstance(derivative, c.Zero):
-                    derivative = ufl.replace(derivative, {self._lagged: self._u, self._held: self._u})
-                    integrals += self._quadratures[field].pin(integral, weigh(derivative))
+            if not isinstance(derivative := self._derivative(integrand, variable, self._u), c.Zero):
+                integrals += self._quadratures[field].pin(integral, weigh(derivative))
         return ufl.Form(integrals)
+
+    def _derivative(self, integrand: c.Expr, variable: c.Coefficient, factor: c.Coefficient) -> c.Expr:
+        """The derivative at z = u, with ``factor`` for u in the linear factors."""
+        if (integrand, variable) not in self._derivatives:
+            derivative = c.Zero()
+            if variable in extract_coefficients(integrand):
+                safe = with_safe_derivative(integrand, variable, self._held)
+                derivative = expand_derivatives(ufl.derivative(safe, variable, self._trial))
+            self._derivatives[integrand, variable] = derivative
+        return ufl.replace(self._derivatives[integrand, variable],
+                           {self._u: factor, self._lagged: self._u, self._held: self._u})
 
 
 def _slot_of(test: Node) -> Slot:

@@ -6,8 +6,10 @@ from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.steps.trust import Trust
 
-# After a step this long that leaves this little of the residual, the tangent is as good as a secant.
-_TANGENT_DELTA, _TANGENT_CONTRACTION = 0.7, 0.4
+# While steps are this long and leave this little of the residual, F' is as good as a secant.
+_EASY_DELTA, _EASY_CONTRACTION = 0.7, 0.4
+# So it is after a step that leaves this little.
+_FINAL_CONTRACTION = 0.01
 
 
 class Tangent:
@@ -16,7 +18,7 @@ class Tangent:
     def __init__(self, system: System, guess: Guess) -> None:
         self._system = system
         self._trust = Trust(guess.is_warm) if system.operator.can_blend else None
-        self._descends = self._uses_secant = False
+        self._descends = self._uses_secant = self._uses_dual = self._is_hard = False
 
     @property
     def weights(self) -> Weights:
@@ -25,7 +27,7 @@ class Tangent:
         # Where F' is stiffer than A it shortens a step down an energy, so there it needs no trust.
         blend = self._trust.blend
         return Weights(blend, 1.0 if self._descends else blend, self._system.probe.structure.sign,
-                       local=float(self._uses_secant))
+                       local=float(self._uses_secant), dual=float(self._uses_dual))
 
     def retreat(self) -> bool:
         """Fall back on A alone for a step; False if that is where things stand already."""
@@ -39,11 +41,14 @@ class Tangent:
             is_fixed_and_failing = self._system.options.has_fixed_step and contraction >= 1
             self._trust.update(0.0 if is_fixed_and_failing else move.delta, contraction)
         secant = self._system.operator.secant
-        self._uses_secant = bool(secant) and fits_secant and move.descends and not _went_well(move, contraction)
+        self._uses_secant = bool(secant) and fits_secant and move.descends and self._needs_secant(move, contraction)
+        used_dual, self._uses_dual = self._uses_dual, False
         if secant and self._uses_secant:
             self._system.problem.set_state(move.point.x)
-            secant.update(start.x, move.delta)
+            if secant.update(start.x, move.delta) and not self._system.problem.is_matrix_free:
+                secant.dual.update(used_dual)
+                self._uses_dual = True
 
-
-def _went_well(move: Move, contraction: float) -> bool:
-    return move.is_settled or (move.delta > _TANGENT_DELTA and contraction < _TANGENT_CONTRACTION)
+    def _needs_secant(self, move: Move, contraction: float) -> bool:
+        self._is_hard |= not (move.delta > _EASY_DELTA and contraction < _EASY_CONTRACTION)
+        return self._is_hard and contraction > _FINAL_CONTRACTION and not move.is_settled
