@@ -10,6 +10,7 @@ from firedrake.assemble import get_assembler
 
 from firedrake_kacanov.adapter.forms import field_sizes, integrals_of, linearize
 from firedrake_kacanov.adapter.operator import Operator
+from firedrake_kacanov.linearization.fluxes import couples_gradients, gradient_terms
 
 
 class Measures:
@@ -38,6 +39,15 @@ class Measures:
             return (seminorm + ufl.inner(w, v) if norm == "h1" else seminorm) * self._dx(0)
 
         return self._apply((norm, id(operator)), action, direction)
+
+    def diffusion_along(self, direction: np.ndarray, operator: Operator) -> np.ndarray:
+        """The terms of A(u) that pair two gradients, applied to ``direction``; zero if there are none."""
+        def action() -> ufl.BaseForm:
+            return gradient_terms(operator.frozen, self._direction)
+
+        if not isinstance(operator.frozen, ufl.Form) or not couples_gradients(operator.frozen) or action().empty():
+            return np.zeros_like(direction)
+        return self._apply(("diffusion", operator), action, direction)
 
     def uniform_action(self, operator: Operator) -> np.ndarray:
         """Apply the operator at its uniform state to u, boundary values included."""

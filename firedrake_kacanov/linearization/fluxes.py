@@ -14,6 +14,14 @@ def couples_gradients(form: ufl.Form) -> bool:
                for integral in form.integrals_by_type("cell"))
 
 
+def gradient_terms(form: ufl.Form, function: c.Coefficient) -> ufl.Form:
+    """The cell terms of a bilinear form in the gradients of both arguments, with ``function`` as the trial function."""
+    test, trial = form.arguments()
+    mapping = {argument: c.Zero(argument.ufl_shape) for argument in (test, trial)}
+    mapping |= {c.Grad(test): c.Grad(test), c.Grad(trial): c.Grad(function)}
+    return ufl.replace(ufl.Form(form.integrals_by_type("cell")), mapping)
+
+
 def local_fluxes(known: Linearization, blended: ufl.Form, u: c.Coefficient, earlier: c.Coefficient,
                  delta: c.Expr, hats: c.Argument) -> ufl.Form:
     """Three fluxes along grad(u), each weighed over the cells by one component of ``hats``.

@@ -60,7 +60,8 @@ class Accuracy:
         else:
             return float(excess)
         # Where a field is huge in one region, its allowed error says nothing of the others, but its terms do.
-        terms = self._response(point, tolerance * np.abs(point.x) * self._fields.free + spread(slack))
+        lost = np.where(slack > allowed, slack, 0.0)
+        terms = self._response(point, tolerance * np.abs(point.x) * self._fields.free + spread(lost))
         return float(max(excess, _ratio(self._sizes(residual), self._sizes(terms)).max()))
 
     def _rounding_error(self, point: Point, sizes: np.ndarray) -> np.ndarray:

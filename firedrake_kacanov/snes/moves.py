@@ -46,7 +46,7 @@ class Move:
     is_settled: bool = False
     #: Whether the step went down an energy.
     descends: bool = False
-    #: Whether it is progress of another kind that the residual does not show.
-    advances: bool = False
+    #: The share of a known path that is left, if the step followed one.
+    remaining: float | None = None
     #: The name under which the step is recorded, if that is not the damping's.
     strategy: str = ""

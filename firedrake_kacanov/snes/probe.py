@@ -11,6 +11,7 @@ from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.vectors import Vectors
 
+Product = Callable[[np.ndarray], np.ndarray]
 # The relative gap between <Ax, y> and <x, Ay> that rounding can explain.
 _SYMMETRY_TOLERANCE = 1e-11
 # A normalised curvature below minus this is more than rounding.
@@ -35,8 +36,10 @@ class Structure:
 class Probe:
     """Works for any matrix type, and every answer is the same on all ranks."""
 
-    def __init__(self, multiply: Callable[[np.ndarray], np.ndarray], vectors: Vectors, fields: Fields,
+    def __init__(self, multiply: Product, diffuse: Product, vectors: Vectors, fields: Fields,
                  suggests_energy: bool) -> None:
+        """``multiply`` applies the operator, and ``diffuse`` its terms in two gradients."""
+        self._diffuse = diffuse
         self._multiply, self._vectors, self._fields = multiply, vectors, fields
         #: Its ``has_energy`` is a guess until an operator is unsymmetric or holds F'.
         self.structure = Structure(suggests_energy)
@@ -79,6 +82,9 @@ class Probe:
         masks = self._fields.primal_fields
         images = [image] if len(masks) == 1 else [self._multiply(self._noise * mask) for mask in masks]
         negative = [self._vectors.dot(self._noise * mask, image) < 0 for mask, image in zip(masks, images, strict=True)]
+        # On a coarse mesh a negative reaction can outweigh the diffusion, whose sign is the one that counts.
+        negative = [is_negative and not self._vectors.dot(self._noise * mask, self._diffuse(self._noise * mask)) > 0
+                    for mask, is_negative in zip(masks, negative, strict=True)]
         if not any(negative):
             return self.structure
         flipped = np.any([mask for mask, flip in zip(masks, negative, strict=True) if flip], axis=0)

@@ -73,7 +73,7 @@ class Stopping:
         norm, start = self._vectors.norm, line.start
         if not self.is_tested or not length < self._stol * norm(start.x):
             return False
-        if not self._stol_is_chosen and not self._is_round_off(line):
+        if not self._stol_is_chosen and not (self._is_small_where_it_matters(line) and self._is_round_off(line)):
             return False
         if norm(line.direction) == 0:
             return True
@@ -81,6 +81,11 @@ class Stopping:
         reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
         beyond = self._residual.along(start, line.direction, max(reach, 1.0))
         return not self._vectors.dot(beyond.f, line.test) > line.initial_slope / 2
+
+    def _is_small_where_it_matters(self, line: ResidualLine) -> bool:
+        """Weighed by the residual, so that a region where u is huge cannot hide the others."""
+        weights, dot = abs(line.start.f), self._vectors.dot
+        return dot(weights, abs(line.direction)) <= self._stol * dot(weights, abs(line.start.x))
 
     def _is_round_off(self, line: ResidualLine) -> bool:
         """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""

@@ -1,5 +1,7 @@
 """The parts of one solve that every strategy shares."""
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -34,7 +36,8 @@ class System:
         self.checks = Checks(snes, self.residual)
         self.options = self.checks.restrict(options)
         self.linear = LinearSolver(snes, problem, context, vectors, chooses=is_default or self.is_linear)
-        self.probe = Probe(self.linear.multiply, vectors, self.fields, self.operator.suggests_energy)
+        self.probe = Probe(self.linear.multiply, partial(problem.measures.diffusion_along, operator=self.operator),
+                           vectors, self.fields, self.operator.suggests_energy)
         self.stopping = Stopping(snes, self.residual, self.linear, self.fields,
                                  verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
         self._forcing = Forcing(self.linear.loosest_tolerance)

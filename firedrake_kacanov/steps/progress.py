@@ -5,7 +5,7 @@ import math
 # A norm must fall to this share of its lowest value to count.
 _NEW_LOW = 0.7
 # A step that is known to advance, such as one down an energy, counts as this share of an idle one.
-_ADVANCING = 0.15
+_ADVANCING = 0.2
 
 
 class Progress:
@@ -14,8 +14,8 @@ class Progress:
     Either will do: rounding in a few large rows can hide the first, and a moving front the second.
     """
 
-    def __init__(self, norm: float) -> None:
-        self._lows = [norm, math.inf]
+    def __init__(self) -> None:
+        self._lows = [math.inf, math.inf]
         self.idle_steps = 0.0
 
     def note(self, norm: float, length: float, advances: bool) -> None:

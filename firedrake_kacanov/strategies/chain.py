@@ -14,7 +14,7 @@ from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.steps.progress import Progress
 
 # The idle steps after which a strategy is set aside, on its first turn and on its second.
-_PATIENCE = (8, 40)
+_PATIENCE = (8, 20)
 # These converge only from close by, so they first try the best iterate if it has this share of the guess's residual.
 _LOCAL, _CLOSER = ("newton", "picard"), 0.1
 
@@ -46,11 +46,12 @@ class Chain:
             if attempt.progress.idle_steps >= _PATIENCE[attempt.turn]:
                 self._end_turn(attempt, failure.STALLED)
                 if attempt.turn == 0:
-                    self._set_aside.append(replace(attempt, turn=1))
+                    self._set_aside.append(replace(attempt, turn=1, progress=Progress()))
             elif isinstance(move := attempt.strategy.step(attempt.point), Failure):
                 self._end_turn(attempt, move)
             else:
-                attempt.progress.note(move.point.norm, move.length, move.descends or move.advances)
+                on_path = move.remaining is not None
+                attempt.progress.note(move.point.norm, move.remaining or move.length, move.descends or on_path)
                 self._best = min(self._best, move.point, key=lambda point: point.norm)
                 return replace(move, strategy=attempt.name)
         assert self._fault
@@ -62,7 +63,7 @@ class Chain:
             if name in _LOCAL and self._best.norm < _CLOSER * self._guess.point.norm:
                 guesses = {"the best iterate": Guess(self._best)} | guesses
             for origin, guess in guesses.items():
-                yield _Attempt(name, origin, make(self._system, guess), guess.point, Progress(guess.point.norm))
+                yield _Attempt(name, origin, make(self._system, guess), guess.point, Progress())
         while self._set_aside:
             yield replace(self._set_aside.popleft(), origin="where it stalled")
 

@@ -20,6 +20,7 @@ _FARTHEST = 1e100
 _WARM_RESIDUAL = 0.03
 _DIFFERENCE_STEP = 1e-6
 _EXTENSION_RTOL = 1e-6
+_LEVELS = 10.0 ** np.arange(-12, 13)
 _REFERENCE_SHARES = (1.0, 0.1, 1e-2, 1e-4)
 # The least share of the way to the extension for which the energy must go on falling.
 _WORTHWHILE_RESTART = 0.3
@@ -31,9 +32,7 @@ def first_guess(system: System, x: np.ndarray, solution_norm: float) -> Guess:
     if system.options.damping != "auto":
         return Guess(point)
     if not point.is_finite:
-        if (near := _finite_near(system, point)).is_finite:
-            return Guess(near, is_singular=True)
-        return Guess(_inside_domain(system, point))
+        return _inside_domain(system, point)
     free = x * system.fields.free
     if not system.operator.can_blend or not (size := system.vectors.norm(free)):
         return Guess(point)
@@ -97,11 +96,23 @@ def _finite_near(system: System, point: Point) -> Point:
     return system.residual.at(point.x + shift)
 
 
-def _inside_domain(system: System, point: Point) -> Point:
-    """The extension of the boundary data, if the residual is finite there; otherwise ``point``."""
+def _inside_domain(system: System, point: Point) -> Guess:
+    """A guess with a finite residual, as like ``point`` as can be found; otherwise ``point`` itself."""
+    def raised(level: float) -> Point:
+        return system.residual.at(point.x + level * system.fields.primal)
+
+    def best_level() -> Point:
+        return min(map(raised, _LEVELS), key=lambda trial: trial.norm if trial.is_finite else np.inf)
+
+    # A law that is singular in u itself, as 1/u is, has no limit at the guess, while one in the gradient does.
+    if (nearest := raised(_TINY)).is_finite:
+        return Guess(level if (level := best_level()).is_finite else nearest, is_singular=True)
+    if (nearest := _finite_near(system, point)).is_finite:
+        return Guess(nearest, is_singular=True)
     extension = _extend_boundary_data(system, point) if system.operator.can_bound else None
-    inside = point if extension is None else _finite_near(system, system.residual.at(extension))
-    return inside if inside.is_finite else point
+    if extension is not None and (inside := _finite_near(system, system.residual.at(extension))).is_finite:
+        return Guess(inside)
+    return Guess(level if (level := best_level()).is_finite else point)
 
 
 def _extend_boundary_data(system: System, point: Point) -> np.ndarray | None:
