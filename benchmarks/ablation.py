@@ -12,7 +12,6 @@ from typing import Any
 from benchmarks import families, generated, problems
 from benchmarks.peers import SOLVERS, parse, run
 from firedrake_kacanov.adapter import secant
-from firedrake_kacanov.snes.search import Search
 from firedrake_kacanov.steps import floor, safeguard, trust
 from firedrake_kacanov.strategies import blend, startup, tangent
 
@@ -21,13 +20,11 @@ SWITCHES: dict[str, tuple[Any, str, Any]] = {
     "secant and primal-dual tangent": (tangent, "_FINAL_CONTRACTION", float("inf")),
     "primal-dual tangent": (secant, "_SOFTENING", -float("inf")),
     "doubt": (trust, "_POOR_DELTA", 0.0),
-    "floor after a short step": (floor, "_POOR_DELTA", 0.0),
-    "floor after a failure": (floor.Floor, "raise_after_failure", lambda self: False),
+    "floor": (floor, "_POOR_DELTA", 0.0),
+    "no second long step": (blend, "_LONG_DELTA", float("inf")),
     "restart": (startup, "restart", lambda *_: None),
     "rescue of a short first step": (blend, "_HOPELESS_DELTA", 0.0),
-    "size of the uniform state": (startup, "telling_state", lambda system, point: point.x),
     "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
-    "multipliers' full step": (Search, "_with_multipliers_updated", lambda self, d: (d.start, d.rho)),
 }
 
 

@@ -1,8 +1,8 @@
-"""Iterations beside PETSc's solvers: python -m benchmarks.robustness [--problems 200] [--solvers NAME ...]
+"""Iterations beside PETSc's solvers: python -m benchmarks.robustness [--problems 200 220] [--solvers NAME ...]
 
-Runs the benchmark set at 64 x 64 and the held-out generated problems, all with LU, and draws
+Runs the benchmark set at 64 x 64 and the held-out half of both generated sets, all with LU, and draws
 a performance profile. A run that reports convergence counts as solved only if it is also within
-1e-4 of a solution that has been checked apart from any solver.
+1e-4 of the solution that benchmarks.truth finds.
 """
 
 import argparse
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
 
-import firedrake as fd
 import numpy as np
 
-from benchmarks import generated, problems
+from benchmarks import families, generated, problems
 from benchmarks.peers import SOLVERS, parse, run
+from benchmarks.truth import Truth, reference_solution
 
 _TOLERANCE = 1e-4
 _MOST_RESIDUALS = 2000
@@ -31,32 +31,22 @@ class Outcome:
         return max(self.iterations, 1) if self.verdict == "solved" else np.inf
 
 
-def reference_solution(problem: problems.Problem) -> np.ndarray | None:
-    """A tightly solved first field, if its residual is negligible beside the sum of its terms' sizes."""
-    run(problem, {"snes_type": "kacanov", "snes_rtol": 1e-13, "snes_max_it": 500})
-    with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual, problem.u.dat.vec_ro as solution:
-        rows, columns, entries = fd.assemble(problem.picard, mat_type="aij").petscmat.getValuesCSR()
-        # Entries from cells with only fixed nodes may be infinite; their rows are no equations.
-        entries = np.nan_to_num(entries, posinf=0, neginf=0)
-        terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
-        verified = residual.norm() <= 1e-11 * np.linalg.norm(terms[residual.array_r != 0])
-    return problem.u.subfunctions[0].dat.data_ro.copy() if verified else None
-
-
-def outcome(problem: problems.Problem, solver: str, reference: np.ndarray | None) -> Outcome:
+def outcome(problem: problems.Problem, solver: str, truth: Truth | None) -> Outcome:
     options, picard = SOLVERS[solver]
-    result = run(problem, options | {"snes_max_funcs": _MOST_RESIDUALS}, picard)
+    # This solver runs with no options at all.
+    limits = {"snes_max_it": 500} if solver == "kacanov" else {"snes_max_funcs": _MOST_RESIDUALS}
+    result = run(problem, options | limits, picard)
     if not result.converged:
         return Outcome("failed", result.iterations)
-    if reference is None:
+    if truth is None:
         return Outcome("unverified", result.iterations)
-    error = np.linalg.norm(problem.u.subfunctions[0].dat.data_ro - reference) / np.linalg.norm(reference)
-    return Outcome("solved" if error <= _TOLERANCE else "wrong", result.iterations)
+    return Outcome("solved" if truth.error(problem.u) <= _TOLERANCE else "wrong", result.iterations)
 
 
-def compare(problem: problems.Problem, solvers: list[str]) -> dict[str, Outcome]:
-    reference = reference_solution(problem)
-    return {solver: outcome(problem, solver, reference) for solver in solvers}
+def compare(problem: problems.Problem, solvers: list[str], sources: Counter) -> dict[str, Outcome]:
+    truth = reference_solution(problem)
+    sources[truth and truth.source] += 1
+    return {solver: outcome(problem, solver, truth) for solver in solvers}
 
 
 def summarise(results: list[dict[str, Outcome]]) -> None:
@@ -91,25 +81,27 @@ def draw_profile(groups: dict[str, list[dict[str, Outcome]]], path: Path) -> Non
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=200)
+    parser.add_argument("--problems", type=int, nargs=2, default=[200, 220], help="from generated and from families")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parse(parser)
     solvers = list(dict.fromkeys(["kacanov", *arguments.solvers]))
 
     print("| Problem |", " | ".join(solvers), "|")
-    named, swept = [], []
+    named, swept, sources = [], [], Counter()
     for name in problems.PROBLEMS:
-        named.append(compare(problems.benchmark(name), solvers))
+        named.append(compare(problems.benchmark(name), solvers, Counter()))
         cells = (f"{item.cost}".replace("inf", "–") for item in named[-1].values())
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
     summarise(named)
-    for seed in range(301, 301 + 2 * arguments.problems, 2):
-        case = generated.generate(seed)
-        swept.append(compare(case.problem, solvers))
-        if swept[-1]["kacanov"].verdict != "solved":
-            print(f"Seed {seed}, {case.label}: {swept[-1]['kacanov']}", flush=True)
+    for kind, count in zip((generated, families), arguments.problems, strict=True):
+        for seed in range(301, 301 + 2 * count, 2):
+            case = kind.generate(seed)
+            swept.append(compare(case.problem, solvers, sources))
+            if swept[-1]["kacanov"].verdict != "solved":
+                print(f"Seed {seed} of {kind.__name__}, {case.label}: {swept[-1]}", flush=True)
     summarise(swept)
+    print("Truth from", dict(sources), "; most steps", max(row["kacanov"].iterations for row in swept))
     arguments.output.mkdir(parents=True, exist_ok=True)
     draw_profile({"benchmark problems": named, "generated problems": swept}, arguments.output / "profile.png")
 

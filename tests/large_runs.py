@@ -6,7 +6,7 @@ import firedrake as fd
 from firedrake import Constant, dx, grad, inner, sym
 from helpers import KACANOV, damped, quasilinear, solved
 
-from benchmarks import problems
+from benchmarks import problems, reported
 from firedrake_kacanov import history, laws, option_sets
 
 TIGHT = KACANOV | {"snes_rtol": 1e-10}
@@ -48,6 +48,12 @@ def degenerate(options):
     return diffusion(options, law=lambda t: laws.power_law(t, Constant(4)))
 
 
+def reported_case(case, options):
+    solver = case().solver(options)
+    solver.solve()
+    return fd.assemble(solver._problem.u.subfunctions[0] * dx)
+
+
 def errors_on_every_rank(options):
     """A law that is NaN only where one rank's cells are, and a bad option."""
     F, u, bcs = quasilinear(mesh())
@@ -78,6 +84,10 @@ CASES = {
     "stokes/STOKES_GAMG": lambda: stokes(TIGHT | option_sets.STOKES_GAMG),
     "stokes/STOKES_MULTIGRID": lambda: stokes(TIGHT | option_sets.STOKES_MULTIGRID),
     "stokes/sequenced": lambda: stokes(TIGHT | option_sets.STOKES_MULTIGRID | {"snes_kacanov_grid_sequence": True}),
+    "contrast": lambda: reported_case(reported.contrast, KACANOV | option_sets.GAMG),
+    "ions": lambda: reported_case(reported.ions, KACANOV),
+    **{name: lambda name=name: reported_case(reported.sand, KACANOV | {"snes_kacanov_strategies": name})
+       for name in ("pseudo_transient", "homotopy")},
     "errors": lambda: errors_on_every_rank(KACANOV),
 }
 

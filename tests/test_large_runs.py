@@ -95,6 +95,13 @@ def test_the_viscosity_is_found_in_every_subdomain(terms):
     assert steps.linear_iterations.max() <= 60
 
 
+@pytest.mark.parametrize("name, right", [
+    ("contrast", 0.766023), ("ions", 2.466306), ("pseudo_transient", -0.391724), ("homotopy", -0.391724),
+])
+def test_stopping_and_recovery_hold_on_two_ranks(results, name, right):
+    assert [result[name] for result in results] == pytest.approx([right] * 2, abs=1e-6)
+
+
 def test_errors_are_raised_on_every_rank(results):
     assert results[1]["errors"] == [["ConvergenceError", "ValueError"]] * 2
 

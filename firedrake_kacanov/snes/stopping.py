@@ -12,6 +12,8 @@ from firedrake_kacanov.snes.moves import Move
 from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 
 _DEFAULT_STOL = 1e-8
+# A residual at rounding is at most this share of what a change of u by a tenth does to F.
+_BALANCED = 1e-4
 # The error allowed in a field, over snes_rtol: a residual falls further than the error that it stands for.
 _ERROR_PER_RTOL = 100.0
 # An error this many times the allowed one shows that the residual says nothing, and snes_rtol then bounds the error.
@@ -75,6 +77,8 @@ class Stopping:
             return False
         if not self._stol_is_chosen and not (self._is_small_where_it_matters(line) and self._is_round_off(line)):
             return False
+        if not self._stol_is_chosen and self._has_saturated(start):
+            return False
         if norm(line.direction) == 0:
             return True
         # Not the whole norm: a pressure in pascals would hide any change of velocity.
@@ -86,6 +90,11 @@ class Stopping:
         """Weighed by the residual, so that a region where u is huge cannot hide the others."""
         weights, dot = abs(line.start.f), self._vectors.dot
         return dot(weights, abs(line.direction)) <= self._stol * dot(weights, abs(line.start.x))
+
+    def _has_saturated(self, point: Point) -> bool:
+        """Where a law saturates, an iterate can grow until its rounding is as large as anything else in F."""
+        change = self._residual.change(point, point.x * self._fields.free * self._vectors.noise(), 0.1)
+        return point.norm > _BALANCED * self._vectors.norm(change)
 
     def _is_round_off(self, line: ResidualLine) -> bool:
         """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""

@@ -19,10 +19,3 @@ class Floor:
             self.weight = min(max(10 * self.weight, _FIRST), _HIGHEST)
         elif delta > _GOOD_DELTA:
             self.weight = self.weight / 10 / max(delta, 1) if self.weight > _NEGLIGIBLE else 0.0
-
-    def raise_after_failure(self) -> bool:
-        """False if it is as high as it goes."""
-        if self.weight >= 1:
-            return False
-        self.weight = max(100 * self.weight, 1e-4)
-        return True

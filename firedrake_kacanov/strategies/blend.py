@@ -6,7 +6,7 @@ from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.failure import Failure, Reason
 from firedrake_kacanov.snes.guard import Guard
 from firedrake_kacanov.snes.moves import Direction, Guess, Move
-from firedrake_kacanov.snes.residual import Point
+from firedrake_kacanov.snes.residual import Point, ResidualLine
 from firedrake_kacanov.snes.rules import StepRule
 from firedrake_kacanov.snes.search import Search
 from firedrake_kacanov.snes.system import System
@@ -17,6 +17,8 @@ from firedrake_kacanov.strategies.tangent import Tangent
 
 # A step this short says that the operator is too soft somewhere by as large a factor.
 _HOPELESS_DELTA = 1e-3
+# A Newton step this long overshoots wherever the problem is nearly linear, and the next must undo that.
+_LONG_DELTA = 1.5
 # A step that leaves less of the residual than this is near a solution, be it a minimum or a saddle.
 _GOOD_CONTRACTION = 0.1
 
@@ -24,7 +26,8 @@ _GOOD_CONTRACTION = 0.1
 class Blend:
     """Steps with A + lambda (F' - A) to the line's minimum.
 
-    Where that fails the operator is made safer: first A alone, then with a floor, and at last uniform.
+    Where that fails the operator is made safer: first A alone, and then uniform. Where the energy is not
+    convex, a trust region takes over.
     """
 
     def __init__(self, system: System, guess: Guess) -> None:
@@ -34,6 +37,7 @@ class Blend:
         self._guard = Guard(system.options)
         self._search = Search(system, self._guard)
         self._is_first, self._may_restart, self._lowest_norm = True, True, guess.point.norm
+        self._zigzags = False
         self._trust_region: PseudoTransient | None = None
 
     def step(self, point: Point) -> Move | Failure:
@@ -49,13 +53,14 @@ class Blend:
 
         is_cold = is_first and not self._guess.is_warm
         move = self._blended_step(point)
-        while isinstance(move, Failure) and self._make_safer(move, is_cold):
+        while isinstance(move, Failure) and self._make_safer(move):
             move = self._blended_step(point)
         if move is failure.NOT_CONVEX:
             self._trust_region = PseudoTransient(self._system, self._guess)
             return self._trust_region.step(point)
         if isinstance(move, Move):
             self._tangent.learn(point, move)
+            self._zigzags = move.blend == 1 and move.delta > _LONG_DELTA and move.point.norm > point.norm / 2
             if not is_first:
                 self._floor.update(move.delta)
         return self._rescue(point, move, is_cold) if self._system.operator.can_bound else move
@@ -66,8 +71,14 @@ class Blend:
         direction = self._system.direction(point, replace(self._tangent.weights, floor=self._floor.weight))
         if isinstance(direction, Failure):
             return direction
-        move = self._search.step(direction, self._rule)
+        move = self._search.step(direction, self._delta)
         return failure.NOT_CONVEX if self._leaves_its_valley(direction, move) else move
+
+    def _delta(self, line: ResidualLine) -> float | None:
+        """The line's minimum, unless that would be a second long step in a row, which would start a zigzag."""
+        shortest, longest = self._system.options.delta_range
+        may_stop = self._zigzags and shortest <= 1 <= longest and not self._system.options.alpha
+        return 1.0 if may_stop and line.slope(1.0) > 0 else self._rule(line)
 
     def _leaves_its_valley(self, direction: Direction, move: Move | Failure) -> bool:
         """Whether a poor step came from an operator with negative curvature. Only terms in u itself make valleys."""
@@ -77,16 +88,10 @@ class Blend:
         is_good = isinstance(move, Move) and (move.is_settled or move.point.norm < _GOOD_CONTRACTION * direction.start.norm)
         return not is_good and not system.is_convex(direction)
 
-    def _make_safer(self, fault: Failure, is_cold: bool) -> bool:
-        """Change the step in the mildest way that could cure ``fault``; False if none is left."""
-        if fault is failure.NOT_CONVEX:
-            return self._tangent.retreat()
-        if fault.reason == Reason.DIVERGED_LINE_SEARCH and self._system.linear.stop_economising():
-            return True
-        can_bound = self._system.operator.can_bound and not is_cold
-        if can_bound and fault is failure.OPERATOR_SINGULAR and not self._floor.weight:
-            return self._floor.raise_after_failure()
-        return self._tangent.retreat() or (can_bound and self._floor.raise_after_failure())
+    def _make_safer(self, fault: Failure) -> bool:
+        """Solve more accurately, or else fall back on A; False if neither is left."""
+        may_be_inexact = fault.reason == Reason.DIVERGED_LINE_SEARCH and fault is not failure.NOT_CONVEX
+        return (may_be_inexact and self._system.linear.stop_economising()) or self._tangent.retreat()
 
     def _rescue(self, point: Point, move: Move | Failure, is_cold: bool) -> Move | Failure:
         """``move``, or a better one that ignores the coefficient at ``point``."""
@@ -107,8 +112,8 @@ class Blend:
         return move
 
     def _uniform_step(self, point: Point) -> Move | Failure:
-        """A step with the coefficient that the law has at a uniform state of sensible size."""
-        startup.match_reference(self._system, startup.telling_state(self._system, point))
+        """A step with the coefficient that the law has at a uniform state of the iterate's size."""
+        startup.match_reference(self._system, point.x)
         direction = self._system.direction(point, startup.UNIFORM)
         move = direction if isinstance(direction, Failure) else self._search.step(direction, self._rule)
         if isinstance(move, Move):

@@ -8,14 +8,11 @@ from firedrake_kacanov.snes.moves import Guess, Move
 from firedrake_kacanov.snes.residual import Point, ResidualLine
 from firedrake_kacanov.snes.rules import Rule
 from firedrake_kacanov.snes.system import System
-from firedrake_kacanov.steps.exact import exact_step
-from firedrake_kacanov.steps.line import Line
 
 #: The operator with the law's coefficient at a uniform state.
 UNIFORM = Weights(state=0.0)
 # Far below any solution in any units, yet its square and that square's inverse powers are finite.
 _TINY = 1e-60
-_FARTHEST = 1e100
 # |F| over |F'(u) u| for a warm guess. From far above a power law's solution the ratio is 1/(p - 1).
 _WARM_RESIDUAL = 0.03
 _DIFFERENCE_STEP = 1e-6
@@ -62,21 +59,6 @@ def restart(system: System, point: Point, rule: Rule, first_norm: float) -> Move
     # With no energy to compare, keep an iterate that has made real progress.
     is_worthwhile = end.norm < point.norm or point.norm > first_norm / 10
     return Move(end, length=length, descends=structure.has_energy) if end.is_finite and is_worthwhile else None
-
-
-def telling_state(system: System, point: Point) -> np.ndarray:
-    """A state of the size at which the law matters, whatever the units and however flat the iterate.
-
-    It lies along the residual, where the residual has changed by its own size.
-    """
-    # Roughened, because a uniform load would leave the gradient zero.
-    direction = point.f * system.fields.primal * (1 + 1e-3 * system.vectors.noise())
-
-    def unchanged(delta: float) -> float:
-        return 1 - system.vectors.norm(system.residual.change(point, direction, delta)) / point.norm
-
-    delta = exact_step(Line(unchanged, 1.0), 1 / _FARTHEST, _FARTHEST, tolerance=0.5)
-    return point.x if delta is None or delta == _FARTHEST else point.x - delta * direction
 
 
 def match_reference(system: System, x: np.ndarray) -> None:

@@ -1,0 +1,80 @@
+"""A problem's solution, from a source that does not rest on this solver."""
+
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from benchmarks.peers import run
+from benchmarks.problems import Problem
+
+_TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-12, "snes_max_it": 150,
+                "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
+
+
+class Truth(NamedTuple):
+    source: str
+    fields: list[np.ndarray]
+
+    def error(self, u: fd.Function) -> float:
+        """The largest relative error of any field, in the maximum norm."""
+        return max(np.abs(ours.dat.data_ro - true).max() / np.abs(true).max()
+                   for ours, true in zip(u.subfunctions, self.fields, strict=False))
+
+
+def reference_solution(problem: Problem) -> Truth | None:
+    """The manufactured solution, or else where Newton's method ends from the first start that it converges from."""
+    if problem.solution:
+        return Truth("manufactured", [field.dat.data_ro.copy() for field in problem.solution.subfunctions])
+    starts = {
+        "Newton": lambda: None,
+        "Newton after Picard": lambda: run(problem, {"snes_linesearch_type": "basic"}, picard=True),
+        "Newton with continuation": lambda: _ramp_data(problem),
+        "Newton from this solver's answer": lambda: run(problem, {"snes_type": "kacanov", "snes_rtol": 1e-13}),
+    }
+    for source, start in starts.items():
+        problem.reset()
+        start()
+        if _newton_ends_at_a_solution(problem):
+            # A pressure is known only up to a constant.
+            return Truth(source, [problem.u.subfunctions[0].dat.data_ro.copy()])
+    return None
+
+
+def _ramp_data(problem: Problem) -> None:
+    """Solve F(u) = s F(u0) by Newton's method, for s from one down to nothing."""
+    for bc in problem.bcs:
+        bc.apply(problem.u)
+    first = fd.assemble(problem.F, bcs=problem.bcs)
+    target, share = first.copy(deepcopy=True), 1.0
+    ramped = fd.NonlinearVariationalProblem(problem.F - target, problem.u, problem.bcs)
+    options = _TO_ROUNDING | {"snes_rtol": 1e-3, "snes_max_it": 15}
+    solver, factor = fd.NonlinearVariationalSolver(ramped, solver_parameters=options, **problem.solver_arguments), 0.5
+    for _ in range(40):
+        earlier = problem.u.copy(deepcopy=True)
+        target.assign(share * factor * first)
+        try:
+            solver.solve()
+            share, factor = share * factor, max(factor**2, 1e-4)
+        except fd.ConvergenceError:
+            problem.u.assign(earlier)
+            factor **= 0.25
+        if share < 1e-30 or factor > 0.99:
+            return
+
+
+def _newton_ends_at_a_solution(problem: Problem) -> bool:
+    """Whether its last correction is negligible, and so is the residual beside the sum of its terms' sizes."""
+    solver = problem.solver(_TO_ROUNDING)
+    try:
+        solver.solve()
+    except fd.ConvergenceError:
+        pass
+    with fd.assemble(problem.F, bcs=problem.bcs).dat.vec_ro as residual, problem.u.dat.vec_ro as solution:
+        rows, columns, entries = fd.assemble(problem.picard, mat_type="aij").petscmat.getValuesCSR()
+        # Entries from cells with only fixed nodes may be infinite; their rows are no equations.
+        entries = np.nan_to_num(entries, posinf=0, neginf=0)
+        with np.errstate(all="ignore"):
+            terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
+            is_balanced = residual.norm() <= 1e-11 * np.linalg.norm(terms[residual.array_r != 0]) < np.inf
+        return bool(is_balanced and not solver.snes.getSolutionUpdate().norm() > 1e-7 * solution.norm() < np.inf)

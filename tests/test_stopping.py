@@ -1,0 +1,82 @@
+"""Success means that every field is solved in every region."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx
+from firedrake.petsc import PETSc
+from helpers import KACANOV, solved, values
+from scipy.optimize import brentq
+
+from benchmarks import reported
+from firedrake_kacanov import option_sets
+
+Reason = PETSc.SNES.ConvergedReason
+MATRIX_FREE = {"mat_type": "matfree", "ksp_type": "cg", "pc_type": "jacobi"}
+LINEAR = pytest.mark.parametrize("linear", [{}, option_sets.GAMG, MATRIX_FREE], ids=["lu", "gamg", "matrix-free"])
+
+
+def integral(problem, options=None):
+    problem.solver(KACANOV | (options or {})).solve()
+    return fd.assemble(problem.u.subfunctions[0] * dx)
+
+
+@LINEAR
+@pytest.mark.parametrize("case, right", [(reported.contrast, 0.766023), (reported.charged_wall, 2.466504)])
+def test_a_few_huge_rows_do_not_hide_the_rest(case, right, linear):
+    assert integral(case(), linear) == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize("linear", [{}, MATRIX_FREE | {
+    "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu",
+}], ids=["lu", "matrix-free"])
+def test_a_huge_field_does_not_hide_the_others(linear):
+    assert integral(reported.ions(), linear) == pytest.approx(2.466306, abs=1e-6)
+
+
+def two_media(cells, k, where):
+    """The problem, and its nodal values from the flux q - 20 x, which falls by the load from cell to cell."""
+    u, v, x = reported.on_interval(cells)
+    law = fd.conditional(fd.And(x > fd.Constant(where[0]), x < fd.Constant(where[1])), fd.Constant(k), 1 + u.dx(0) ** 2)
+    problem = reported.posed((law * u.dx(0) * v.dx(0) - 20 * v) * dx(degree=1), u, reported.ends(u.function_space(), 1, 0))
+    middles = (np.arange(cells) + 0.5) / cells
+
+    def profile(q):
+        flux = q - 20 * middles
+        # The real root of g + g^3 = flux.
+        slopes = np.where((where[0] < middles) & (middles < where[1]), flux / k,
+                          2 / 3**0.5 * np.sinh(np.arcsinh(1.5 * 3**0.5 * flux) / 3))
+        return 1 + np.cumsum([0, *slopes]) / cells
+
+    return problem, profile(brentq(lambda q: profile(q)[-1], -99, 99, xtol=1e-15))
+
+
+@LINEAR
+@pytest.mark.parametrize("cells", [20, 200])
+@pytest.mark.parametrize("k, where", [(1e6, (0, 0.5)), (1e12, (0, 0.5)), (1e10, (0.3, 0.7)), (1e-12, (0.5, 1))],
+                         ids=["stiff", "stiffer", "floating", "soft"])
+def test_each_region_is_solved_to_its_own_size(k, where, cells, linear):
+    problem, right = two_media(cells, k, where)
+    problem.solver(KACANOV | linear).solve()
+    assert values(problem.u)[:-1] == pytest.approx(right[:-1], rel=1e-3 if k < 1 else 1e-5)
+
+
+def test_a_limit_that_is_reached_first_is_a_failure():
+    with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_IT"):
+        integral(reported.contrast(), {"snes_max_it": 3})
+
+
+@pytest.mark.parametrize("options, reason, steps", [
+    ({"snes_atol": 1e3}, Reason.CONVERGED_FNORM_ABS, 1), ({"snes_rtol": 1e-2}, Reason.CONVERGED_FNORM_RELATIVE, 4),
+])
+def test_a_loose_tolerance_means_what_it_says(options, reason, steps):
+    problem = reported.contrast()
+    snes = solved(problem.F, problem.u, problem.bcs, KACANOV | options).snes
+    assert snes.reason == reason and snes.its <= steps
+
+
+def test_a_custom_test_has_the_last_word():
+    solver = reported.contrast().solver(KACANOV)
+    solver.snes.setConvergenceTest(lambda _, step, norms: Reason.CONVERGED_FNORM_RELATIVE if step else Reason.ITERATING)
+    solver.solve()
+    assert solver.snes.its == 1
