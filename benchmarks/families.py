@@ -93,9 +93,11 @@ def coupled_fields(rng: Random) -> Problem:
     w, _, x = _plane(rng)
     z = fd.Function(w.function_space() * w.function_space())
     units, weights = ([Constant(decades(rng, -8, 8)) for _ in range(2)] for _ in range(2))
-    (T, phi), (s, q) = (f / unit for f, unit in zip(fd.split(z), units, strict=True)), fd.TestFunctions(z.function_space())
+    T, phi = (field / unit for field, unit in zip(fd.split(z), units, strict=True))
+    s, q = fd.TestFunctions(z.function_space())
     heat = (1 + Constant(rng.uniform(0, 3)) * T * T) * inner(grad(T), grad(s)) + Constant(rng.random()) * sin(phi) * s
-    mu = exp(Constant(rng.uniform(-1, 1)) * T) * laws.power_law(inner(grad(phi), grad(phi)), Constant(rng.uniform(1.5, 4)), 0.3)
+    mu = exp(Constant(rng.uniform(-1, 1)) * T)
+    mu *= laws.power_law(inner(grad(phi), grad(phi)), Constant(rng.uniform(1.5, 4)), 0.3)
     solution = fd.Function(z.function_space())
     for field, unit in zip(solution.subfunctions, units, strict=True):
         field.interpolate(unit * _wave(rng, x))
@@ -136,9 +138,11 @@ def contact(rng: Random) -> Problem:
 def curl_curl(rng: Random) -> Problem:
     """One step of a superconductor's power law, or of a softer one."""
     u, v, x = _plane(rng, "N1curl")
-    mu = laws.power_law(curl(u) ** 2, Constant(np.exp(rng.uniform(np.log(1.4), np.log(25)))), Constant(decades(rng, -4, -1)))
+    p = Constant(np.exp(rng.uniform(np.log(1.4), np.log(25))))
+    mu = laws.power_law(curl(u) ** 2, p, Constant(decades(rng, -4, -1)))
     F = (Constant(decades(rng, -2, 0)) * mu * curl(u) * curl(v) + inner(u, v)) * DX
-    return manufactured(F, u, _field(u, Constant(rng.uniform(0.05, 0.2)) * fd.as_vector([_wave(rng, x), _wave(rng, x)])))
+    solution = Constant(rng.uniform(0.05, 0.2)) * fd.as_vector([_wave(rng, x), _wave(rng, x)])
+    return manufactured(F, u, _field(u, solution))
 
 
 FAMILIES: list[Callable[[Random], Problem]] = [

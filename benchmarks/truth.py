@@ -49,12 +49,13 @@ def _ramp_data(problem: Problem) -> None:
     target, share = first.copy(deepcopy=True), 1.0
     ramped = fd.NonlinearVariationalProblem(problem.F - target, problem.u, problem.bcs)
     options = _TO_ROUNDING | {"snes_rtol": 1e-3, "snes_max_it": 15}
-    solver, factor = fd.NonlinearVariationalSolver(ramped, solver_parameters=options, **problem.solver_arguments), 0.5
+    factor = 0.5
     for _ in range(40):
         earlier = problem.u.copy(deepcopy=True)
         target.assign(share * factor * first)
         try:
-            solver.solve()
+            # A new solver each time, as MUMPS refuses every matrix after a singular one.
+            fd.NonlinearVariationalSolver(ramped, solver_parameters=options, **problem.solver_arguments).solve()
             share, factor = share * factor, max(factor**2, 1e-4)
         except fd.ConvergenceError:
             problem.u.assign(earlier)

@@ -74,7 +74,8 @@ def monitor(snes, step, norm):
 
 
 for options in KACANOV | {"snes_kacanov_acceleration": "none"}, damped("taylor"):
-    solver, numbers = make_solver(F, u.assign(0), bcs, options | {"snes_lag_preconditioner": -2, "ksp_type": "gmres"}), []
+    options |= {"snes_lag_preconditioner": -2, "ksp_type": "gmres"}
+    solver, numbers = make_solver(F, u.assign(0), bcs, options), []
     solver.snes.setMonitor(monitor)
     solver.solve()
     PETSc.Sys.Print(len(numbers), numbers[-2] - numbers[3] - (len(numbers) - 5), fd.assemble(F, bcs=bcs).dat.norm)

@@ -62,7 +62,9 @@ def test_loosened_linear_solves_do_not_cost_what_newton_solves():
     assert_close(problem.u.dat.data_ro[1], expected, 1e-6)
 
 
-@pytest.mark.parametrize("cells, epsilon, linear", [(128, 3e-3, {}), (127, 1e-2, {}), (64, 3e-3, {}), (128, 3e-3, ASSEMBLED)])
+@pytest.mark.parametrize("cells, epsilon, linear", [
+    (128, 3e-3, {}), (127, 1e-2, {}), (64, 3e-3, {}), (128, 3e-3, ASSEMBLED),
+])
 def test_a_non_convex_energy_stays_in_its_valley(cells, epsilon, linear):
     problem = reported.allen_cahn(cells, epsilon)
     problem.solver(KACANOV | linear).solve()
@@ -160,7 +162,7 @@ def test_a_factorisation_that_runs_out_of_workspace_is_retried():
 
 
 @pytest.mark.parametrize("step", [
-    lambda s: fd.tanh(s), lambda s: 1 / (1 + exp(-s)), lambda s: 1 - fd.cosh(s) ** -2 * (1 + s * s) ** -1 / 1e3 + fd.atan(exp(s)),
+    lambda s: fd.tanh(s), lambda s: 1 / (1 + exp(-s)), lambda s: fd.cosh(s) ** -2 / 1e3 + fd.atan(exp(s)),
     lambda s: 1 / fd.cosh(s) ** 2 / 1e3 + (1 + exp(-s)) ** Constant(-0.5), lambda s: exp(-1 / fd.max_value(s, 0)),
 ], ids=["tanh", "logistic", "atan", "powers", "Arrhenius"])
 def test_a_derivative_that_overflows_where_the_law_does_not(step):

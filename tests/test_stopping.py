@@ -38,7 +38,8 @@ def two_media(cells, k, where):
     """The problem, and its nodal values from the flux q - 20 x, which falls by the load from cell to cell."""
     u, v, x = reported.on_interval(cells)
     law = fd.conditional(fd.And(x > fd.Constant(where[0]), x < fd.Constant(where[1])), fd.Constant(k), 1 + u.dx(0) ** 2)
-    problem = reported.posed((law * u.dx(0) * v.dx(0) - 20 * v) * dx(degree=1), u, reported.ends(u.function_space(), 1, 0))
+    F = (law * u.dx(0) * v.dx(0) - 20 * v) * dx(degree=1)
+    problem = reported.posed(F, u, reported.ends(u.function_space(), 1, 0))
     middles = (np.arange(cells) + 0.5) / cells
 
     def profile(q):

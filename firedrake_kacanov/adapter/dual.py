@@ -26,7 +26,8 @@ class DualFluxes:
         self._step = step
         self._parameters, self._blend = problem.form_compiler_parameters, blend
         form = integrals_of(problem.F, u)
-        self._laws = list(gradient_laws(known, u, *known.operator.arguments(), field_sizes(u)))
+        test, trial = known.operator.arguments()
+        self._laws = list(gradient_laws(known, u, test, trial, field_sizes(u)))
         elements = [space.finat_element for item in (u, *form.coefficients()) for space in item.function_space()
                     if space.ufl_element().family() != "Real"]
         self._has_composite_rule = any(element.complex.is_macrocell() for element in elements)
@@ -66,7 +67,8 @@ class DualFluxes:
         is_known = isinstance(degree, int) and isinstance(scheme, str) and all(rule == rules[0] for rule in rules)
         if is_linear or not is_known or self._has_composite_rule:
             return firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=size)
-        element = firedrake.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme=scheme.replace("auto", "default"))
+        element = firedrake.FiniteElement("Quadrature", mesh.ufl_cell(), degree,
+                                          quad_scheme="default" if scheme == "auto" else scheme)
         return firedrake.VectorFunctionSpace(mesh, element, dim=size)
 
 

@@ -74,10 +74,8 @@ def quadratures_of(form: ufl.Form, parameters: Parameters) -> list[Quadrature]:
     """The rules for each field's equation: Firedrake compiles the blocks of a mixed form apart."""
     fields = len(form.arguments()[0].function_space())
     blocks = {index: block for (index,), block in split_form(form)} if fields > 1 else {0: form}
-    return [
-        Quadrature(block if isinstance(block := blocks.get(field), ufl.Form) else ufl.Form([]), merged_parameters(parameters))
-        for field in range(fields)
-    ]
+    parts = [block if isinstance(block := blocks.get(field), ufl.Form) else ufl.Form([]) for field in range(fields)]
+    return [Quadrature(part, merged_parameters(parameters)) for part in parts]
 
 
 def integrals_of(F: ufl.BaseForm, u: firedrake.Function) -> ufl.Form:

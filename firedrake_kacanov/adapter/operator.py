@@ -61,7 +61,7 @@ class Operator:
                 remainder = known.remainder(lambda integrand: blend.weigh_remainder(integrand, u, self._weights))
             self.form = self.plain = self.frozen + remainder
             self.can_blend = True
-            if bounded and not self.is_given and LocalSecant.suits(u, remainder):
+            if bounded and not self.is_given and not known.has_offset_gradient and LocalSecant.suits(u, remainder):
                 self.secant = LocalSecant(problem, known, self._weights)
                 self.form = self.frozen + self.secant.remainder
         if bounded:

@@ -110,6 +110,11 @@ class Linearization:
         return not any(treatment.mixes_orders for treatment in self._treatments)
 
     @property
+    def has_offset_gradient(self) -> bool:
+        """Whether a coefficient depends on the unknown's gradient plus data, and so is no law in that gradient."""
+        return any(node.has_offset_gradient for treatment in self._treatments for node in treatment.frozen)
+
+    @property
     def holds_values(self) -> bool:
         """Whether F holds a field itself, and not only its derivatives and the multipliers."""
         return any(not slot.directions and slot.field not in self.multipliers

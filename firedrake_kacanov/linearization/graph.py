@@ -49,6 +49,8 @@ class Node:
     slots: frozenset[Slot] = field(init=False)
     has_test: bool = field(init=False)
     affine: bool = field(init=False)
+    #: Holds a gradient of the unknown plus data, as grad(u + lifting) does.
+    has_offset_gradient: bool = field(init=False)
 
     def __post_init__(self) -> None:
         own = [self.slot] if self.kind is Kind.UNKNOWN and self.slot else []
@@ -57,6 +59,9 @@ class Node:
         self.finite_strain |= any(operand.finite_strain for operand in self.operands)
         varying = [operand for operand in self.operands if operand.slots]
         self.affine = all(operand.affine for operand in varying) and self._is_linear_in(varying)
+        adds_data = self.kind is Kind.SUM and self.affine and len(varying) == 1
+        self.has_offset_gradient = any(operand.has_offset_gradient for operand in varying) or (
+            adds_data and any(slot.directions for slot in self.slots))
 
     def _is_linear_in(self, varying: list["Node"]) -> bool:
         if self.kind is Kind.PRODUCT:

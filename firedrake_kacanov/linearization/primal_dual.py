@@ -34,6 +34,14 @@ class GradientLaw:
     trial: c.Argument
     factor: c.Coefficient
 
+    def is_of_this_kind(self) -> bool:
+        """Whether the coefficient holds the field's gradient, and the integrand only first derivatives at one point."""
+        for node in (*unique_post_traversal(self.frozen), *unique_post_traversal(self.remainder)):
+            if isinstance(node, c.CellAvg) or (isinstance(node, c.Grad) and isinstance(node.ufl_operands[0], c.Grad)):
+                return False
+        g = self._gradient(self.u)
+        return not any(isinstance(term, c.Zero) for term in (self._a(self.u, g, g), self._b(self.u, g, g, g)))
+
     def correction(self, excess: c.Expr) -> c.Expr:
         """The integrand of T - F' for h = g + ``excess``."""
         return self._correction(excess, self.u, self._gradient(self.test), self._gradient(self.trial))
@@ -54,7 +62,7 @@ class GradientLaw:
     def _correction(self, excess: c.Expr, state: c.Coefficient, p: c.Expr, q: c.Expr) -> c.Expr:
         g = self._gradient(state)
         size = self._a(state, g, g)
-        # 2 |mu'| |g|^2 / mu where the law softens. It is above one where the law is not monotone, and h may then be as long as g.
+        # 2 |mu'| |g|^2 / mu. Where the law is not monotone this is above one, and h may be as long as g.
         softening = -self._b(state, g, g, g) / size
         length = ufl.min_value(softening, 1) * self._a(state, g + excess, g + excess) / size
         h = (g + excess) / ufl.sqrt(ufl.max_value(length, 1))
@@ -89,8 +97,5 @@ def gradient_laws(known: Linearization, u: c.Coefficient, test: c.Argument, tria
     indices, ends = list(np.ndindex(shape)), np.cumsum([0, *field_sizes]) * shape[-1]
     for measures, field, frozen, remainder in known.cell_terms(factor):
         law = GradientLaw(measures, u, indices[ends[field]:ends[field + 1]], frozen, remainder, test, trial, factor)
-        nodes, g = {*unique_post_traversal(frozen), *unique_post_traversal(remainder)}, law._gradient(u)
-        is_first_order = not any(isinstance(node, c.Grad) and isinstance(node.ufl_operands[0], c.Grad) for node in nodes)
-        is_pointwise = not any(isinstance(node, c.CellAvg) for node in nodes)
-        if is_first_order and is_pointwise and not any(isinstance(x, c.Zero) for x in (law._a(u, g, g), law._b(u, g, g, g))):
+        if law.is_of_this_kind():
             yield law

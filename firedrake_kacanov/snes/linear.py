@@ -102,7 +102,8 @@ class LinearSolver:
             if reason > 0 and self._is_as_accurate_as_asked(rhs, solution, rtol):
                 return solution
         self._is_loose = self._sets_tolerance and ksp.getType() != "preonly"
-        with _changed(ksp.setErrorIfNotConverged, raises := ksp.getErrorIfNotConverged(), raises and not self._is_loose):
+        raises = ksp.getErrorIfNotConverged()
+        with _changed(ksp.setErrorIfNotConverged, raises, raises and not self._is_loose):
             solution = self._run(rhs, rtol)
         while ksp.getConvergedReason() == _PC_FAILED and renew_failed_factors(ksp.getPC()):
             solution = self._run(rhs, rtol)

@@ -12,7 +12,6 @@ from firedrake_kacanov.steps.line import Line
 
 # A step rule accepts one of its last few trials; any other is evaluated again.
 _KEPT_RESIDUALS = 4
-_ROUNDING = 100 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +77,3 @@ class ResidualLine(Line):
 
         self.point: Callable[[float], Point] = point
         super().__init__(slope, residual.vectors.dot(start.f, test))
-
-    @classmethod
-    def of(cls, residual: Residual, start: Point, rho: np.ndarray,
-           oriented: Callable[[np.ndarray], np.ndarray]) -> "ResidualLine":
-        """The energy's slope along ``rho``. Entries that move only by rounding add only noise, and are left out."""
-        return cls(residual, start, rho, oriented(rho) * (np.abs(rho) > _ROUNDING * np.abs(start.x)))

@@ -105,7 +105,7 @@ class Search:
         return failure.no_acceptable_step(shortest, math.isnan(line.slope(shortest)), bool(system.options.alpha))
 
     def _line(self, direction: Direction, start: Point, rho: np.ndarray) -> ResidualLine:
-        return ResidualLine.of(self._system.residual, start, rho, direction.structure.oriented)
+        return ResidualLine(self._system.residual, start, rho, direction.structure.oriented(rho))
 
     def _move(self, direction: Direction, line: ResidualLine, delta: float, is_settled: bool = False) -> Move:
         return Move(self._system.checks.after(line, delta), delta, line.decay(delta), direction.blend,

@@ -69,7 +69,7 @@ class System:
         return Direction(point, rho, self.vectors.norm(rho), weights.blend, self.probe.structure)
 
     def line(self, direction: Direction) -> ResidualLine:
-        return ResidualLine.of(self.residual, direction.start, direction.rho, direction.structure.oriented)
+        return ResidualLine(self.residual, direction.start, direction.rho, direction.structure.oriented(direction.rho))
 
     def is_convex(self, direction: Direction) -> bool:
         """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""

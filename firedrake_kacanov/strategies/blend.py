@@ -85,8 +85,9 @@ class Blend:
         system, known = self._system, self._system.operator.linearization
         if not (known and known.holds_values and direction.structure.has_energy) or system.is_linear:
             return False
-        is_good = isinstance(move, Move) and (move.is_settled or move.point.norm < _GOOD_CONTRACTION * direction.start.norm)
-        return not is_good and not system.is_convex(direction)
+        if isinstance(move, Move) and (move.is_settled or move.point.norm < _GOOD_CONTRACTION * direction.start.norm):
+            return False
+        return not system.is_convex(direction)
 
     def _make_safer(self, fault: Failure) -> bool:
         """Solve more accurately, or else fall back on A; False if neither is left."""

@@ -64,7 +64,8 @@ class Chain:
                 guesses = {"the best iterate": Guess(self._best)} | guesses
             for origin, guess in guesses.items():
                 yield _Attempt(name, origin, make(self._system, guess), guess.point, Progress())
-        while self._set_aside:
+        # An energy with no minimum makes it likely that there is no solution to wait for.
+        while self._set_aside and self._fault is not failure.ENERGY_UNBOUNDED:
             yield replace(self._set_aside.popleft(), origin="where it stalled")
 
     def _take_next(self, point: Point) -> _Attempt | None:
@@ -79,4 +80,3 @@ class Chain:
         Record.of(self._system.snes).tried[-1] += f": {fault.summary}"
         # The first strategy's own diagnosis says the most.
         self._current, self._fault = None, self._fault or fault
-        self._system.linear.stop_economising()

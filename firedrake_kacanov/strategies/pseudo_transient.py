@@ -24,9 +24,11 @@ class PseudoTransient:
 
     def __init__(self, system: System, guess: Guess) -> None:
         self._system, self._shift = system, _FIRST_SHIFT
+        # A loose solve's error would pass for the model's.
+        system.linear.stop_economising()
 
     def step(self, point: Point) -> Move | Failure:
-        metric, move = self._system.diagonal_size(point), failure.STALLED
+        metric = self._system.diagonal_size(point)
         for _ in range(_MOST_TRIALS):
             if isinstance(move := self._attempt(point, self._shift * metric), Move):
                 break

@@ -13,6 +13,7 @@ from firedrake_kacanov.snes.system import System
 UNIFORM = Weights(state=0.0)
 # Far below any solution in any units, yet its square and that square's inverse powers are finite.
 _TINY = 1e-60
+_NEXT_TO_NOTHING = 1e-50
 # |F| over |F'(u) u| for a warm guess. From far above a power law's solution the ratio is 1/(p - 1).
 _WARM_RESIDUAL = 0.03
 _DIFFERENCE_STEP = 1e-6
@@ -45,10 +46,10 @@ def restart(system: System, point: Point, rule: Rule, first_norm: float) -> Move
     if extension is None:
         return None
     rho = system.checks.before(point.x, point.x - extension)
-    if (length := system.vectors.norm(rho)) < _TINY * 1e10:
+    if (length := system.vectors.norm(rho)) < _NEXT_TO_NOTHING:
         return None
     structure = system.probe.structure
-    line = ResidualLine.of(system.residual, point, rho, structure.oriented)
+    line = ResidualLine(system.residual, point, rho, structure.oriented(rho))
     if structure.has_energy and not system.fields.has_multipliers and not system.problem.lifts_boundary_values:
         delta = rule(line) if line.initial_slope > 0 else None
         if not delta or delta <= _WORTHWHILE_RESTART:
@@ -63,7 +64,7 @@ def restart(system: System, point: Point, rule: Rule, first_norm: float) -> Move
 
 def match_reference(system: System, x: np.ndarray) -> None:
     """Give the operator's uniform state the size of ``x``."""
-    system.problem.set_state(x)
+    system.problem.set_state(x * (np.abs(x) > _NEXT_TO_NOTHING))
     system.problem.measures.match_reference(system.operator)
 
 

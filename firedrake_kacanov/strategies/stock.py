@@ -14,6 +14,7 @@ class Picard:
 
     def __init__(self, system: System, guess: Guess) -> None:
         self._system = system
+        system.linear.stop_economising()
 
     def step(self, point: Point) -> Move | Failure:
         system = self._system
