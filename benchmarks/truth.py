@@ -35,7 +35,8 @@ def reference_solution(problem: Problem) -> Truth | None:
     for source, start in starts.items():
         problem.reset()
         start()
-        if _newton_ends_at_a_solution(problem):
+        # Where UFL's derivative overflows, the frozen form stands in for it.
+        if any(_newton_ends_at_a_solution(problem, picard) for picard in (False, True)):
             # A pressure is known only up to a constant.
             return Truth(source, [problem.u.subfunctions[0].dat.data_ro.copy()])
     return None
@@ -64,9 +65,9 @@ def _ramp_data(problem: Problem) -> None:
             return
 
 
-def _newton_ends_at_a_solution(problem: Problem) -> bool:
+def _newton_ends_at_a_solution(problem: Problem, picard: bool) -> bool:
     """Whether its last correction is negligible, and so is the residual beside the sum of its terms' sizes."""
-    solver = problem.solver(_TO_ROUNDING)
+    solver = problem.solver(_TO_ROUNDING, picard)
     try:
         solver.solve()
     except fd.ConvergenceError:
@@ -78,4 +79,4 @@ def _newton_ends_at_a_solution(problem: Problem) -> bool:
         with np.errstate(all="ignore"):
             terms = np.add.reduceat(np.abs(entries * solution.array_r[columns]), rows[:-1])
             is_balanced = residual.norm() <= 1e-11 * np.linalg.norm(terms[residual.array_r != 0]) < np.inf
-        return bool(is_balanced and not solver.snes.getSolutionUpdate().norm() > 1e-7 * solution.norm() < np.inf)
+        return bool(is_balanced and solver.snes.getSolutionUpdate().norm() <= 1e-7 * solution.norm())
