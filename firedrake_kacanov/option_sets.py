@@ -21,16 +21,18 @@ _DIRECT: Options = {"ksp_type": "preonly", "pc_type": "lu"}
 _FULL_ESTIMATE: Options = {"esteig_ksp_rtol": 0.0}
 _SMOOTHER: Options = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi", **_FULL_ESTIMATE}
 _AGGREGATION: Options = {"pc_type": "gamg", **_under("mg_levels_", _FULL_ESTIMATE)}
-_V_CYCLE: Options = {"pc_type": "mg", **_under("mg_levels_", _SMOOTHER), **_under("mg_coarse_", _DIRECT)}
+_SWEEP: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+_V_CYCLE: Options = {"pc_type": "mg", **_under("mg_levels_", _SWEEP), **_under("mg_coarse_", _DIRECT)}
 
 #: Algebraic multigrid, for any mesh. Give a vector problem its rigid-body modes as ``near_nullspace``.
 GAMG: Options = {"ksp_type": "cg", **_AGGREGATION}
 
-#: Geometric multigrid on a MeshHierarchy, with the operator rediscretised on every level.
+#: Geometric multigrid on a MeshHierarchy, with one symmetric Gauss-Seidel sweep.
 MULTIGRID: Options = {"ksp_type": "cg", **_V_CYCLE}
 
-#: The same with no matrix but the coarsest.
-MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, "mat_type": "matfree", "mg_coarse_mat_type": "aij"}
+#: The same with Chebyshev smoothing, and no matrix but the coarsest.
+MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, **_under("mg_levels_", _SMOOTHER), "mat_type": "matfree",
+                                  "mg_coarse_mat_type": "aij"}
 
 #: For high degree: matrix-free smoothing down to degree one, and algebraic multigrid there.
 P_MULTIGRID: Options = {

@@ -1,5 +1,6 @@
 """The ``kacanov`` SNES type."""
 
+import dataclasses
 import math
 import weakref
 from collections.abc import Callable
@@ -15,18 +16,21 @@ from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.preconditioner import options_of, renew_preconditioner
 from firedrake_kacanov.adapter.problem import UserProblem, user_problem
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.snes import capi, refusals
+from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.loop import Loop
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.system import System
+from firedrake_kacanov.snes.system import Memory, System
 from firedrake_kacanov.snes.vectors import Vectors, entries
 
 # PETSc's defaults suit Newton's method. Each is replaced only while it is still in force.
 _MAX_IT = {"petsc": 50, "ours": 500}
 _MAX_FUNCS = {"petsc": 10_000, "ours": 1_000_000}
 _PETSC_DIVERGENCE_TOLERANCE = 1e4
+# A script that calls solve(F == 0) in a loop makes a new solver each time, but shares the operator.
+_LAST_SOLVES: weakref.WeakKeyDictionary[Operator, Memory] = weakref.WeakKeyDictionary()
 _SETUP_EVENT = PETSc.Log.Event("KacanovSetUp")
 
 
@@ -39,8 +43,7 @@ class _Kept:
     #: The arguments that the operator was made with, and PETSc's options at that time.
     recipe: tuple[bool, bool, bool]
     petsc_options: dict[str, str]
-    #: The norm of the last solution's free entries, by which a guess is known to be it.
-    solution_norm: float = 0.0
+    memory: Memory
 
 
 class KacanovSNES:
@@ -143,9 +146,13 @@ class KacanovSNES:
             capi.linear_failures.clear(snes)
             capi.step_failures.clear(snes)
             system = System(snes, kept.problem, kept.context, self._vectors, self.options)
+            # A solve that fails or is interrupted leaves nothing.
+            memory, kept.memory = kept.memory, Memory()
             try:
                 with kept.problem.lifting_only_unmet_values():
-                    guess = strategies.first_guess(system, entries(x), kept.solution_norm)
+                    guess = strategies.first_guess(system, entries(x), memory.solution_norm)
+                    if guess.is_warm:
+                        system.resume(memory)
                     fault = (loop := Loop(system)).run(strategies.chosen_for(system), guess)
                     # A preconditioner's or smoother's caller wants the last step, and no report.
                     is_reported = fault and solver_wrappers.is_outermost(snes)
@@ -155,9 +162,11 @@ class KacanovSNES:
                 self._vectors.unlock()
                 capi.unlock(x)
                 kept.problem.set_state(x.array_r)
-        kept.solution_norm = 0.0 if fault else self._vectors.norm(x.array_r * system.fields.free)
         if fault:
             snes.setConvergedReason(fault.reason)
+        else:
+            kept.memory = system.memory(x.array_r)
+            _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, reuse=None)
         solver_wrappers.set_diagnosis(_report(snes, kept.problem, fault) if fault and is_reported else None)
 
     def _kept_for(self, snes: PETSc.SNES) -> _Kept:
@@ -168,7 +177,8 @@ class KacanovSNES:
             with _SETUP_EVENT:
                 context = OperatorContext(problem.context, Operator.of(problem.context, *recipe),
                                           share_matrices=solver_wrappers.is_outermost(snes))
-                problem.kept[self] = kept = _Kept(problem, context, recipe, options_of(snes))
+                memory = _LAST_SOLVES.get(context.operator, Memory())
+                problem.kept[self] = kept = _Kept(problem, context, recipe, options_of(snes), memory)
                 self._kept = weakref.ref(kept)
                 renew_preconditioner(snes, problem.context, kept.petsc_options)
         return kept

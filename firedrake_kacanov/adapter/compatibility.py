@@ -18,17 +18,21 @@ _NEEDED = {
         "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
         "NonlinearVariationalProblem.u_restrict", "NonlinearVariationalProblem.dirichlet_bcs",
     ],
-    "firedrake.dmhooks": ["add_hooks", "get_appctx", "push_appctx", "pop_appctx", "get_parent"],
+    "firedrake.dmhooks": ["add_hooks", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
+                          "get_function_space"],
     "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
     "firedrake.formmanipulation": ["split_form"],
     "firedrake.mg.ufl_utils": ["coarsen", "attach_relative._coarse", "attach_relative._fine"],
+    "firedrake.mg.interface": ["assemble_prolongation_aij"],
+    "firedrake.mesh": ["MeshTopology._shared_data_cache"],
     "firedrake.mg.utils": ["get_level"],
     "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_"],
     "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.to_delete"],
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
+        KSPGetOperatorsSet MatFilter PCMGSetGalerkin
+        PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
         SNESGetLagPreconditioner SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetSNES
         SNESLineSearchGetVecs SNESLineSearchPostCheck SNESLineSearchPreCheck SNESLineSearchRegister
         SNESLineSearchSetLambda SNESLineSearchSetNorms SNESLineSearchSetReason SNESLineSearchShellSetApply

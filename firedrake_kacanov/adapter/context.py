@@ -74,13 +74,15 @@ class OperatorContext:
                 context._pjac = user._pjac
         if user.matfree:
             return
-        assemblers, bcs = {id(operator.form): context._assembler_jac}, context.bcs_J
-        options = {"form_compiler_parameters": context.fcp, "mat_type": context.mat_type,
+        assemblers: dict[int, Any] = {}
+        options = {"bcs": context.bcs_J, "form_compiler_parameters": context.fcp, "mat_type": context.mat_type,
                    "sub_mat_type": context.sub_mat_type}
 
         def assembler(form: ufl.BaseForm) -> Any:
             if id(form) not in assemblers:
-                assemblers[id(form)] = get_assembler(form, bcs=bcs, **options)
+                # Our forms hold no derivative to expand.
+                is_ready = isinstance(form, ufl.Form) and not form.base_form_operators()
+                assemblers[id(form)] = get_assembler(form, is_base_form_preprocessed=is_ready, **options)
             return assemblers[id(form)]
 
         if share and _fits(assembler(operator.plain), user._assembler_jac):

@@ -1,6 +1,7 @@
 """Apply the UFL transformations to Firedrake's forms, as its form compiler will see them."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ from firedrake_kacanov.linearization.quadrature import Quadrature
 
 T = TypeVar("T")
 Parameters = Mapping[str, Any] | None
+_RECENT_FORMS = 2
 
 
 def linearize(F: ufl.BaseForm, u: firedrake.Function, form_compiler_parameters: Parameters = None) -> ufl.Form:
@@ -42,7 +44,7 @@ def linearization_of(F: ufl.BaseForm, u: firedrake.Function, parameters: Paramet
         trial = firedrake.TrialFunction(u.function_space())
         return Linearization(form, u, trial, field_sizes(u), quadratures_of(form, parameters))
 
-    return cached_on(F, ("linearization", u), parameters, derive)
+    return cached_on(F, u, "linearization", parameters, derive)
 
 
 def multiplier_fields(problem: firedrake.NonlinearVariationalProblem) -> frozenset[int]:
@@ -55,14 +57,22 @@ def multiplier_fields(problem: firedrake.NonlinearVariationalProblem) -> frozens
         return frozenset()
 
 
-def cached_on(F: ufl.BaseForm, key: Hashable, parameters: Parameters, build: Callable[[], T]) -> T:
-    """Keep a result with the form, since ``solve(F == 0)`` makes a new solver at every call."""
+def cached_on(F: ufl.BaseForm, u: firedrake.Function, key: Hashable, parameters: Parameters,
+              build: Callable[[], T]) -> T:
+    """Keep a result with the unknown, for this residual and any that is written the same way.
+
+    ``solve(F == 0)`` makes a new solver at every call, and many scripts make a new F too.
+    """
     if not isinstance(F, ufl.Form):
         return build()
     merged = merged_parameters(parameters)
-    key = ("kacanov", key, merged.get("quadrature_degree"), merged.get("max_quadrature_degree"))
+    key = ("kacanov", key, u, merged.get("quadrature_degree"), merged.get("max_quadrature_degree"))
     if key not in F._cache:
-        F._cache[key] = build()
+        recent = vars(u).setdefault("kacanov_recent_forms", deque(maxlen=_RECENT_FORMS))
+        same = next((form for form in recent if key in form._cache and form.equals(F)), None)
+        F._cache[key] = build() if same is None else same._cache[key]
+        if same is None and not any(form is F for form in recent):
+            recent.append(F)
     return F._cache[key]
 
 

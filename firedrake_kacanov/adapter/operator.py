@@ -80,9 +80,9 @@ class Operator:
         def build() -> "Operator":
             return cls(problem, derived, blended, bounded)
 
-        key = ("operator", problem.u_restrict, blended, bounded)
+        key = ("operator", blended, bounded)
         if derived and not problem.is_linear:
-            shared = cached_on(problem.F, key, problem.form_compiler_parameters, build)
+            shared = cached_on(problem.F, problem.u_restrict, key, problem.form_compiler_parameters, build)
             if not shared.is_given or shared.form is problem.J:
                 return shared
         return build()

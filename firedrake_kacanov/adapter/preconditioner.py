@@ -8,12 +8,12 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 # These read nothing but the matrix, so a new matrix is all that they need.
-_ALGEBRAIC = ("none", "lu", "cholesky", "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre")
+ALGEBRAIC = ("none", "lu", "cholesky", "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre")
 
 
-def options_of(snes: PETSc.SNES) -> dict[str, str]:
-    """The options now in PETSc's database under the prefix of ``snes``, without that prefix."""
-    prefix = snes.getOptionsPrefix() or ""
+def options_of(solver: PETSc.Object) -> dict[str, str]:
+    """The options now in PETSc's database under the prefix of ``solver``, without that prefix."""
+    prefix = solver.getOptionsPrefix() or ""
     return {name.removeprefix(prefix): value for name, value in PETSc.Options().getAll().items()
             if name.startswith(prefix)}
 
@@ -26,7 +26,7 @@ def renew_preconditioner(snes: PETSc.SNES, context: _SNESContext, options: dict[
     """
     ksp, dm = snes.getKSP(), snes.getDM()
     old = ksp.getPC()
-    if not ksp.getConvergedReason() or old.getType() in _ALGEBRAIC:
+    if not ksp.getConvergedReason() or old.getType() in ALGEBRAIC:
         return
     pc = PETSc.PC().create(snes.comm)
     pc.setOptionsPrefix(old.getOptionsPrefix())

@@ -1,20 +1,43 @@
 """A first guess from the next coarser mesh of a hierarchy."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import firedrake
 import numpy as np
+from firedrake import dmhooks
 from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
+from firedrake_kacanov.adapter.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.adapter.preconditioner import options_of
 from firedrake_kacanov.adapter.problem import UserProblem
 
+# Below this many unknowns, making a solver for a coarser mesh costs more than the steps that it saves.
+_WORTH_NESTING = 20_000
+# A mesh with fewer times fewer unknowns than this is passed over: two refinements in 2D, and one in 3D.
+_LEAST_RATIO = 6
+# A coarse solution differs from the fine one by the discretisation error, however well it is solved.
+_COARSE_OPTIONS = {"snes_rtol": "1e-2", "snes_atol": "0"}
+_DROPPED = ("view", "snes_stol", "snes_max_", "error_if_not_converged", "snes_convergence_test")
 
-def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> np.ndarray | None:
-    """Solve on the mesh below with the same options, and so on all below that; None if that fails.
+
+def pays_unasked(snes: PETSc.SNES, user: UserProblem) -> bool:
+    """Whether a large problem is being solved by a multigrid that can move it to the coarser meshes."""
+    context, options = user.context, options_of(snes)
+    has_hooks = user.has_callbacks or snes.getUpdate() or snes.getRhs()
+    if context._x.function_space().dim() < 2 * _WORTH_NESTING or has_hooks:
+        return False
+    has_multigrid = options.get("pc_type") == "mg" or options.get("fieldsplit_0_pc_type") == "mg"
+    is_plain = not (snes.hasNPC() or user.has_equation_bcs or user.lifts_boundary_values or context._problem.restrict)
+    return has_multigrid and is_plain and bool(get_level(context._x.function_space().mesh())[1])
+
+
+def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndarray | None:
+    """Solve loosely on a coarser mesh, and so on down while the meshes are large; None if that fails.
 
     PETSc's ``snes_grid_sequence`` cannot do this: it starts from the coarse mesh, and Firedrake
     gives it no problem on the finer levels of an existing hierarchy.
@@ -28,43 +51,84 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem) -> np.ndarray | None:
     if level == 0:
         return None
 
-    mapping: dict = {}
+    manager, spaces = context._transfer_manager, [u.function_space()]
+    while len(spaces) <= level and spaces[-1].dim() * _LEAST_RATIO > spaces[0].dim():
+        spaces.append(coarsen(spaces[-1], coarsen))
+    solver = _coarse_solver(snes, context, len(spaces) - 1, is_asked)
+    # Firedrake has made a manager if there was none, and it would pass for the user's.
+    context._transfer_manager = manager
+    if manager:
+        solver.set_transfer_manager(manager)
+    try:
+        guess = solver.solve()
+    except firedrake.ConvergenceError:
+        return None
+    for space in reversed(spaces[:-1]):
+        guess = _prolonged(guess, space, manager)
+    for bc in context._problem.dirichlet_bcs():
+        bc.apply(guess)
+    with guess.dat.vec_ro as vector:
+        return vector.array_r.copy()
 
-    def coarse(item: Any) -> Any:
-        return coarsen(item, coarsen, coefficient_mapping=mapping)
 
-    # Firedrake keeps a problem's coarse version, with the data that it had at the time.
-    problem = copy.copy(context._problem)
-    problem._coarse = None
-    options = options_of(snes)
-    if level == 1:
+def _coarse_solver(snes: PETSc.SNES, context: Any, levels: int, is_asked: bool) -> firedrake.NonlinearVariationalSolver:
+    problem = context._problem
+    arguments = {"nullspace": context._nullspace, "transpose_nullspace": context._nullspace_T,
+                 "near_nullspace": context._near_nullspace}
+    appctx = {name: value for name, value in context.appctx.items() if name != "state"}
+    for _ in range(levels):
+        with _transfers_of(context, problem):
+            problem, arguments, appctx = _coarsened(problem, arguments, appctx)
+
+    space = problem.u_restrict.function_space()
+    level = get_level(space.mesh())[1]
+    for part in (space, *space):
+        # Multigrid on a finer mesh leaves its own number of levels here.
+        part.dm.setRefineLevel(level)
+    dropped = _DROPPED if is_asked else (*_DROPPED, "monitor", "converged_reason")
+    options = {name: value for name, value in options_of(snes).items() if not any(part in name for part in dropped)}
+    options |= _COARSE_OPTIONS | {"snes_kacanov_grid_sequence": str(space.dim() > _WORTH_NESTING)}
+    if level == 0:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))
-    coarse_problem = coarse(problem)
+    solver = firedrake.NonlinearVariationalSolver(problem, solver_parameters=options, appctx=appctx, **arguments)
+    solver.snes.incrementTabLevel(1, parent=snes)
+    return solver
+
+
+@contextmanager
+def _transfers_of(context: Any, problem: firedrake.NonlinearVariationalProblem) -> Iterator[None]:
+    """Firedrake finds a coefficient's transfer manager through the context on its DM."""
+    forms = [form for form in (problem.F, problem.J, problem.Jp, problem.E) if form is not None]
+    items = [*(item for form in forms for item in form.coefficients()), *problem.dirichlet_bcs()]
+    with ExitStack() as stack:
+        for dm in (part.dm for item in items for part in (item.function_space(), *item.function_space())):
+            dmhooks.push_appctx(dm, context)
+            stack.callback(dmhooks.pop_appctx, dm, context)
+        yield
+
+
+def _coarsened(problem: firedrake.NonlinearVariationalProblem, *dictionaries: dict) -> tuple:
+    mapping: dict = {}
+    # Firedrake keeps a problem's coarse version, with the data that it had at the time.
+    problem = copy.copy(problem)
+    problem._coarse = None
+    problem = coarsen(problem, coarsen, coefficient_mapping=mapping)
+    coarse = [{name: coarsen(value, coarsen, coefficient_mapping=mapping) for name, value in dictionary.items()}
+              for dictionary in dictionaries]
     for fine, function in mapping.items():
         # Firedrake reads a level from the end of a coarse name, and fails on a field's index after it.
         for part, original in zip((function, *function.subfunctions), (fine, *fine.subfunctions), strict=True):
             part.rename(original.name())
-    space = coarse_problem.u_restrict.function_space()
-    for part in (space, *space):
-        # Multigrid on a finer mesh leaves its own number of levels here.
-        part.dm.setRefineLevel(level - 1)
-    solver = firedrake.NonlinearVariationalSolver(
-        coarse_problem, solver_parameters={name: value for name, value in options.items() if "view" not in name},
-        nullspace=coarse(context._nullspace), transpose_nullspace=coarse(context._nullspace_T),
-        near_nullspace=coarse(context._near_nullspace),
-        appctx={name: coarse(value) for name, value in context.appctx.items() if name != "state"},
-    )
-    solver.set_transfer_manager(context.transfer_manager)
-    solver.snes.incrementTabLevel(1, parent=snes)
-    try:
-        solution = solver.solve()
-    except firedrake.ConvergenceError:
-        return None
+    return problem, *coarse
 
-    guess = firedrake.Function(u.function_space())
-    context.transfer_manager.prolong(solution, guess)
-    for bc in problem.dirichlet_bcs():
-        bc.apply(guess)
-    with guess.dat.vec_ro as vector:
-        return vector.array_r.copy()
+
+def _prolonged(coarse: firedrake.Function, space: Any, manager: Any) -> firedrake.Function:
+    fine = firedrake.Function(space)
+    for source, target in zip(coarse.subfunctions, fine.subfunctions, strict=True):
+        if manager or not has_prolongation(target.function_space()):
+            (manager or firedrake.TransferManager()).prolong(source, target)
+        else:
+            with source.dat.vec_ro as x, target.dat.vec_wo as y:
+                prolongation(target.function_space()).mult(x, y)
+    return fine

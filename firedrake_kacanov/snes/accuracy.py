@@ -1,10 +1,13 @@
 """Whether every field is solved everywhere, which one norm of all the rows cannot show."""
 
+from functools import partial
+
 import numpy as np
 
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.snes.linear import LinearSolver
 from firedrake_kacanov.snes.moves import Move
+from firedrake_kacanov.snes.probe import Product
 from firedrake_kacanov.snes.residual import Point, Residual
 
 # One random change can leave a row unmoved by chance; three do so with the cube of that chance.
@@ -26,7 +29,12 @@ class Accuracy:
                  is_linear: bool) -> None:
         self._residual, self._vectors, self._linear, self._fields = residual, residual.vectors, linear, fields
         self._is_linear = is_linear
-        self._guess_sizes = self._sizes(guess)
+        self._guess_sizes, self._x = self._sizes(guess), guess.copy()
+        self._steps = (np.zeros_like(self._guess_sizes),) * 2
+
+    def note(self, move: Move) -> None:
+        """Take each step."""
+        self._steps, self._x = (self._steps[1], self._sizes(move.point.x - self._x)), move.point.x
 
     def excess(self, move: Move, tolerance: float) -> float:
         """The error after a step, over the allowed one."""
@@ -39,9 +47,13 @@ class Accuracy:
             """The cheapest test first."""
             if (step > reach + slack).any():
                 return float(_ratio(step, allowed + slack).max())
-            if (excess := self._row_excess(point, tolerance, allowed, slack)) > 1:
+            # An operator that holds F' stands in for the residuals, as long as it lets the point pass.
+            for change in [self._linear.multiply] * (move.blend == 1) + [partial(self._residual.change, point)]:
+                if (excess := self._row_excess(point, change, tolerance, allowed, slack)) <= 1:
+                    break
+            else:
                 return excess
-            if move.delta > 0.5 and (step <= allowed + slack).all():
+            if move.delta > 0.5 and (self._predicted_correction(move) <= allowed + slack).all():
                 return excess
             return float(_ratio(self._sizes(self._linear.estimate(point.f)), allowed + slack).max())
 
@@ -50,18 +62,24 @@ class Accuracy:
             return excess_with(_ROUNDING_MARGIN * rounding)
         return excess
 
-    def _row_excess(self, point: Point, tolerance: float, allowed: np.ndarray, slack: np.ndarray) -> float:
+    def _predicted_correction(self, move: Move) -> np.ndarray:
+        """The last step's size; after a full Newton step, that times ten times its ratio to the step before."""
+        before, last = self._steps
+        return last * np.minimum(10 * _ratio(last, before), 1.0) if move.blend == move.delta == 1 else last
+
+    def _row_excess(self, point: Point, change: Product, tolerance: float, allowed: np.ndarray,
+                    slack: np.ndarray) -> float:
         residual, spread = np.abs(point.f) * self._fields.free, self._fields.spread
         scale = np.zeros_like(residual)
         for seed in range(_PROBES):
-            scale = np.maximum(scale, self._response(point, spread(allowed + slack), seed))
+            scale = np.maximum(scale, self._response(change, spread(allowed + slack), seed))
             if (excess := self._vectors.largest(_ratio(residual, scale), [slice(None)])[0]) <= 1:
                 break
         else:
             return float(excess)
         # Where a field is huge in one region, its allowed error says nothing of the others, but its terms do.
         lost = np.where(slack > allowed, slack, 0.0)
-        terms = self._response(point, tolerance * np.abs(point.x) * self._fields.free + spread(lost))
+        terms = self._response(change, tolerance * np.abs(point.x) * self._fields.free + spread(lost))
         return float(max(excess, _ratio(self._sizes(residual), self._sizes(terms)).max()))
 
     def _rounding_error(self, point: Point, sizes: np.ndarray) -> np.ndarray:
@@ -75,13 +93,12 @@ class Accuracy:
             return np.zeros_like(sizes)
         return np.nan_to_num(self._sizes(self._linear.estimate(noise)), posinf=0)
 
-    def _response(self, point: Point, sizes: np.ndarray, seed: int = 0) -> np.ndarray:
+    def _response(self, change: Product, sizes: np.ndarray, seed: int = 0) -> np.ndarray:
         """The size of the change in F when u changes at random by up to ``sizes``.
 
         It is infinite in a row that the change takes out of the law's domain, which cannot be judged.
         """
-        change = self._residual.change(point, sizes * self._vectors.noise(seed))
-        return np.nan_to_num(np.abs(change), nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(np.abs(change(sizes * self._vectors.noise(seed))), nan=np.inf, posinf=np.inf)
 
     def _sizes(self, vector: np.ndarray) -> np.ndarray:
         return self._vectors.largest(vector, self._fields.slices)

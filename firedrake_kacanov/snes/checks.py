@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.snes import capi
+from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 from firedrake_kacanov.snes.vectors import entries, fill

@@ -9,10 +9,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.context import OperatorContext
+from firedrake_kacanov.adapter.galerkin import use_galerkin_levels
 from firedrake_kacanov.adapter.problem import UserProblem
 from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
-from firedrake_kacanov.snes import capi, failure
+from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.factors import renew_failed_factors
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.interrupts import kept_usable
@@ -40,6 +42,7 @@ class LinearSolver:
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, context: OperatorContext, vectors: Vectors,
                  chooses: bool) -> None:
         self._snes, self._problem, self._context, self._vectors = snes, problem, context, vectors
+        self._chooses = chooses
         self._ksp = ksp = snes.getKSP()
         self._is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
         self._sets_tolerance = chooses and not snes.getUseEW() and ksp_rtol_is_default(snes)
@@ -48,8 +51,9 @@ class LinearSolver:
                            and not PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_norm_type"))
         can_iterate = self._sets_tolerance if self._is_direct else ksp.getType() != "preonly"
         may_reuse = chooses and can_iterate and not _lags(snes)
-        self._reuse = Reuse(ksp, vectors, problem.fields.primal, self._is_direct) if may_reuse else None
+        self.reuse = Reuse(ksp, vectors, problem.fields.primal, self._is_direct) if may_reuse else None
         self._assembled_at: tuple[np.ndarray, Weights] | None = None
+        self._was_kept = False
         # Whether the last solve differed from newtonls's, and the factor on our tolerances.
         self._is_loose, self._caution = False, 1.0
 
@@ -70,12 +74,19 @@ class LinearSolver:
         """From now on solve as ``newtonls`` would. False if the last solve was as accurate as that already."""
         was_loose, self._is_loose = self._is_loose, False
         self._sets_tolerance = self._sets_norm = False
-        self._reuse = None
+        self.reuse = None
         return was_loose
+
+    def can_keep(self, weights: Weights) -> bool:
+        """Whether the operator is F', and may serve for one more Newton step than it was assembled for."""
+        if not self.reuse or not self._assembled_at or self._problem.has_callbacks or self._was_kept:
+            return False
+        self._was_kept = all(w.blend == 1 and not w.floor for w in (weights, self._assembled_at[1]))
+        return self._was_kept
 
     def assemble(self, x: np.ndarray, weights: Weights, shift: np.ndarray | None = None) -> None:
         """Make the operator at ``x``, with ``shift`` added to its diagonal."""
-        self._assembled_at = x, weights
+        self._assembled_at, self._was_kept = (x, weights), False
         with self._operator():
             self._snes.computeJacobian(fill(self._vectors.state, x), *self._context.matrices)
         self._ksp.setOperators(*(self._context.matrices if shift is None else shifted(self._context.matrices, shift)))
@@ -92,7 +103,7 @@ class LinearSolver:
 
     def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
-        ksp, reuse, given = self._ksp, self._reuse, self._ksp.getTolerances()[0]
+        ksp, reuse, given = self._ksp, self.reuse, self._ksp.getTolerances()[0]
         rtol = max(self._caution * rtol, min(rtol, given)) if self._sets_tolerance else given
         if reuse and (limit := reuse.iteration_limit(rtol, contraction)):
             with self._old_preconditioner(), self._iterating(limit):
@@ -151,6 +162,8 @@ class LinearSolver:
         ksp, vectors = self._ksp, self._vectors
         vectors.direction.zeroEntries()
         with _EVENT, self._operator(), ExitStack() as settings, kept_usable(ksp):
+            if self._chooses:
+                use_galerkin_levels(ksp, self._problem.context)
             if self._sets_tolerance:
                 settings.enter_context(_changed(ksp.setTolerances, ksp.getTolerances()[0], rtol))
             if self._sets_norm:

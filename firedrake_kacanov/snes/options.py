@@ -60,7 +60,7 @@ class Options:
     norm: str = _choice("h10", "h10 h1 energy", "Norm of the decay test with alpha and lipschitz")
     operator: str = _choice("derived", "derived jacobian", "Derive A from F, or take the problem's J")
     acceleration: str | None = _choice(None, "auto none cg newton", "What to add to the Kacanov direction")
-    grid_sequence: bool = _option(False, _FLAGS.get, "true or false", "Start from the solutions on coarser meshes")
+    grid_sequence: bool | None = _option(None, _FLAGS.get, "true or false", "Start from solutions on coarser meshes")
     monitor: bool = _option(False, _FLAGS.get, "true or false", "Print each step's size, decay and trials")
 
     def read(self, prefix: str | None) -> "Options":

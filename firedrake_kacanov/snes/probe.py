@@ -46,6 +46,14 @@ class Probe:
         self._covered = fields.primal
         self._knows_signs = self._knows_energy = False
 
+    @property
+    def final_structure(self) -> Structure | None:
+        return self.structure if self._knows_energy else None
+
+    def resume(self, structure: Structure) -> None:
+        """Take what the last solve found."""
+        self.structure, self._knows_signs, self._knows_energy = structure, True, True
+
     def inspect(self, f: np.ndarray, holds_derivative: bool, is_last_resort: bool) -> Failure | None:
         """Find what would break a preconditioner before it is set up, and learn signs and symmetry.
 

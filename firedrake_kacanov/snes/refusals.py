@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.problem import user_problem
-from firedrake_kacanov.snes import capi
+from firedrake_kacanov.adapter import capi
 
 DIFFERENCING_OPTIONS = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
 

@@ -21,9 +21,16 @@ class Reuse:
 
     def __init__(self, ksp: PETSc.KSP, vectors: Vectors, mask: np.ndarray, is_direct: bool) -> None:
         self._ksp, self._vectors, self._mask, self._is_direct = ksp, vectors, mask, is_direct
+        self._preconditioner, self._fill = (ksp.getPC().getId(), ksp.getPC().getType(), is_direct), 0.0
         self._reference: np.ndarray | None = None
         # None while there is no preconditioner fit to keep.
         self._digits_per_iteration: float | None = None
+
+    def resume(self, earlier: "Reuse") -> None:
+        """Go on with the preconditioner that the last solve left, if it is still the KSP's."""
+        if earlier._preconditioner == self._preconditioner:
+            self._reference, self._digits_per_iteration = earlier._reference, earlier._digits_per_iteration
+            self._fill = earlier._fill
 
     def iteration_limit(self, rtol: float, contraction: float) -> int | None:
         """How many iterations to allow the old preconditioner; None if a new one is due."""
@@ -43,6 +50,9 @@ class Reuse:
         ksp = self._ksp
         converged = ksp.getConvergedReason() > 0
         self._digits_per_iteration = _digits(rtol) / max(ksp.getIterationNumber(), 1) if converged else None
+        if converged and self._is_direct and not self._fill:
+            factors = ksp.getPC().getFactorMatrix()
+            self._fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
         self._reference = self._log_diagonal() if has_entries(ksp.getOperators()[1]) else None
 
     def note_reuse(self, rtol: float) -> None:
@@ -55,9 +65,7 @@ class Reuse:
         assert self._digits_per_iteration
         if not self._is_direct:
             return 1.3 * _digits(rtol) / self._digits_per_iteration + 2
-        factors = self._ksp.getPC().getFactorMatrix()
-        fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
-        return round(min(max(fill / 15, 3), 30))
+        return round(min(max(self._fill / 15, 3), 30))
 
     def _drift(self) -> float:
         change = (self._log_diagonal() - self._reference).astype(float)

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.snes import capi
+from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.snes.reuse import has_entries
 from firedrake_kacanov.snes.vectors import fill
 

@@ -45,6 +45,8 @@ class Stopping:
     def test(self, move: Move) -> None:
         """Set the SNES's reason after a step."""
         snes, point = self._snes, move.point
+        if self._accuracy:
+            self._accuracy.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, self._stol * xnorm)
         snes.converged(iteration, xnorm, length, point.norm)

@@ -1,5 +1,6 @@
 """The parts of one solve that every strategy shares."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,11 +15,22 @@ from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.linear import LinearSolver
 from firedrake_kacanov.snes.moves import Direction
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.probe import Probe
+from firedrake_kacanov.snes.probe import Probe, Structure
 from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
+from firedrake_kacanov.snes.reuse import Reuse
 from firedrake_kacanov.snes.stopping import Stopping
 from firedrake_kacanov.snes.vectors import Vectors
 from firedrake_kacanov.steps.forcing import Forcing, linear_forcing_term
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What a solve leaves for one that starts near its solution, as the next in a time loop does."""
+
+    #: The norm of the solution's free entries, by which a guess is known to be it.
+    solution_norm: float = 0.0
+    structure: Structure | None = None
+    reuse: Reuse | None = None
 
 
 class System:
@@ -42,6 +54,15 @@ class System:
                                  verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
         self._forcing = Forcing(self.linear.loosest_tolerance)
 
+    def resume(self, memory: Memory) -> None:
+        if memory.structure:
+            self.probe.resume(memory.structure)
+        if memory.reuse and self.linear.reuse:
+            self.linear.reuse.resume(memory.reuse)
+
+    def memory(self, solution: np.ndarray) -> Memory:
+        return Memory(self.vectors.norm(solution * self.fields.free), self.probe.final_structure, self.linear.reuse)
+
     @property
     def derivative(self) -> Weights:
         """The weights that give F', or the nearest operator that there is."""
@@ -51,14 +72,17 @@ class System:
                   target: np.ndarray | float = 0.0) -> Direction | Failure:
         """Solve (T + diag(shift)) rho = F - target at ``point``, with the operator T that ``weights`` describe."""
         point = self.residual.revisit(point)
-        self.linear.assemble(point.x, weights, shift)
+        contraction, needed = self._forcing.note(point.norm), self.stopping.target / (point.norm or 1.0)
+        # After a Newton step the old F' is wrong by about twice that step's contraction.
+        is_kept = 4 * contraction < min(needed, 0.1) and shift is None and self.linear.can_keep(weights)
+        if not is_kept:
+            self.linear.assemble(point.x, weights, shift)
         has_unmet_values = self.problem.lifts_boundary_values and self.vectors.any(point.f[self.fields.fixed] != 0)
         if self.problem.has_jacobian_callbacks or has_unmet_values:
             point = self.residual.at(point.x)
-        if fault := self.inspect(point.f, weights):
+        if not is_kept and (fault := self.inspect(point.f, weights)):
             return fault
 
-        contraction, needed = self._forcing.note(point.norm), self.stopping.target / (point.norm or 1.0)
         steps_left = self.snes.getTolerances()[3] - self.snes.getIterationNumber()
         rtol = linear_forcing_term(needed) if self.is_linear else self._forcing.term(needed, weights.blend, steps_left)
         rhs = point.f - target - (self._context.lifting_excess() if has_unmet_values else 0.0)

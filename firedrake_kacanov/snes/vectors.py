@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from firedrake_kacanov.snes import capi
+from firedrake_kacanov.adapter import capi
 
 
 class Vectors:
@@ -19,6 +19,7 @@ class Vectors:
     def __init__(self, like: PETSc.Vec) -> None:
         self.state, self.residual, self.direction = self._all = [like.duplicate() for _ in range(3)]
         self._comm = like.comm.tompi4py()
+        self._noises: dict[int, np.ndarray] = {}
 
     def unlock(self) -> None:
         for vector in self._all:
@@ -30,7 +31,10 @@ class Vectors:
 
     def noise(self, seed: int = 0) -> np.ndarray:
         """Seeded values in (-1, 1)."""
-        return np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self.state.getLocalSize())
+        if seed not in self._noises:
+            values = np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self.state.getLocalSize())
+            self._noises[seed] = values.astype(np.float32)
+        return self._noises[seed].astype(float)
 
     def sum(self, values: Sequence[float]) -> np.ndarray:
         return self._reduce(values, MPI.SUM)
@@ -52,7 +56,8 @@ class Vectors:
 
     def _reduce(self, values: Sequence[float] | np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.array(values, dtype=float)
-        self._comm.Allreduce(MPI.IN_PLACE, result, operation)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
 
 

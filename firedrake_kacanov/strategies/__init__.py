@@ -26,4 +26,5 @@ def chosen_for(system: System) -> MakeStrategy:
     # A linear problem has nothing to recover from.
     names = options.strategies[:1] if system.is_linear else options.strategies
     strategy = partial(Chain, {name: STRATEGIES[name] for name in names}) if options.damping == "auto" else Paper
-    return partial(Sequenced, strategy) if options.grid_sequence else strategy
+    may_sequence = options.damping == "auto" if options.grid_sequence is None else options.grid_sequence
+    return partial(Sequenced, strategy) if may_sequence else strategy

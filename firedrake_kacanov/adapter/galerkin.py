@@ -1,0 +1,75 @@
+"""Geometric multigrid from assembled prolongations, with Galerkin products for its coarse operators.
+
+Nothing is then rediscretised, and the coarse levels see the fine operator as it is, primal-dual tangent included.
+"""
+
+from typing import Any
+
+from firedrake import dmhooks
+from firedrake.mg.interface import assemble_prolongation_aij
+from firedrake.mg.ufl_utils import coarsen
+from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import _SNESContext
+
+from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.adapter.preconditioner import ALGEBRAIC, options_of
+
+#: The key under which a mesh keeps its prolongations.
+CACHE = "kacanov_prolongations"
+_SEEN = "kacanov_has_seen"
+_GALERKIN_BOTH = 0
+
+
+def use_galerkin_levels(ksp: PETSc.KSP, user: _SNESContext) -> None:
+    """Before its first solve, convert each multigrid in ``ksp`` that needs nothing else from the coarse meshes."""
+    pc = ksp.getPC()
+    if user._transfer_manager or user._near_nullspace or pc.getAttr(_SEEN) or ksp.getConvergedReason():
+        return
+    pc.setAttr(_SEEN, True)
+    if pc.getType() == "fieldsplit":
+        ksp.setUp()
+    for inner in [sub.getPC() for sub in pc.getFieldSplitSubKSP()] if pc.getType() == "fieldsplit" else [pc]:
+        if inner.getType() == "mg" and inner.getDM() and _is_algebraic(inner):
+            space = dmhooks.get_function_space(inner.getDM())
+            if has_prolongation(space) and inner.getMGLevels() <= get_level(space.mesh().unique())[1] + 1:
+                _set_prolongations(inner, space)
+
+
+def _set_prolongations(pc: PETSc.PC, space: Any) -> None:
+    capi.call("PCMGSetGalerkin", pc, _GALERKIN_BOTH)
+    for level in range(pc.getMGLevels() - 1, 0, -1):
+        pc.setMGInterpolation(level, prolongation(space))
+        space = coarsen(space, coarsen)
+
+
+def has_prolongation(space: Any) -> bool:
+    """Whether ``space`` is a continuous Lagrange space above the coarsest mesh of a nested hierarchy."""
+    if len(space) > 1 or space.ufl_element().family() not in ("Lagrange", "Q") or space.boundary_set:
+        return False
+    hierarchy, level = get_level(space.mesh().unique())
+    return bool(level) and hierarchy.nested and hierarchy.refinements_per_level == 1 and not space.extruded
+
+
+def prolongation(space: Any) -> PETSc.Mat:
+    """The interpolation into ``space`` from the next coarser mesh, which is assembled once."""
+    cache = space.mesh().unique()._shared_data_cache[CACHE]
+    if space.ufl_element() not in cache:
+        space = space.collapse()
+        matrix = assemble_prolongation_aij(coarsen(space, coarsen), space).petscmat
+        # Stored zeros would fill in the coarse operators.
+        capi.call("MatFilter", matrix, capi.Real(1e-12), True, False)
+        cache[space.ufl_element()] = matrix
+    return cache[space.ufl_element()]
+
+
+def _is_algebraic(pc: PETSc.PC) -> bool:
+    """Whether the matrix is assembled and regular, and the options ask for no coarse form or level of their own."""
+    matrices = pc.getOperators()
+    if any(not matrix.getType().endswith(("seqaij", "mpiaij")) or matrix.getNullSpace() for matrix in matrices):
+        return False
+    return matrices[0] == matrices[1] and not any(
+        name == "pc_mg_galerkin" or (name.startswith("mg_") and (
+            name.endswith("mat_type") or (name.endswith("pc_type") and value not in ALGEBRAIC)))
+        for name, value in options_of(pc).items()
+    )
