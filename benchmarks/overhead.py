@@ -1,14 +1,15 @@
-"""Memory, Python's share, a small time loop and global reductions: python -m benchmarks.overhead"""
+"""Memory, Python's share, time loops, first solves and global reductions: python -m benchmarks.overhead"""
 
 import argparse
 import cProfile
-import os
 import pstats
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +17,7 @@ from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 
 from benchmarks import problems, speed
-from benchmarks.peers import parse, run
+from benchmarks.peers import child_environment, parse, run
 from firedrake_kacanov import laws
 
 OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "basic"}
@@ -25,6 +26,16 @@ OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "basic"}
 def peak_memory(method: str, solver: str) -> None:
     run(speed.build("p1.5"), {"kacanov": OURS, "newton": NEWTON}[method] | speed.linear_options("p1.5", solver))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
+def first_solve(name: str, options: dict) -> float:
+    """The seconds that a solve takes in a new process with empty kernel caches."""
+    code = ("from benchmarks import peers, problems; "
+            f"print(peers.run(problems.benchmark({name!r}), {options!r}).seconds)")
+    with tempfile.TemporaryDirectory() as cache:
+        caches = {"PYOP2_CACHE_DIR": cache, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+        return float(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True,
+                                    env=child_environment() | caches).stdout.split()[0])
 
 
 def reductions() -> None:
@@ -55,16 +66,22 @@ def python_share() -> float:
     return own / seconds
 
 
-def time_loop(law, options: dict) -> Iterator[tuple[float, int]]:
-    """The seconds and nonlinear iterations of each step of backward Euler, on 32 x 32."""
-    u, t = problems.unknown(fd.UnitSquareMesh(32, 32))
+def time_loop(law, options: dict, cells: int, is_remade: bool) -> Iterator[tuple[float, int]]:
+    """The seconds and nonlinear iterations of each step of backward Euler."""
+    u, t = problems.unknown(fd.UnitSquareMesh(cells, cells))
     old, v, clock = u.copy(deepcopy=True), fd.TestFunction(u.function_space()), fd.Constant(0)
     F = ((u - old) / 0.01 * v + law(u, t) * inner(grad(u), grad(v)) - 20 * fd.sin(5 * clock) * v) * dx
     bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
-    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, bcs), solver_parameters=options)
-    for _ in range(400):
+
+    def make_solver() -> fd.NonlinearVariationalSolver:
+        return fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, bcs), solver_parameters=options)
+
+    solver = make_solver()
+    for _ in range(6400 // cells):
         start = time.perf_counter()
         clock.assign(float(clock) + 0.01)
+        if is_remade:
+            solver = make_solver()
         solver.solve()
         old.assign(u)
         yield time.perf_counter() - start, solver.snes.getIterationNumber()
@@ -73,7 +90,7 @@ def time_loop(law, options: dict) -> Iterator[tuple[float, int]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--memory", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--only", nargs="+", default=["loop", "python", "memory", "reductions"])
+    parser.add_argument("--only", nargs="+", default=["loop", "first", "python", "memory", "reductions"])
     arguments = parse(parser)
     if arguments.memory:
         return peak_memory(*arguments.memory)
@@ -81,17 +98,23 @@ def main() -> None:
     for solver in ("lu", "gamg", "mg") if "memory" in arguments.only else ():
         ours, newton = (
             float(subprocess.run([sys.executable, "-m", "benchmarks.overhead", "--memory", method, solver],
-                                 capture_output=True, text=True, check=True, env=os.environ).stdout.split()[0])
+                                 capture_output=True, text=True, check=True, env=child_environment()).stdout.split()[0])
             for method in ("kacanov", "newton")
         )
         print(f"Peak memory, p = 1.5 with {solver}: {ours:.0f} MB against {newton:.0f} MB, ratio {ours / newton:.2f}")
     if "loop" in arguments.only:
-        for name, law in {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}.items():
+        heat = {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}
+        for (name, law), case in product(heat.items(), [(32, False), (160, False), (32, True)]):
             # In turns, so that both see the same machine. The first steps compile.
-            steps = list(zip(time_loop(law, OURS), time_loop(law, NEWTON), strict=True))
-            ours, newton = np.mean(steps[20:], axis=0)
-            print(f"Time loop, {name}: {1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
+            steps = list(zip(time_loop(law, OURS, *case), time_loop(law, NEWTON, *case), strict=True))
+            ours, newton = np.mean(steps[5:], axis=0)
+            print(f"Time loop, {name}, {case[0]} cells{', new solvers' * case[1]}: "
+                  f"{1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
                   f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
+    if "first" in arguments.only:
+        for name in ("mu2", "p1.5", "carreau"):
+            ours, newton = (first_solve(name, options) for options in (OURS, {"snes_linesearch_type": "bt"}))
+            print(f"First solve, {name}: {ours:.1f} s against {newton:.1f} s, ratio {ours / newton:.2f}", flush=True)
     if "python" in arguments.only:
         print(f"Our Python in p = 1.5 with GAMG: {python_share():.1%}")
     if "reductions" in arguments.only:

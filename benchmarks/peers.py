@@ -6,9 +6,11 @@ import time
 from dataclasses import dataclass
 
 import firedrake as fd
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from benchmarks.problems import Problem
+from firedrake_kacanov.adapter import galerkin
 
 MAX_ITERATIONS = 200
 LINE_SEARCHES = ("basic", "bt", "cp", "secant", "nleqerr", "bisection")
@@ -48,13 +50,23 @@ class Run:
     seconds: float
 
 
+def _forget_transfers(problem: Problem) -> None:
+    """A peer assembles its prolongations for each new solver, so this solver must too."""
+    for mesh in get_level(problem.u.function_space().mesh().unique())[0] or ():
+        mesh._shared_data_cache.pop(galerkin.CACHE, None)
+
+
 def run(problem: Problem, options: dict, picard: bool = False, deadline: float = float("inf")) -> Run:
     """Solve from the problem's guess, giving up after ``deadline`` seconds."""
     problem.reset()
+    _forget_transfers(problem)
     start = time.perf_counter()
     # Newton's method can recover from a residual that PETSc's default would call divergence.
     limits = {"snes_max_it": MAX_ITERATIONS, "snes_divergence_tolerance": 1e100}
     solver = problem.solver(limits | options, picard)
+
+    if "mg" in options.values() and options.get("snes_type") != "kacanov":
+        solver.set_transfer_manager(fd.TransferManager(mat_type="aij"))
 
     def give_up_when_late(snes, iteration, norm):
         if not snes.getConvergedReason() and time.perf_counter() - start > deadline:

@@ -60,7 +60,8 @@ def rank_peers(problem: problems.Problem, linear: dict, patience: float) -> list
 def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem, repeats: int) -> float | None:
     linear = linear_options(name, solver)
     ours = {"snes_type": "kacanov"} | linear | SAME_RESIDUAL
-    run(small, ours)
+    # The small problem is below the size at which nesting starts unasked, and must compile its kernels.
+    run(small, ours | {"snes_kacanov_grid_sequence": solver == "mg"})
     peers = rank_peers(small, linear, patience=8 * run(small, ours).seconds)
     # One step builds what the mesh keeps for later solvers, such as its transfer operators.
     run(large, {"snes_max_it": 1, "ksp_max_it": 1, "ksp_type": "preonly", "pc_type": "none"} | linear)
@@ -68,7 +69,7 @@ def compare(name: str, solver: str, small: problems.Problem, large: problems.Pro
     result = run(large, ours)
     best: tuple[Run, dict] | None = None
     for tried, options in enumerate(peers[:4]):
-        if best and tried >= (2 if linear else 1) and repeats == 1:
+        if best and tried >= (2 if linear else 1):
             break
         gc.collect()
         deadline = best[0].seconds if best else 5 * result.seconds
@@ -93,7 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--solvers", nargs="+", choices=("lu", "gamg", "mg"), default=("lu", "gamg", "mg"))
-    parser.add_argument("--repeats", type=int, default=1, help="try four peers, and keep the best of this many runs")
+    parser.add_argument("--repeats", type=int, default=1, help="keep the best of this many runs, taken in turns")
     arguments = parse(parser)
     ratios: dict[str, list[float]] = {solver: [] for solver in arguments.solvers}
     print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio |")

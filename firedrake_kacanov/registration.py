@@ -6,8 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import solver_wrappers
-from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.adapter import capi, solver_wrappers
 from firedrake_kacanov.snes.linesearch import KacanovLineSearch
 
 _PETSC_ERR_PYTHON = 101

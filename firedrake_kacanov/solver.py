@@ -10,13 +10,12 @@ import petsctools
 from petsc4py import PETSc
 
 from firedrake_kacanov import strategies
-from firedrake_kacanov.adapter import solver_wrappers
+from firedrake_kacanov.adapter import capi, solver_wrappers
 from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.preconditioner import options_of, renew_preconditioner
 from firedrake_kacanov.adapter.problem import UserProblem, user_problem
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.failure import Failure

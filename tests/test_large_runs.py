@@ -13,6 +13,7 @@ from helpers import (
     make_solver,
     quasilinear,
     results_of,
+    scalar,
     solved,
     values,
 )
@@ -120,6 +121,39 @@ def test_counts_stay_flat_over_four_refinements(law, options):
     assert linear.max() <= 1.7 * linear[:2].max(), counts
 
 
+@pytest.mark.parametrize("law, options", [
+    (laws.mu1, option_sets.GAMG), (lambda t: laws.power_law(t, fd.Constant(4), 1e-4), option_sets.MULTIGRID),
+], ids=["algebraic multigrid", "degenerate law"])
+def test_counts_grow_slowly_where_they_are_not_flat(law, options):
+    counts = []
+    for level in fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 5)[1:]:
+        solver = solved(*quasilinear(level, law), KACANOV | options | {"snes_kacanov_grid_sequence": False})
+        counts.append((solver.snes.getIterationNumber(), solver.snes.getLinearSolveIterations()))
+    steps, linear = np.array(counts).T
+    assert (steps <= steps[0] + 1 + np.arange(5)).all(), counts
+    assert (linear <= linear[0] * 1.4 ** np.arange(5)).all(), counts
+
+
+def test_the_defaults_coarse_levels_are_galerkin_products():
+    pc = solved(*quasilinear(mesh(1), degree=2), KACANOV | option_sets.MULTIGRID).snes.ksp.pc
+    P, A, coarse = (matrix.convert("dense", PETSc.Mat()).getDenseArray().copy() for matrix in (
+        pc.getMGInterpolation(1), pc.getOperators()[0], pc.getMGCoarseSolve().getOperators()[0]))
+    assert P.sum(axis=1) == pytest.approx(1)
+    # The last step or two kept the set-up.
+    assert_close(coarse, P.T @ A @ P, 0.05)
+
+
+@pytest.mark.parametrize("source, options, nests", [
+    (lambda u: 0, {}, True), (lambda u: u**3, {}, False), (lambda u: 0, {"snes_kacanov_grid_sequence": False}, False),
+], ids=["law in the gradient", "term in u", "switched off"])
+def test_a_large_multigrid_solve_is_nested_unasked_where_its_solution_is_unique(source, options, nests):
+    F, u, bcs = quasilinear(mesh(6))
+    F += (source(u) - 1) * F.arguments()[0] * fd.dx
+    solver = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID | options)
+    assert (history(solver).strategy[0] == "grid_sequence") == nests
+    assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+
+
 def test_every_level_holds_the_frozen_operator():
     F, u, bcs = quasilinear(mesh(1))
     solver = solved(F, u, bcs, damped("taylor") | option_sets.MULTIGRID)
@@ -189,6 +223,29 @@ def test_the_linear_tolerance_is_ours_only_if_nobody_chose_it(options, expected)
     solver.snes.ksp.setMonitor(lambda ksp, *_: seen.append(ksp.getTolerances()[0]))
     solver.solve()
     assert expected(seen)
+
+
+def test_factors_last_from_one_time_step_to_the_next_until_the_step_size_spoils_them():
+    PETSc.Log.begin()
+    F, u, bcs = quasilinear(fd.UnitSquareMesh(24, 24), lambda t: 1 + t / 100)
+    old, step, factorisations = u.copy(deepcopy=True), fd.Constant(1e-3), []
+    F += (u - old) / step * F.arguments()[0] * fd.dx
+    solver = make_solver(F, u, bcs, KACANOV)
+    for size in [1e-3] * 4 + [1e-6, 1e-6]:
+        step.assign(size)
+        old.assign(u)
+        solver.solve()
+        assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+        factorisations.append(PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"])
+    assert np.diff(factorisations).tolist() == [0, 0, 0, 1, 0]
+    assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 1
+
+
+def test_a_residual_that_is_written_again_is_not_analysed_again():
+    u, v = scalar()
+    k = fd.Constant(2)
+    first, second, other = ((k + u**power) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx for power in (2, 2, 4))
+    assert linearize(first, u) is linearize(second, u) is not linearize(other, u)
 
 
 def test_taylor_assembles_one_matrix_a_step_into_the_jacobians_storage():

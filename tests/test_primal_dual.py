@@ -34,7 +34,7 @@ def test_two_steps_against_the_formula_written_by_hand(degree):
         sigma = mu(grad(old)) * grad(old) + tangent(grad(old), sigma, grad(new - old) / delta)
         u.assign(new)
         operator.weigh(Weights(number, number, local=number, dual=number))
-        assert operator.secant.update(old.dat.data_ro, delta)
+        assert operator.secant.update(old.dat.data_ro, delta) == (True, False)
         operator.secant.dual.update(was_used=number > 0)
     operator.weigh(Weights(1, 1, local=1, dual=1))
     matrix = dense(operator.cheapest_form())

@@ -38,6 +38,12 @@ class OperatorContext:
         """The operator, and the matrix from which the preconditioner is built."""
         return self._context._jac.petscmat, self._context._pjac.petscmat
 
+    @property
+    def is_rediscretised(self) -> bool:
+        """Whether the linear solver is known to read the operator's form, and not only its assembled matrix."""
+        context = self._context
+        return bool(context.matfree or context.pmatfree or context._splits or getattr(context, "_coarse", None))
+
     @contextmanager
     def active(self, dm: PETSc.DM, weights: Weights) -> Iterator[None]:
         """Attach this context, and its coarse and split versions, to the DMs."""

@@ -16,7 +16,7 @@ from firedrake_kacanov.linearization.primal_dual import GradientLaw, gradient_la
 
 class DualFluxes:
     """The primal-dual tangent's variables. They cannot be moved to another mesh or rule, so only the finest
-    assembled matrix holds them; coarse levels and matrix-free operators take the secant in their place.
+    assembled matrix holds them; rediscretised levels and matrix-free operators take the secant in their place.
     """
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, known: Linearization, blend: Any,

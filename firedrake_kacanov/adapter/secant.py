@@ -14,8 +14,8 @@ from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.fluxes import couples_gradients, local_fluxes
 from firedrake_kacanov.linearization.secant import secant_weight
 
-# A law counts as softening where F'/A is below this.
-_SOFTENING = 0.9
+# A law counts as softening where F'/A is below the first, and as stiffening above the second.
+_SOFTENING, _STIFFENING = 0.9, 1.001
 
 
 class LocalSecant:
@@ -39,19 +39,22 @@ class LocalSecant:
         """Whether the law depends on a gradient, on one mesh."""
         return len({*u.function_space().mesh(), *remainder.ufl_domains()}) == 1 and couples_gradients(remainder)
 
-    def update(self, start: np.ndarray, delta: float) -> bool:
-        """Learn from the step from ``start`` to u, and say whether the law softens anywhere.
-
-        The operator's weights must still be that step's.
-        """
+    def note(self, start: np.ndarray, delta: float) -> None:
+        """Take the step from ``start`` to u. The operator's weights must stay that step's until it is learnt from."""
         with self._step[0].dat.vec_wo as vector:
             vector.array_w[:] = start
         self._step[1].assign(delta)
+
+    def update(self, start: np.ndarray, delta: float) -> tuple[bool, bool]:
+        """Fit the field to such a step, and say whether the law softens anywhere, and whether it stiffens."""
+        self.note(start, delta)
         flux, remainder, excess = self._assemble_fluxes().dat.data_ro.T
         with np.errstate(all="ignore"):
             exponent = 1 + remainder / flux
             self.field.dat.data_wo[:] = secant_weight(1 - excess / flux, exponent)
-        return bool(self._u.comm.allreduce(int((exponent < _SOFTENING).any())))
+        counts = np.array([(exponent < _SOFTENING).sum(), (exponent > _STIFFENING).sum()])
+        softens, stiffens = self._u.comm.allreduce(counts)
+        return bool(softens), bool(stiffens)
 
     @cached_property
     def dual(self) -> DualFluxes:

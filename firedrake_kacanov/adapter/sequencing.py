@@ -1,13 +1,10 @@
 """A first guess from the next coarser mesh of a hierarchy."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake import dmhooks
 from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
@@ -18,8 +15,6 @@ from firedrake_kacanov.adapter.problem import UserProblem
 
 # Below this many unknowns, making a solver for a coarser mesh costs more than the steps that it saves.
 _WORTH_NESTING = 20_000
-# A mesh with fewer times fewer unknowns than this is passed over: two refinements in 2D, and one in 3D.
-_LEAST_RATIO = 6
 # A coarse solution differs from the fine one by the discretisation error, however well it is solved.
 _COARSE_OPTIONS = {"snes_rtol": "1e-2", "snes_atol": "0"}
 _DROPPED = ("view", "snes_stol", "snes_max_", "error_if_not_converged", "snes_convergence_test")
@@ -37,7 +32,7 @@ def pays_unasked(snes: PETSc.SNES, user: UserProblem) -> bool:
 
 
 def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndarray | None:
-    """Solve loosely on a coarser mesh, and so on down while the meshes are large; None if that fails.
+    """Solve loosely on the mesh below, and so on down while the meshes are large; None if that fails.
 
     PETSc's ``snes_grid_sequence`` cannot do this: it starts from the coarse mesh, and Firedrake
     gives it no problem on the finer levels of an existing hierarchy.
@@ -51,37 +46,37 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndar
     if level == 0:
         return None
 
-    manager, spaces = context._transfer_manager, [u.function_space()]
-    while len(spaces) <= level and spaces[-1].dim() * _LEAST_RATIO > spaces[0].dim():
-        spaces.append(coarsen(spaces[-1], coarsen))
-    solver = _coarse_solver(snes, context, len(spaces) - 1, is_asked)
+    manager = context._transfer_manager
+    solver = _coarse_solver(snes, context, level - 1, is_asked)
     # Firedrake has made a manager if there was none, and it would pass for the user's.
     context._transfer_manager = manager
     if manager:
         solver.set_transfer_manager(manager)
     try:
-        guess = solver.solve()
+        guess = _prolonged(solver.solve(), u.function_space(), manager)
     except firedrake.ConvergenceError:
         return None
-    for space in reversed(spaces[:-1]):
-        guess = _prolonged(guess, space, manager)
     for bc in context._problem.dirichlet_bcs():
         bc.apply(guess)
     with guess.dat.vec_ro as vector:
         return vector.array_r.copy()
 
 
-def _coarse_solver(snes: PETSc.SNES, context: Any, levels: int, is_asked: bool) -> firedrake.NonlinearVariationalSolver:
-    problem = context._problem
-    arguments = {"nullspace": context._nullspace, "transpose_nullspace": context._nullspace_T,
-                 "near_nullspace": context._near_nullspace}
-    appctx = {name: value for name, value in context.appctx.items() if name != "state"}
-    for _ in range(levels):
-        with _transfers_of(context, problem):
-            problem, arguments, appctx = _coarsened(problem, arguments, appctx)
+def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool) -> firedrake.NonlinearVariationalSolver:
+    mapping: dict = {}
 
+    def coarse(item: Any) -> Any:
+        return coarsen(item, coarsen, coefficient_mapping=mapping)
+
+    # Firedrake keeps a problem's coarse version, with the data that it had at the time.
+    problem = copy.copy(context._problem)
+    problem._coarse = None
+    problem = coarse(problem)
+    for fine, function in mapping.items():
+        # Firedrake reads a level from the end of a coarse name, and fails on a field's index after it.
+        for part, original in zip((function, *function.subfunctions), (fine, *fine.subfunctions), strict=True):
+            part.rename(original.name())
     space = problem.u_restrict.function_space()
-    level = get_level(space.mesh())[1]
     for part in (space, *space):
         # Multigrid on a finer mesh leaves its own number of levels here.
         part.dm.setRefineLevel(level)
@@ -91,36 +86,13 @@ def _coarse_solver(snes: PETSc.SNES, context: Any, levels: int, is_asked: bool) 
     if level == 0:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))
-    solver = firedrake.NonlinearVariationalSolver(problem, solver_parameters=options, appctx=appctx, **arguments)
+    solver = firedrake.NonlinearVariationalSolver(
+        problem, solver_parameters=options, nullspace=coarse(context._nullspace),
+        transpose_nullspace=coarse(context._nullspace_T), near_nullspace=coarse(context._near_nullspace),
+        appctx={name: coarse(value) for name, value in context.appctx.items() if name != "state"},
+    )
     solver.snes.incrementTabLevel(1, parent=snes)
     return solver
-
-
-@contextmanager
-def _transfers_of(context: Any, problem: firedrake.NonlinearVariationalProblem) -> Iterator[None]:
-    """Firedrake finds a coefficient's transfer manager through the context on its DM."""
-    forms = [form for form in (problem.F, problem.J, problem.Jp, problem.E) if form is not None]
-    items = [*(item for form in forms for item in form.coefficients()), *problem.dirichlet_bcs()]
-    with ExitStack() as stack:
-        for dm in (part.dm for item in items for part in (item.function_space(), *item.function_space())):
-            dmhooks.push_appctx(dm, context)
-            stack.callback(dmhooks.pop_appctx, dm, context)
-        yield
-
-
-def _coarsened(problem: firedrake.NonlinearVariationalProblem, *dictionaries: dict) -> tuple:
-    mapping: dict = {}
-    # Firedrake keeps a problem's coarse version, with the data that it had at the time.
-    problem = copy.copy(problem)
-    problem._coarse = None
-    problem = coarsen(problem, coarsen, coefficient_mapping=mapping)
-    coarse = [{name: coarsen(value, coarsen, coefficient_mapping=mapping) for name, value in dictionary.items()}
-              for dictionary in dictionaries]
-    for fine, function in mapping.items():
-        # Firedrake reads a level from the end of a coarse name, and fails on a field's index after it.
-        for part, original in zip((function, *function.subfunctions), (fine, *fine.subfunctions), strict=True):
-            part.rename(original.name())
-    return problem, *coarse
 
 
 def _prolonged(coarse: firedrake.Function, space: Any, manager: Any) -> firedrake.Function:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.galerkin import use_galerkin_levels
 from firedrake_kacanov.adapter.problem import UserProblem
 from firedrake_kacanov.adapter.solver_wrappers import ksp_rtol_is_default
 from firedrake_kacanov.linearization.blend import Weights
-from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.factors import renew_failed_factors
 from firedrake_kacanov.snes.failure import Failure

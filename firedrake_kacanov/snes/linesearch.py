@@ -7,9 +7,9 @@ import math
 import petsctools
 from petsc4py import PETSc
 
+from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.adapter.problem import user_problem
 from firedrake_kacanov.history import Record, Step
-from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.checks import Checks
 from firedrake_kacanov.snes.citation import CITATION

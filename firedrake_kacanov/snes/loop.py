@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Protocol
 
-from firedrake_kacanov.history import Record, Step
 from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.history import Record, Step
 from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.failure import Failure, Reason
 from firedrake_kacanov.snes.moves import Guess, Move

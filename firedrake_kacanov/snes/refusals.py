@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.problem import user_problem
 from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.adapter.problem import user_problem
 
 DIFFERENCING_OPTIONS = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
 

@@ -64,6 +64,10 @@ class System:
         return Memory(self.vectors.norm(solution * self.fields.free), self.probe.final_structure, self.linear.reuse)
 
     @property
+    def is_rediscretised(self) -> bool:
+        return self._context.is_rediscretised
+
+    @property
     def derivative(self) -> Weights:
         """The weights that give F', or the nearest operator that there is."""
         return Weights(1.0, 1.0) if self.operator.can_blend else Weights()

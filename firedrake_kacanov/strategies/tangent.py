@@ -1,5 +1,6 @@
 """Which operator to assemble: A, F' or one between."""
 
+from firedrake_kacanov.adapter.secant import LocalSecant
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes.moves import Guess, Move
 from firedrake_kacanov.snes.residual import Point
@@ -18,7 +19,7 @@ class Tangent:
     def __init__(self, system: System, guess: Guess) -> None:
         self._system = system
         self._trust = Trust(guess.is_warm) if system.operator.can_blend else None
-        self._descends = self._uses_secant = self._uses_dual = self._is_hard = False
+        self._descends = self._uses_secant = self._uses_dual = self._is_hard = self._only_softens = False
 
     @property
     def weights(self) -> Weights:
@@ -40,14 +41,23 @@ class Tangent:
             # A fixed step says nothing by its length, so its effect on the residual speaks for it.
             is_fixed_and_failing = self._system.options.has_fixed_step and contraction >= 1
             self._trust.update(0.0 if is_fixed_and_failing else move.delta, contraction)
-        secant = self._system.operator.secant
+        secant, used_dual = self._system.operator.secant, self._uses_dual
         self._uses_secant = bool(secant) and fits_secant and move.descends and self._needs_secant(move, contraction)
-        used_dual, self._uses_dual = self._uses_dual, False
-        if secant and self._uses_secant:
-            self._system.problem.set_state(move.point.x)
-            if secant.update(start.x, move.delta) and not self._system.problem.is_matrix_free:
-                secant.dual.update(used_dual)
-                self._uses_dual = True
+        self._uses_dual = bool(secant and self._uses_secant and self._fit(secant, start, move))
+        if secant and self._uses_dual:
+            secant.dual.update(used_dual)
+
+    def _fit(self, secant: LocalSecant, start: Point, move: Move) -> bool:
+        """Fit the secant unless no operator would hold it, and say whether the primal-dual tangent applies."""
+        system = self._system
+        system.problem.set_state(move.point.x)
+        if self._only_softens and not system.is_rediscretised:
+            secant.note(start.x, move.delta)
+            secant.field.dat.data_wo[:] = 1
+            return True
+        softens, stiffens = secant.update(start.x, move.delta)
+        self._only_softens = softens and not stiffens
+        return softens and not system.problem.is_matrix_free
 
     def _needs_secant(self, move: Move, contraction: float) -> bool:
         self._is_hard |= not (move.delta > _EASY_DELTA and contraction < _EASY_CONTRACTION)
