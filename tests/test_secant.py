@@ -51,7 +51,7 @@ def test_the_field_against_a_uniform_gradient_worked_by_hand(p, blend, delta):
 def updates(monkeypatch):
     """The step sizes that the field has been fitted to."""
     seen, update = [], LocalSecant.update
-    monkeypatch.setattr(LocalSecant, "update", lambda self, start, delta: seen.append(delta) or update(self, start, delta))
+    monkeypatch.setattr(LocalSecant, "update", lambda self, x, delta: seen.append(delta) or update(self, x, delta))
     return seen
 
 

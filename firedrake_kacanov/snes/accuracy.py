@@ -19,10 +19,11 @@ _ROUNDING, _ROUNDING_MARGIN = 4 * np.finfo(float).eps, 100.0
 
 
 class Accuracy:
-    """Allows each field an error of a tolerance times its maximum norm, and tests for that in two ways.
+    """Allows each field an error of a tolerance times its maximum norm, and tests for that in three ways.
 
     By rows: |F_i| is no more than a change of u by the allowed error e makes it, so |F_i| <= (|F'| e)_i
-    (Oettli and Prager, Numer. Math. 6, 1964). By fields: the next correction is within e.
+    (Oettli and Prager, Numer. Math. 6, 1964). By terms: no row is above the largest change that an error
+    relative to each entry makes in its field. By fields: the next correction is within e.
     """
 
     def __init__(self, residual: Residual, linear: LinearSolver, fields: Fields, guess: np.ndarray,

@@ -54,6 +54,7 @@ class LinearSolver:
         self.reuse = Reuse(ksp, vectors, problem.fields.primal, self._is_direct) if may_reuse else None
         self._assembled_at: tuple[np.ndarray, Weights] | None = None
         self._was_kept = False
+        self._shift: np.ndarray | None = None
         # Whether the last solve differed from newtonls's, and the factor on our tolerances.
         self._is_loose, self._caution = False, 1.0
 
@@ -86,7 +87,10 @@ class LinearSolver:
 
     def assemble(self, x: np.ndarray, weights: Weights, shift: np.ndarray | None = None) -> None:
         """Make the operator at ``x``, with ``shift`` added to its diagonal."""
-        self._assembled_at, self._was_kept = (x, weights), False
+        if self._shift is not None:
+            # A lagged matrix is not assembled again.
+            shifted(self._context.matrices, -self._shift)
+        self._assembled_at, self._was_kept, self._shift = (x, weights), False, shift
         with self._operator():
             self._snes.computeJacobian(fill(self._vectors.state, x), *self._context.matrices)
         self._ksp.setOperators(*(self._context.matrices if shift is None else shifted(self._context.matrices, shift)))
