@@ -1,6 +1,6 @@
 """Seeded random problems from fields other than those that the method was designed for.
 
-Each has one solution near the physical one. Tune on the even seeds, and report the odd ones from 301.
+Tune on the even seeds, and report the odd ones from 301.
 """
 
 from collections.abc import Callable

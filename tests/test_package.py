@@ -94,7 +94,9 @@ def test_a_firedrake_that_lacks_something_is_named_at_import():
 def test_the_check_at_import_covers_every_private_name():
     nodes = [node for path in (ROOT / "firedrake_kacanov").rglob("*.py") if path.name != "compatibility.py"
              for node in ast.walk(ast.parse(path.read_text()))]
-    attributes = [node for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"]
+    # Reuse.resume reads another instance of its own class, under the name "earlier".
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)
+                  and ast.unparse(node.value) not in ("self", "earlier")]
     strings = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
     used = {name for name in strings | {node.attr for node in attributes} if re.fullmatch(r"_[a-zA-Z]\w*", name)}
     used -= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
@@ -121,7 +123,7 @@ def test_versions_agree():
     ("linearization", {"linearization", "ufl"}),
     ("adapter", {"adapter", "linearization", "ufl", "firedrake", "petsc4py"}),
     ("snes", {"snes", "adapter", "linearization", "steps", "history", "petsc4py"}),
-    ("strategies", {"strategies", "snes", "adapter", "linearization", "steps"}),
+    ("strategies", {"strategies", "snes", "adapter", "linearization", "steps", "history"}),
 ])
 def test_imports_run_one_way(layer, allowed):
     used = set()
