@@ -73,6 +73,15 @@ def test_a_non_convex_energy_stays_in_its_valley(cells, epsilon, linear):
         assert fd.assemble((epsilon * problem.u.dx(0) ** 2 / 2 + (problem.u**2 - 1) ** 2 / 4) * dx) <= 0.0534
 
 
+@pytest.mark.parametrize("guess, valley", [
+    (-1.49, 0), (-1.403, 0), (1.5, 0), (1.56, 0), (1.6, 0), (2.3, 0), (4.6, 1), (4.75, 1),
+])
+def test_a_step_does_not_leap_over_the_ridges_of_a_periodic_energy(guess, valley):
+    u, v, _ = reported.on_interval(100, 10)
+    solved((0.01 * u.dx(0) * v.dx(0) + (fd.sin(u) - 0.1) * v) * dx(degree=3), u.assign(guess), None, KACANOV)
+    assert values(u) == pytest.approx(np.arcsin(0.1) + 2 * np.pi * valley)
+
+
 def norms(solver):
     solver.snes.setConvergenceHistory()
     solver.solve()

@@ -120,6 +120,11 @@ class Linearization:
         return any(not slot.directions and slot.field not in self.multipliers
                    for term in self._terms for flux in term.fluxes.values() for slot in flux.slots)
 
+    @property
+    def is_nonlinear_in_values(self) -> bool:
+        return any(not slot.directions and slot.field not in self.multipliers for treatment in self._treatments
+                   for node in (*treatment.frozen, *treatment.differentiated) for slot in node.slots)
+
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""
         lines = []

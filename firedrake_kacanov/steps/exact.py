@@ -1,6 +1,7 @@
 """The step to the energy's minimum along the line."""
 
 import math
+from itertools import pairwise
 
 from firedrake_kacanov.steps.acceptance import clip
 from firedrake_kacanov.steps.line import Line
@@ -8,6 +9,8 @@ from firedrake_kacanov.steps.line import Line
 _MAX_TRIALS = 100
 # So slight an overshoot undoes the decay only if F' exceeds the operator fifty-fold.
 _HARMLESS_OVERSHOOT = 0.01
+# A step to the nearest minimum passes it by at most half this share of the first slope.
+_RIDGE_SLOPE = 0.2
 
 
 def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float) -> float | None:
@@ -44,6 +47,17 @@ def runs_away(line: Line, delta: float) -> bool:
     """Whether the search ended at ``delta`` only because it could go no further downhill."""
     left = line.slope(delta) / line.initial_slope
     return not line.has_turned and ((delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5))
+
+
+def crosses_a_ridge(line: Line, delta: float, is_convex: bool) -> bool:
+    """Whether the energy rises well before ``delta`` or, if it is taken to be convex, its slope grows."""
+    if not line.initial_slope > 0:
+        return False
+    # Unevenly spaced, so that no period fits them all.
+    trials = {share * end for share in (0.0, 0.05, 0.13, 0.29, 0.53, 0.71) for end in (delta, min(delta, 1.0))}
+    slopes = [line.slope(trial) / line.initial_slope for trial in sorted(trials)]
+    grows = any(later > earlier + _RIDGE_SLOPE / 4 for earlier, later in pairwise(slopes))
+    return min(slopes) < -_RIDGE_SLOPE or (is_convex and grows)
 
 
 def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> bool:

@@ -10,6 +10,7 @@ from firedrake_kacanov.snes.residual import Point, ResidualLine
 from firedrake_kacanov.snes.rules import StepRule
 from firedrake_kacanov.snes.search import Search
 from firedrake_kacanov.snes.system import System
+from firedrake_kacanov.steps.exact import crosses_a_ridge
 from firedrake_kacanov.steps.floor import Floor
 from firedrake_kacanov.strategies import startup
 from firedrake_kacanov.strategies.pseudo_transient import PseudoTransient
@@ -21,6 +22,8 @@ _HOPELESS_DELTA = 1e-3
 _LONG_DELTA = 1.5
 # A step that leaves less of the residual than this is near a solution, be it a minimum or a saddle.
 _GOOD_CONTRACTION = 0.1
+# A step under this share of u is taken to stay in its valley.
+_SHORT_STEP = 0.01
 
 
 class Blend:
@@ -81,13 +84,24 @@ class Blend:
         return 1.0 if may_stop and line.slope(1.0) > 0 else self._rule(line)
 
     def _leaves_its_valley(self, direction: Direction, move: Move | Failure) -> bool:
-        """Whether a poor step came from an operator with negative curvature. Only terms in u itself make valleys."""
+        """Whether a poor step had negative curvature, or crossed a ridge. Only terms in u itself make valleys."""
         system, known = self._system, self._system.operator.linearization
         if not (known and known.holds_values and direction.structure.has_energy) or system.is_linear:
             return False
-        if isinstance(move, Move) and (move.is_settled or move.point.norm < _GOOD_CONTRACTION * direction.start.norm):
+        if isinstance(move, Failure):
+            return not system.is_convex(direction)
+        is_good = move.delta == 1 and move.point.norm < _GOOD_CONTRACTION * direction.start.norm
+        if move.is_settled or (is_good and direction.blend > 0):
             return False
-        return not system.is_convex(direction)
+        if not is_good and not system.is_convex(direction):
+            return True
+        is_long = move.length > _SHORT_STEP * system.vectors.norm(direction.start.x)
+        if not (known.is_nonlinear_in_values and is_long) or system.fields.has_multipliers:
+            return False
+        if (line := system.line(direction)).initial_slope > 0:
+            return crosses_a_ridge(line, move.delta, is_convex=True)
+        # A step up to a saddle that is near halves the residual half way.
+        return not system.vectors.norm(line.point(0.5).f - line.start.f / 2) < line.start.norm / 4
 
     def _make_safer(self, fault: Failure) -> bool:
         """Solve more accurately, or else fall back on A; False if neither is left."""

@@ -4,10 +4,11 @@ import numpy as np
 
 from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.failure import Failure
-from firedrake_kacanov.snes.moves import Guess, Move
-from firedrake_kacanov.snes.residual import Point
+from firedrake_kacanov.snes.moves import Direction, Guess, Move
+from firedrake_kacanov.snes.residual import Point, ResidualLine
 from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.steps.acceptance import clip
+from firedrake_kacanov.steps.exact import crosses_a_ridge
 
 _FIRST_SHIFT, _NEGLIGIBLE_SHIFT = 0.1, 1e-12
 # The linear model's error over |F|: what the shift is steered to, and what rejects a step.
@@ -46,8 +47,13 @@ class PseudoTransient:
         is_settled = system.stopping.has_settled(line, direction.length)
         error = system.vectors.norm(line.point(1.0).f - shift * direction.rho) / direction.start.norm
         has_energy = direction.structure.has_energy and not system.fields.has_multipliers
-        if not is_settled and (not error < _LARGEST_ERROR or (has_energy and not system.is_convex(direction))):
+        if not is_settled and (not error < _LARGEST_ERROR or (has_energy and self._leaps(direction, line, error))):
             return failure.STALLED
         self._shift *= clip(error / _WANTED_ERROR, 0.1, 2.0)
         return Move(system.checks.after(line, 1.0), 1.0, line.decay(1.0), direction.blend, direction.length,
                     is_settled, descends=has_energy)
+
+    def _leaps(self, direction: Direction, line: ResidualLine, error: float) -> bool:
+        if error > _LARGEST_ERROR / 2 or not self._system.is_convex(direction):
+            return True
+        return error > _WANTED_ERROR / 10 and crosses_a_ridge(line, 1.0, is_convex=False)
