@@ -6,6 +6,8 @@ import math
 _NEW_LOW = 0.7
 # A step that is known to advance, such as one down an energy, counts as this share of an idle one.
 _ADVANCING = 0.2
+# PETSc's default for snes_divergence_tolerance.
+_DIVERGENCE = 1e4
 
 
 class Progress:
@@ -17,6 +19,9 @@ class Progress:
     def __init__(self) -> None:
         self._lows = [math.inf, math.inf]
         self.idle_steps = 0.0
+
+    def has_diverged(self, norm: float) -> bool:
+        return norm > _DIVERGENCE * self._lows[0]
 
     def note(self, norm: float, length: float, advances: bool) -> None:
         self.idle_steps += _ADVANCING if advances else 1.0

@@ -45,7 +45,7 @@ class Chain:
         while attempt := self._current or self._take_next(point):
             if attempt.progress.idle_steps >= _PATIENCE[attempt.turn]:
                 self._end_turn(attempt, failure.STALLED)
-                if attempt.turn == 0:
+                if attempt.turn == 0 and not attempt.progress.has_diverged(attempt.point.norm):
                     self._set_aside.append(replace(attempt, turn=1, progress=Progress()))
             elif isinstance(move := attempt.strategy.step(attempt.point), Failure):
                 self._end_turn(attempt, move)
