@@ -1,9 +1,8 @@
-"""Memory, Python's share, time loops, first solves and global reductions: python -m benchmarks.overhead"""
+"""Time loops, first solves, Python's share and global reductions: python -m benchmarks.overhead"""
 
 import argparse
 import cProfile
 import pstats
-import resource
 import subprocess
 import sys
 import tempfile
@@ -21,11 +20,6 @@ from benchmarks.peers import child_environment, parse, run
 from firedrake_kacanov import laws
 
 OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "basic"}
-
-
-def peak_memory(method: str, solver: str) -> None:
-    run(speed.build("p1.5"), {"kacanov": OURS, "newton": NEWTON}[method] | speed.linear_options("p1.5", solver))
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
 
 
 def first_solve(name: str, options: dict) -> float:
@@ -89,19 +83,8 @@ def time_loop(law, options: dict, cells: int, is_remade: bool) -> Iterator[tuple
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--memory", nargs=2, help=argparse.SUPPRESS)
-    parser.add_argument("--only", nargs="+", default=["loop", "first", "python", "memory", "reductions"])
+    parser.add_argument("--only", nargs="+", default=["loop", "first", "python", "reductions"])
     arguments = parse(parser)
-    if arguments.memory:
-        return peak_memory(*arguments.memory)
-    # First, while this process is small: a child inherits its peak.
-    for solver in ("lu", "gamg", "mg") if "memory" in arguments.only else ():
-        ours, newton = (
-            float(subprocess.run([sys.executable, "-m", "benchmarks.overhead", "--memory", method, solver],
-                                 capture_output=True, text=True, check=True, env=child_environment()).stdout.split()[0])
-            for method in ("kacanov", "newton")
-        )
-        print(f"Peak memory, p = 1.5 with {solver}: {ours:.0f} MB against {newton:.0f} MB, ratio {ours / newton:.2f}")
     if "loop" in arguments.only:
         heat = {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}
         for (name, law), case in product(heat.items(), [(32, False), (160, False), (32, True)]):

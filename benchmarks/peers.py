@@ -56,9 +56,12 @@ def _forget_transfers(problem: Problem) -> None:
         mesh._shared_data_cache.pop(galerkin.CACHE, None)
 
 
-def run(problem: Problem, options: dict, picard: bool = False, deadline: float = float("inf")) -> Run:
-    """Solve from the problem's guess, giving up after ``deadline`` seconds."""
+def run(problem: Problem, options: dict, picard: bool = False, deadline: float = float("inf"),
+        guess: fd.Function | None = None) -> Run:
+    """Solve from ``guess`` or else the problem's own, giving up after ``deadline`` seconds."""
     problem.reset()
+    if guess is not None:
+        problem.u.assign(guess)
     _forget_transfers(problem)
     start = time.perf_counter()
     # Newton's method can recover from a residual that PETSc's default would call divergence.

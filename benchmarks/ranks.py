@@ -1,46 +1,58 @@
-"""The speed-up from one rank to two, beside Newton's: python -m benchmarks.ranks
+"""Peak memory and the speed-up from one rank to two, beside Newton's: python -m benchmarks.ranks
 
-Solves p = 1.5 with a million unknowns. It starts mpiexec itself.
+Solves p = 1.5 with 263k unknowns. It starts mpiexec itself.
 """
 
 import argparse
+import resource
 import subprocess
 import sys
 
+from firedrake import COMM_WORLD
 from firedrake.petsc import PETSc
 
 from benchmarks import speed
 from benchmarks.peers import child_environment, parse, run
 
 METHODS = {"kacanov": {"snes_type": "kacanov"}, "newton": {"snes_linesearch_type": "basic", "ksp_rtol": 1e-3}}
-SOLVERS = ("gamg", "mg")
 
 
-def print_times() -> None:
-    problem = speed.build("p1.5", coarser_by=-1)
-    for solver in SOLVERS:
-        for method in METHODS.values():
-            options = method | speed.linear_options("p1.5", solver) | speed.SAME_RESIDUAL
-            # Two steps compile the kernels, and build what the mesh keeps.
-            run(problem, options | {"snes_max_it": 2})
-            result = run(problem, options)
-            PETSc.Sys.Print(result.seconds if result.converged else "nan")
+def options_of(method: str, solver: str) -> dict:
+    return METHODS[method] | speed.linear_options("p1.5", solver) | speed.SAME_RESIDUAL
 
 
-def times_on(ranks: int) -> list[float]:
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--child"]
+def print_times(solver: str) -> None:
+    """Each method's best of three, in turns."""
+    problem = speed.build("p1.5")
+    rounds = [[run(problem, options_of(method, solver)) for method in METHODS] for _ in range(3)]
+    assert all(result.converged for results in rounds for result in results)
+    PETSc.Sys.Print(*(min(result.seconds for result in results) for results in zip(*rounds, strict=True)))
+
+
+def print_memory(solver: str, method: str) -> None:
+    """The sum of the ranks' peaks, in MB."""
+    assert run(speed.build("p1.5"), options_of(method, solver)).converged
+    PETSc.Sys.Print(COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
+
+
+def child(ranks: int, *task: str) -> list[float]:
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "benchmarks.ranks", "--child", *task]
     output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=child_environment()).stdout
-    return [float(word) for word in output.split()[:len(SOLVERS) * len(METHODS)]]
+    return [float(word) for word in output.splitlines()[0].split()]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
-    if parse(parser).child:
-        return print_times()
-    labels = [f"{solver} | {method}" for solver in SOLVERS for method in METHODS]
-    for label, one, two in zip(labels, times_on(1), times_on(2), strict=True):
-        print(f"| {label} | {one:.1f} s | {two:.1f} s | {one / two:.2f} |")
+    parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
+    if task := parse(parser).child:
+        return print_memory(*task) if task[1:] else print_times(*task)
+    for solver in ("mg", "gamg"):
+        for method, one, two in zip(METHODS, child(1, solver), child(2, solver), strict=True):
+            print(f"Speed-up, {solver}, {method}: {one:.1f} s over {two:.1f} s, {one / two:.2f}", flush=True)
+    for solver in ("mg", "gamg", "lu"):
+        for ranks in (1, 2):
+            (ours,), (newton,) = (child(ranks, solver, method) for method in METHODS)
+            print(f"Peak memory, {solver} on {ranks}: {ours:.0f} MB over {newton:.0f} MB, {ours / newton:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,19 +3,23 @@
 The peer's line search and linear tolerance are tuned for each problem and linear solver on a
 coarser mesh. Its best settings, and the same with ksp_rtol 1e-3, then run at full size beside this solver,
 with kernels compiled, to a relative residual of 1e-8. A time includes making the solver.
+Under multigrid it also times that Newton with this solver's nesting, and one linear solve.
 """
 
 import argparse
 import gc
 import math
+import time
 from itertools import product
 from statistics import geometric_mean
 
 import firedrake as fd
+from firedrake.mg.utils import get_level
 
 from benchmarks import problems
 from benchmarks.peers import LINE_SEARCHES, Run, parse, run
 from firedrake_kacanov import option_sets
+from firedrake_kacanov.adapter import sequencing
 
 NAMES = (*problems.PROBLEMS, "p1.5_3d")
 TOLERANCES = ({"ksp_rtol": 1e-2}, {"ksp_rtol": 1e-3}, {"ksp_rtol": 1e-5}, {"snes_ksp_ew": None})
@@ -25,9 +29,13 @@ SAME_RESIDUAL = {"snes_stol": 0.0, "ksp_max_it": 1000}
 def build(name: str, coarser_by: int = 0) -> problems.Problem:
     """263k unknowns in 2D, 58k for a cavity and 275k in 3D, on a hierarchy."""
     if name == "p1.5_3d":
-        return problems.p_laplace(1.5, 1e-6, fd.MeshHierarchy(fd.UnitCubeMesh(8, 8, 8), 3 - coarser_by)[-1])
+        return pose(name, fd.MeshHierarchy(fd.UnitCubeMesh(8, 8, 8), 3 - coarser_by)[-1])
     cells, levels = (10, 3) if name in problems.STOKES else (16, 5)
-    return problems.PROBLEMS[name](fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells), levels - coarser_by)[-1])
+    return pose(name, fd.MeshHierarchy(fd.UnitSquareMesh(cells, cells), levels - coarser_by)[-1])
+
+
+def pose(name: str, mesh) -> problems.Problem:
+    return problems.PROBLEMS[name.removesuffix("_3d")](mesh)
 
 
 def linear_options(name: str, solver: str) -> dict:
@@ -55,6 +63,25 @@ def rank_peers(problem: problems.Problem, linear: dict, patience: float) -> list
     for (_, best), tolerance in product(times[:1] if linear else [], TOLERANCES):
         attempt({"snes_linesearch_type": best["snes_linesearch_type"]} | tolerance)
     return [options for _, options in times]
+
+
+def nested_newton(name: str, large: problems.Problem, options: dict, deadline: float) -> float:
+    """The seconds that Newton takes through the same meshes as this solver, to the same residual."""
+    hierarchy, level = get_level(large.u.function_space().mesh().unique())
+    stages = [large]
+    while stages[0].u.function_space().dim() > sequencing.WORTH_NESTING:
+        stages.insert(0, pose(name, hierarchy[level - len(stages)]))
+    large.reset()
+    for bc in large.bcs:
+        bc.apply(large.u)
+    target = {"snes_rtol": 0.0, "snes_atol": 1e-8 * fd.assemble(large.F, bcs=large.bcs).dat.norm}
+    seconds = 0.0
+    for below, stage in zip([None, *stages], stages, strict=False):
+        start, guess = time.perf_counter(), fd.prolong(below.u, fd.Function(stage.u.function_space())) if below else None
+        seconds += time.perf_counter() - start
+        result = run(stage, options | (target if stage is large else {"snes_rtol": 1e-2}), deadline=deadline, guess=guess)
+        seconds += result.seconds if result.converged else math.inf
+    return seconds
 
 
 def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem, repeats: int) -> float | None:
@@ -89,8 +116,19 @@ def compare(name: str, solver: str, small: problems.Problem, large: problems.Pro
 
     ratio = (result.seconds / best[0].seconds if result.converged else math.inf) if best else None
     settings = " ".join("ew" if value is None else str(value) for value in best[1].values()) if best else ""
-    print(f"| {name} | {solver} | {cell(result)} | {cell(best[0]) if best else 'none'} | {settings} | "
-          f"{'' if ratio is None else f'{ratio:.2f}'} |", flush=True)
+    row = [name, solver, cell(result), cell(best[0]) if best else "none", settings, f"{ratio:.2f}" if ratio else ""]
+    if solver == "mg":
+        # F' at the solution, assembled and solved to 1e-8.
+        solution = large.u.copy(deepcopy=True)
+        once = {"snes_type": "ksponly", "ksp_rtol": 1e-8, "ksp_max_it": 1000} | linear
+        unit = min((run(large, once, guess=solution) for _ in range(repeats)), key=lambda r: r.seconds)
+        options = (best[1] if best else {"snes_linesearch_type": "bt", "ksp_rtol": 1e-3}) | linear | SAME_RESIDUAL
+        nested = nested_newton(name, large, options, 3 * result.seconds)
+        for _ in range(repeats - 1 if nested < math.inf else 0):
+            nested = min(nested, nested_newton(name, large, options, nested))
+        row += [f"{result.seconds / nested:.2f}" if nested < math.inf else "none",
+                f"{result.seconds / unit.seconds:.1f}" if unit.converged else "none"]
+    print("|", " | ".join(row), "|", flush=True)
     return ratio
 
 
@@ -101,7 +139,8 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1, help="keep the best of this many runs, taken in turns")
     arguments = parse(parser)
     ratios: dict[str, list[float]] = {solver: [] for solver in arguments.solvers}
-    print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio |")
+    print("| Problem | Linear solver | Kačanov: time, steps/linear | Newton | Its settings | Ratio | "
+          "Over nested Newton | In linear solves |")
     for name in arguments.only:
         small, large = build(name, coarser_by=2), build(name)
         for solver in arguments.solvers:

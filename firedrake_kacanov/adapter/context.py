@@ -13,6 +13,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
+from firedrake_kacanov.adapter.arrays import array_of
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.linearization.blend import Weights
 
@@ -63,8 +64,7 @@ class OperatorContext:
         """(A - J)(u - g): with ``pre_apply_bcs=False`` the residual lifts unmet boundary values g through J."""
         if not self.has_own_forms:
             return 0.0
-        with self._assemble_lifting().dat.vec_ro as excess:
-            return excess.array_r.copy()
+        return array_of(self._assemble_lifting())
 
     @cached_property
     def _assemble_lifting(self) -> Any:

@@ -3,6 +3,8 @@
 import firedrake
 import numpy as np
 
+from firedrake_kacanov.adapter.arrays import array_of
+
 
 class Fields:
     """Masks over this rank's entries. Entries that a Dirichlet condition fixes are in none."""
@@ -12,12 +14,10 @@ class Fields:
         count = len(labels.subfunctions)
         for number, field in enumerate(labels.subfunctions, start=1):
             field.dat.data_wo[...] = number
-        with labels.dat.vec_ro as vector:
-            ends = np.searchsorted(vector.array_r, np.arange(count + 1), side="right")
+        ends = np.searchsorted(array_of(labels), np.arange(count + 1), side="right")
         for bc in problem.dirichlet_bcs():
             bc.zero(labels)
-        with labels.dat.vec_ro as vector:
-            field_of = vector.array_r.astype(np.int16) - 1
+        field_of = array_of(labels).astype(np.int16) - 1
 
         #: Each field's entries, fixed or not.
         self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]

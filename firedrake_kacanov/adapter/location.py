@@ -5,14 +5,15 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from firedrake_kacanov.adapter.arrays import set_array
+
 
 def describe_largest(u: firedrake.Function, entries: np.ndarray) -> str:
     """Say where a vector in the space of ``u`` is largest, or not finite. Collective."""
     sizes, comm = np.nan_to_num(np.abs(entries), nan=np.inf, posinf=np.inf), u.comm
     _, owner = comm.allreduce((sizes.max(initial=-1.0), comm.rank), MPI.MAXLOC)
     basis = firedrake.Function(u.function_space())
-    with basis.dat.vec_wo as vector:
-        vector.array_w[:] = np.arange(len(sizes)) == (sizes.argmax() if comm.rank == owner else -1)
+    set_array(basis, np.arange(len(sizes)) == (sizes.argmax() if comm.rank == owner else -1))
     number, field = next((number, field) for number, field in enumerate(basis.subfunctions) if field.dat.norm)
     name = f"field {number} ({u.subfunctions[number].name()})" if len(u.subfunctions) > 1 else u.name()
     if field.ufl_element().family() == "Real":

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
+from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.forms import field_sizes, integrals_of, linearize
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.linearization.fluxes import couples_gradients, gradient_terms
@@ -20,6 +21,7 @@ class Measures:
         self._problem = problem
         self._u = problem.u_restrict
         self._assemblers: dict[object, Callable] = {}
+        self._diffusions: dict[Operator, ufl.Form] = {}
 
     def derivative_along(self, direction: np.ndarray) -> np.ndarray:
         """F'(u) direction, whatever the problem's J is."""
@@ -42,16 +44,16 @@ class Measures:
 
     def diffusion_along(self, direction: np.ndarray, operator: Operator) -> np.ndarray:
         """The terms of A(u) that pair two gradients, applied to ``direction``; zero if there are none."""
-        def action() -> ufl.BaseForm:
-            return gradient_terms(operator.frozen, self._direction)
-
-        if not isinstance(operator.frozen, ufl.Form) or not couples_gradients(operator.frozen) or action().empty():
+        if operator not in self._diffusions:
+            has_some = isinstance(operator.frozen, ufl.Form) and couples_gradients(operator.frozen)
+            self._diffusions[operator] = gradient_terms(operator.frozen, self._direction) if has_some else ufl.Form([])
+        if (form := self._diffusions[operator]).empty():
             return np.zeros_like(direction)
-        return self._apply(("diffusion", operator), action, direction)
+        return self._apply(("diffusion", operator), lambda: form, direction)
 
     def uniform_action(self, operator: Operator) -> np.ndarray:
         """Apply the operator at its uniform state to u, boundary values included."""
-        return _entries(self._assemble(operator, lambda: firedrake.action(operator.at_reference(), self._u)))
+        return array_of(self._assemble(operator, lambda: firedrake.action(operator.at_reference(), self._u)))
 
     def match_reference(self, operator: Operator) -> None:
         """Give the operator's uniform state, field by field, the size of u and of its derivatives."""
@@ -90,10 +92,9 @@ class Measures:
         return firedrake.Function(self._u.function_space())
 
     def _apply(self, key: object, action: Callable[[], ufl.BaseForm], direction: np.ndarray) -> np.ndarray:
-        with self._direction.dat.vec_wo as vector:
-            vector.array_w[:] = direction
+        set_array(self._direction, direction)
         # A vector and not a functional, so that cells with only fixed nodes cannot add a NaN.
-        return _entries(self._assemble(key, action))
+        return array_of(self._assemble(key, action))
 
     @cached_property
     def _result(self) -> firedrake.Cofunction:
@@ -106,8 +107,3 @@ class Measures:
             assembler = get_assembler(form, bcs=bcs, form_compiler_parameters=self._problem.form_compiler_parameters)
             self._assemblers[key] = partial(assembler.assemble, tensor=tensor)
         return self._assemblers[key]()
-
-
-def _entries(cofunction: firedrake.Cofunction) -> np.ndarray:
-    with cofunction.dat.vec_ro as vector:
-        return vector.array_r.copy()

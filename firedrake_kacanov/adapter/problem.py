@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter import location
+from firedrake_kacanov.adapter.arrays import set_array
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.measures import Measures
@@ -98,5 +99,4 @@ class UserProblem:
 
     def set_state(self, x: np.ndarray) -> None:
         """Make the user's Function hold ``x``."""
-        with self.context._x.dat.vec_wo as state:
-            state.array_w[:] = x
+        set_array(self.context._x, x)

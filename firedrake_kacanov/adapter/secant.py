@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
 
+from firedrake_kacanov.adapter.arrays import set_array
 from firedrake_kacanov.adapter.dual import DualFluxes
 from firedrake_kacanov.linearization.blend import Weights, weigh_remainder
 from firedrake_kacanov.linearization.derive import Linearization
@@ -41,8 +42,7 @@ class LocalSecant:
 
     def note(self, start: np.ndarray, delta: float) -> None:
         """Take the step from ``start`` to u. The operator's weights must stay that step's until it is learnt from."""
-        with self._step[0].dat.vec_wo as vector:
-            vector.array_w[:] = start
+        set_array(self._step[0], start)
         self._step[1].assign(delta)
 
     def update(self, start: np.ndarray, delta: float) -> tuple[bool, bool]:

@@ -9,12 +9,13 @@ from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
+from firedrake_kacanov.adapter.arrays import array_of
 from firedrake_kacanov.adapter.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.adapter.preconditioner import options_of
 from firedrake_kacanov.adapter.problem import UserProblem
 
 # Below this many unknowns, making a solver for a coarser mesh costs more than the steps that it saves.
-_WORTH_NESTING = 20_000
+WORTH_NESTING = 20_000
 # A coarse solution differs from the fine one by the discretisation error, however well it is solved.
 _COARSE_OPTIONS = {"snes_rtol": "1e-2", "snes_atol": "0"}
 _DROPPED = ("view", "snes_stol", "snes_max_", "error_if_not_converged", "snes_convergence_test")
@@ -22,10 +23,11 @@ _DROPPED = ("view", "snes_stol", "snes_max_", "error_if_not_converged", "snes_co
 
 def pays_unasked(snes: PETSc.SNES, user: UserProblem) -> bool:
     """Whether a large problem is being solved by a multigrid that can move it to the coarser meshes."""
-    context, options = user.context, options_of(snes)
+    context = user.context
     has_hooks = user.has_callbacks or snes.getUpdate() or snes.getRhs()
-    if context._x.function_space().dim() < 2 * _WORTH_NESTING or has_hooks:
+    if context._x.function_space().dim() < 2 * WORTH_NESTING or has_hooks:
         return False
+    options = options_of(snes)
     has_multigrid = options.get("pc_type") == "mg" or options.get("fieldsplit_0_pc_type") == "mg"
     is_plain = not (snes.hasNPC() or user.has_equation_bcs or user.lifts_boundary_values or context._problem.restrict)
     return has_multigrid and is_plain and bool(get_level(context._x.function_space().mesh())[1])
@@ -58,8 +60,7 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndar
         return None
     for bc in context._problem.dirichlet_bcs():
         bc.apply(guess)
-    with guess.dat.vec_ro as vector:
-        return vector.array_r.copy()
+    return array_of(guess)
 
 
 def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool) -> firedrake.NonlinearVariationalSolver:
@@ -82,7 +83,7 @@ def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool) -
         part.dm.setRefineLevel(level)
     dropped = _DROPPED if is_asked else (*_DROPPED, "monitor", "converged_reason")
     options = {name: value for name, value in options_of(snes).items() if not any(part in name for part in dropped)}
-    options |= _COARSE_OPTIONS | {"snes_kacanov_grid_sequence": str(space.dim() > _WORTH_NESTING)}
+    options |= _COARSE_OPTIONS | {"snes_kacanov_grid_sequence": str(space.dim() > WORTH_NESTING)}
     if level == 0:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))

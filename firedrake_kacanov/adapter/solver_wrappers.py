@@ -17,6 +17,8 @@ import petsctools
 from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver, solving_utils
 from firedrake.petsc import PETSc
 
+from firedrake_kacanov.adapter.arrays import array_of
+
 _PETSC_KSP_RTOL = 1e-5
 
 
@@ -107,8 +109,7 @@ def _keeping_guess(solve: Callable) -> Callable:
     def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
         call, problem = _call.get(), solver._problem
         if call and solver.snes.getType() in ("kacanov", "python") and problem.bcs and not problem.restrict:
-            with problem.u.dat.vec_ro as guess:
-                call.guess = guess.array_r.copy()
+            call.guess = array_of(problem.u)
         return solve(solver, *args, **kwargs)
 
     return wrapper

@@ -33,14 +33,14 @@ class Search:
     def step(self, direction: Direction, rule: Rule) -> Move | Failure:
         system = self._system
         if (delta := self._fixed_delta(direction)) is not None:
-            line = self._line(direction, direction.start, direction.rho)
+            line = system.line(direction.start, direction.rho)
             is_settled = system.stopping.has_settled(line, max(delta, 1.0) * direction.length)
             if line.point(delta).is_finite:
                 return self._move(direction, line, delta, is_settled)
             if system.options.has_fixed_step or system.is_linear:
                 return failure.STEP_NOT_FINITE
 
-        line = self._line(direction, *self._with_multipliers_updated(direction))
+        line = system.line(*self._with_multipliers_updated(direction))
         if system.stopping.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
         line = self._descent_line(direction, line)
@@ -82,14 +82,14 @@ class Search:
         start, rho = line.start, line.direction
         if line.initial_slope > 0:
             conjugate = self._conjugate.direction(start.f, rho) if self._conjugate and direction.blend < 1 else rho
-            return line if conjugate is rho else self._line(direction, start, conjugate)
+            return line if conjugate is rho else self._system.line(start, conjugate)
         if self._has_energy(direction):
             if self._is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
                 return line
             # Even A is indefinite. Go for a saddle if one is near, as for a wave; otherwise turn downhill.
             self._is_indefinite = True
             if not line.point(1.0).norm < start.norm / 2:
-                return self._line(direction, start, -rho)
+                return self._system.line(start, -rho)
         # With no energy to descend, follow the residual's component along its first value.
         return ResidualLine(self._system.residual, start, rho, start.f)
 
@@ -103,9 +103,6 @@ class Search:
             return failure.ENERGY_UNBOUNDED
         shortest = system.options.delta_range[0]
         return failure.no_acceptable_step(shortest, math.isnan(line.slope(shortest)), bool(system.options.alpha))
-
-    def _line(self, direction: Direction, start: Point, rho: np.ndarray) -> ResidualLine:
-        return ResidualLine(self._system.residual, start, rho, direction.structure.oriented(rho))
 
     def _move(self, direction: Direction, line: ResidualLine, delta: float, is_settled: bool = False) -> Move:
         return Move(self._system.checks.after(line, delta), delta, line.decay(delta), direction.blend,

@@ -77,9 +77,7 @@ class Stopping:
         norm, start = self._vectors.norm, line.start
         if not self.is_tested or not length < self._stol * norm(start.x):
             return False
-        if not self._stol_is_chosen and not (self._is_small_where_it_matters(line) and self._is_round_off(line)):
-            return False
-        if not self._stol_is_chosen and self._has_saturated(start):
+        if not (self._stol_is_chosen or self._is_at_rounding(line)):
             return False
         if norm(line.direction) == 0:
             return True
@@ -87,6 +85,10 @@ class Stopping:
         reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
         beyond = self._residual.along(start, line.direction, max(reach, 1.0))
         return not self._vectors.dot(beyond.f, line.test) > line.initial_slope / 2
+
+    def _is_at_rounding(self, line: ResidualLine) -> bool:
+        is_noise = self._is_small_where_it_matters(line) and self._is_round_off(line)
+        return is_noise and not self._has_saturated(line.start)
 
     def _is_small_where_it_matters(self, line: ResidualLine) -> bool:
         """Weighed by the residual, so that a region where u is huge cannot hide the others."""

@@ -96,8 +96,9 @@ class System:
         rho = self.checks.before(point.x, rho)
         return Direction(point, rho, self.vectors.norm(rho), weights.blend, self.probe.structure)
 
-    def line(self, direction: Direction) -> ResidualLine:
-        return ResidualLine(self.residual, direction.start, direction.rho, direction.structure.oriented(direction.rho))
+    def line(self, start: Point, rho: np.ndarray) -> ResidualLine:
+        """The line from ``start`` along -rho, with the slope of the energy."""
+        return ResidualLine(self.residual, start, rho, self.probe.structure.oriented(rho))
 
     def is_convex(self, direction: Direction) -> bool:
         """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""

@@ -98,7 +98,7 @@ class Blend:
         is_long = move.length > _SHORT_STEP * system.vectors.norm(direction.start.x)
         if not (known.is_nonlinear_in_values and is_long) or system.fields.has_multipliers:
             return False
-        if (line := system.line(direction)).initial_slope > 0:
+        if (line := system.line(direction.start, direction.rho)).initial_slope > 0:
             return crosses_a_ridge(line, move.delta, is_convex=True)
         # A step up to a saddle that is near halves the residual half way.
         return not system.vectors.norm(line.point(0.5).f - line.start.f / 2) < line.start.norm / 4

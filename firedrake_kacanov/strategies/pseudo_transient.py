@@ -43,7 +43,7 @@ class PseudoTransient:
         direction = system.direction(point, system.derivative, shift=shift)
         if isinstance(direction, Failure):
             return direction
-        line = system.line(direction)
+        line = system.line(direction.start, direction.rho)
         is_settled = system.stopping.has_settled(line, direction.length)
         error = system.vectors.norm(line.point(1.0).f - shift * direction.rho) / direction.start.norm
         has_energy = direction.structure.has_energy and not system.fields.has_multipliers

@@ -5,7 +5,7 @@ import numpy as np
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.moves import Guess, Move
-from firedrake_kacanov.snes.residual import Point, ResidualLine
+from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.rules import Rule
 from firedrake_kacanov.snes.system import System
 
@@ -48,8 +48,7 @@ def restart(system: System, point: Point, rule: Rule, first_norm: float) -> Move
     rho = system.checks.before(point.x, point.x - extension)
     if (length := system.vectors.norm(rho)) < _NEXT_TO_NOTHING:
         return None
-    structure = system.probe.structure
-    line = ResidualLine(system.residual, point, rho, structure.oriented(rho))
+    structure, line = system.probe.structure, system.line(point, rho)
     if structure.has_energy and not system.fields.has_multipliers and not system.problem.lifts_boundary_values:
         delta = rule(line) if line.initial_slope > 0 else None
         if not delta or delta <= _WORTHWHILE_RESTART:

@@ -21,7 +21,7 @@ class Picard:
         direction = system.direction(point, self._weights())
         if isinstance(direction, Failure):
             return direction
-        line = system.line(direction)
+        line = system.line(direction.start, direction.rho)
         is_settled = system.stopping.has_settled(line, direction.length)
         end = system.checks.after(line, delta := 1.0 if is_settled else self._delta(line))
         if not end.is_finite:
