@@ -148,7 +148,7 @@ class KacanovSNES:
             # A solve that fails or is interrupted leaves nothing.
             memory, kept.memory = kept.memory, Memory()
             try:
-                with kept.problem.lifting_only_unmet_values():
+                with kept.problem.assembling_residuals():
                     guess = strategies.first_guess(system, entries(x), memory.solution_norm)
                     if guess.is_warm:
                         system.resume(memory)
@@ -164,7 +164,7 @@ class KacanovSNES:
         if fault:
             snes.setConvergedReason(fault.reason)
         else:
-            kept.memory = system.memory(x.array_r)
+            kept.memory = system.memory(guess, x.array_r)
             _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, reuse=None)
         solver_wrappers.set_diagnosis(_report(snes, kept.problem, fault) if fault and is_reported else None)
 

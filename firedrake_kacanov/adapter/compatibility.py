@@ -31,7 +31,7 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet MatFilter PCMGSetGalerkin
+        KSPGetOperatorsSet PCMGSetGalerkin
         PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
         SNESGetLagPreconditioner SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetSNES
         SNESLineSearchGetVecs SNESLineSearchPostCheck SNESLineSearchPreCheck SNESLineSearchRegister

@@ -5,6 +5,7 @@ Nothing is then rediscretised, and the coarse levels see the fine operator as it
 
 from typing import Any
 
+import numpy as np
 from firedrake import dmhooks
 from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.ufl_utils import coarsen
@@ -19,6 +20,7 @@ from firedrake_kacanov.adapter.preconditioner import ALGEBRAIC, options_of
 CACHE = "kacanov_prolongations"
 _SEEN = "kacanov_has_seen"
 _GALERKIN_BOTH = 0
+_ROUNDING = 1e-12
 
 
 def use_galerkin_levels(ksp: PETSc.KSP, user: _SNESContext) -> None:
@@ -56,11 +58,17 @@ def prolongation(space: Any) -> PETSc.Mat:
     cache = space.mesh().unique()._shared_data_cache[CACHE]
     if space.ufl_element() not in cache:
         space = space.collapse()
-        matrix = assemble_prolongation_aij(coarsen(space, coarsen), space).petscmat
-        # Stored zeros would fill in the coarse operators.
-        capi.call("MatFilter", matrix, capi.Real(1e-12), True, False)
-        cache[space.ufl_element()] = matrix
+        cache[space.ufl_element()] = _without_zeros(assemble_prolongation_aij(coarsen(space, coarsen), space).petscmat)
     return cache[space.ufl_element()]
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Stored zeros would fill in the coarse operators. MatFilter takes as long as the assembly."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.abs(values) > _ROUNDING
+    starts = np.append(0, np.cumsum(kept)).astype(starts.dtype)[starts]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), matrix.getBlockSizes(), csr=(starts, columns[kept], values[kept]),
+                                 comm=matrix.comm)
 
 
 def _is_algebraic(pc: PETSc.PC) -> bool:

@@ -1,8 +1,8 @@
 """The user's problem, as Firedrake's solver context holds it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,6 +17,7 @@ from firedrake_kacanov.adapter import location
 from firedrake_kacanov.adapter.arrays import set_array
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
+from firedrake_kacanov.adapter.load import assembler_with_kept_load
 from firedrake_kacanov.adapter.measures import Measures
 
 # Boundary values count as met within this share of the solution's norm.
@@ -64,23 +65,30 @@ class UserProblem:
         return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
 
     @contextmanager
-    def lifting_only_unmet_values(self) -> Iterator[None]:
+    def assembling_residuals(self) -> Iterator[None]:
+        """Put our way of assembling F in the context, for the length of a solve."""
+        context, own = self.context, self.context._assemble_residual
+        if self.lifts_boundary_values:
+            if context._bc_residual is not None and not self.is_posed_as_linear:
+                context._assemble_residual = partial(self._assemble_lifting_if_unmet, own)
+        elif not self.has_equation_bcs and not self.is_posed_as_linear:
+            context._assemble_residual = self._assemble_with_kept_load or own
+        try:
+            yield
+        finally:
+            context._assemble_residual = own
+
+    @cached_property
+    def _assemble_with_kept_load(self) -> Callable[..., None] | None:
+        return assembler_with_kept_load(self.context)
+
+    def _assemble_lifting_if_unmet(self, lifted: Callable[..., None], **arguments: Any) -> None:
         """With ``pre_apply_bcs=False`` Firedrake subtracts J (u - g) from F.
 
         That term changes F's estimated quadrature rule even where u = g, so there it is left out.
         """
-        context, lifted = self.context, self.context._assemble_residual
-
-        def assemble(**arguments: Any) -> None:
-            are_met = context._bc_residual.dat.norm <= _ROUNDING * context._x.dat.norm
-            (self._assemble_unlifted if are_met else lifted)(**arguments)
-
-        if context._bc_residual is not None and not self.is_posed_as_linear:
-            context._assemble_residual = assemble
-        try:
-            yield
-        finally:
-            context._assemble_residual = lifted
+        are_met = self.context._bc_residual.dat.norm <= _ROUNDING * self.context._x.dat.norm
+        (self._assemble_unlifted if are_met else lifted)(**arguments)
 
     @cached_property
     def _assemble_unlifted(self) -> Any:

@@ -18,6 +18,8 @@ class Guess:
     is_warm: bool = False
     #: Moved off the user's guess, where F is not finite.
     is_singular: bool = False
+    #: Where the last solve ended, as in a time loop.
+    is_last_solution: bool = False
 
 
 @dataclass(frozen=True, eq=False)

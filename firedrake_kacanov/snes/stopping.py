@@ -42,11 +42,15 @@ class Stopping:
         self.target = max(self._rtol * point.norm, self._atol)
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
 
+    def note(self, move: Move) -> None:
+        """Take a step whose end is not tested."""
+        if self._accuracy:
+            self._accuracy.note(move)
+
     def test(self, move: Move) -> None:
         """Set the SNES's reason after a step."""
         snes, point = self._snes, move.point
-        if self._accuracy:
-            self._accuracy.note(move)
+        self.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, self._stol * xnorm)
         snes.converged(iteration, xnorm, length, point.norm)

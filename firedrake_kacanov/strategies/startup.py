@@ -35,7 +35,7 @@ def first_guess(system: System, x: np.ndarray, solution_norm: float) -> Guess:
     if not system.operator.can_blend or not (size := system.vectors.norm(free)):
         return Guess(point)
     if size == solution_norm:
-        return Guess(point, is_warm=True)
+        return Guess(point, is_warm=True, is_last_solution=True)
     terms = system.vectors.norm(system.residual.change(point, free, _DIFFERENCE_STEP)) / _DIFFERENCE_STEP
     return Guess(point, is_warm=point.norm < _WARM_RESIDUAL * terms)
 
