@@ -24,6 +24,9 @@ class Trust:
             self.uses_derivative = True
         elif delta > _GOOD_DELTA:
             self._doubt = 0.0 if contraction < _GOOD_CONTRACTION or self._doubt < _LEAST_DOUBT else self._doubt / 4
+        elif self._doubt == 1 and contraction < 1:
+            # F' had no part in this short step.
+            self._doubt = 0.0
         elif delta < _POOR_DELTA:
             self._doubt = min(1.0, max(3 * self._doubt, _FIRST_DOUBT))
 
