@@ -29,10 +29,26 @@ def print_times(solver: str) -> None:
     PETSc.Sys.Print(*(min(result.seconds for result in results) for results in zip(*rounds, strict=True)))
 
 
+def peak_memory() -> float:
+    """The sum of the ranks' peaks so far, in MB."""
+    return COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+
 def print_memory(solver: str, method: str) -> None:
-    """The sum of the ranks' peaks, in MB."""
     assert run(speed.build("p1.5"), options_of(method, solver)).converged
-    PETSc.Sys.Print(COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024))
+    PETSc.Sys.Print(peak_memory())
+
+
+def print_growth(solver: str) -> None:
+    """The peaks after five steps and after the last, and the number of steps, on a problem that takes many."""
+    options, peaks = options_of("kacanov", solver) | {"snes_kacanov_grid_sequence": False}, []
+    nonlinear = speed.build("p11").solver(options)
+    nonlinear.snes.setMonitor(lambda *_: peaks.append(peak_memory()))
+    nonlinear.solve()
+    PETSc.Sys.Print(peaks[5], peaks[-1], len(peaks) - 1)
+
+
+TASKS = {"times": print_times, "memory": print_memory, "growth": print_growth}
 
 
 def child(ranks: int, *task: str) -> list[float]:
@@ -45,14 +61,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     if task := parse(parser).child:
-        return print_memory(*task) if task[1:] else print_times(*task)
+        return TASKS[task[0]](*task[1:])
     for solver in ("mg", "gamg"):
-        for method, one, two in zip(METHODS, child(1, solver), child(2, solver), strict=True):
+        for method, one, two in zip(METHODS, child(1, "times", solver), child(2, "times", solver), strict=True):
             print(f"Speed-up, {solver}, {method}: {one:.1f} s over {two:.1f} s, {one / two:.2f}", flush=True)
     for solver in ("mg", "gamg", "lu"):
         for ranks in (1, 2):
-            (ours,), (newton,) = (child(ranks, solver, method) for method in METHODS)
-            print(f"Peak memory, {solver} on {ranks}: {ours:.0f} MB over {newton:.0f} MB, {ours / newton:.2f}", flush=True)
+            (ours,), (newton,) = (child(ranks, "memory", solver, method) for method in METHODS)
+            print(f"Peak memory, {solver} on {ranks}: {ours:.0f} MB over {newton:.0f} MB, {ours / newton:.2f}")
+    print("Peak memory, p = 11: {:.0f} MB after 5 steps, {:.0f} MB after {:.0f}".format(*child(2, "growth", "mg")))
 
 
 if __name__ == "__main__":

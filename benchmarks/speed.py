@@ -77,9 +77,11 @@ def nested_newton(name: str, large: problems.Problem, options: dict, deadline: f
     target = {"snes_rtol": 0.0, "snes_atol": 1e-8 * fd.assemble(large.F, bcs=large.bcs).dat.norm}
     seconds = 0.0
     for below, stage in zip([None, *stages], stages, strict=False):
-        start, guess = time.perf_counter(), fd.prolong(below.u, fd.Function(stage.u.function_space())) if below else None
+        start = time.perf_counter()
+        guess = fd.prolong(below.u, fd.Function(stage.u.function_space())) if below else None
         seconds += time.perf_counter() - start
-        result = run(stage, options | (target if stage is large else {"snes_rtol": 1e-2}), deadline=deadline, guess=guess)
+        tolerance = target if stage is large else {"snes_rtol": 1e-2}
+        result = run(stage, options | tolerance, deadline=deadline, guess=guess)
         seconds += result.seconds if result.converged else math.inf
     return seconds
 

@@ -154,6 +154,14 @@ def test_a_large_multigrid_solve_is_nested_unasked_where_its_solution_is_unique(
     assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
 
 
+def test_a_guess_that_only_seems_close_is_nested_after_one_poor_step():
+    problem = problems.minimal_surface(mesh(6))
+    solver = problem.solver(KACANOV | option_sets.MULTIGRID)
+    solver.solve()
+    assert list(history(solver).strategy[:3]) == ["blend", "grid_sequence", "blend"]
+    assert fd.assemble(problem.F, bcs=problem.bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+
+
 def test_every_level_holds_the_frozen_operator():
     F, u, bcs = quasilinear(mesh(1))
     solver = solved(F, u, bcs, damped("taylor") | option_sets.MULTIGRID)

@@ -136,6 +136,14 @@ def test_trust_is_earned_lost_and_regained():
     assert trust.retreat() and trust.blend == 0 and not trust.retreat()
 
 
+def test_short_steps_with_the_frozen_operator_do_not_keep_the_derivative_out():
+    trust, blends = Trust(warm=True), []
+    for _ in range(6):
+        blends.append(trust.blend)
+        trust.update(0.2, contraction=0.75)
+    assert blends == pytest.approx([1, 0.9, 0.7, 0.1, 0, 1])
+
+
 def test_floor_is_relaxed_away():
     floor = Floor()
     floor.update(1e-6)

@@ -30,8 +30,8 @@ def assembler_with_kept_load(context: _SNESContext) -> Callable[..., None] | Non
 
 class _KeptLoad:
     def __init__(self, context: _SNESContext, load: ufl.Form, rest: ufl.Form) -> None:
-        self._assemble_load, self._assemble_rest = (
-            get_assembler(form, bcs=context.bcs_F, form_compiler_parameters=context.fcp).assemble for form in (load, rest))
+        options = {"bcs": context.bcs_F, "form_compiler_parameters": context.fcp}
+        self._assemble_load, self._assemble_rest = (get_assembler(form, **options).assemble for form in (load, rest))
         self._data = [item.dat for item in extract_type(load, Terminal) if hasattr(item, "dat")]
         self._data += [mesh.coordinates.dat for mesh in ufl.domain.extract_domains(load)]
         self._checksums: list[int] = []

@@ -74,7 +74,8 @@ class System:
 
     def predict(self, guess: Point) -> Point:
         """A point that the last few solves show to be nearer the solution, or else ``guess``."""
-        if not self._corrections or not (point := predicted(self.residual, guess, self._corrections)):
+        point = predicted(self.residual, guess, self._corrections, self.fields.free) if self._corrections else None
+        if not point:
             return guess
         self._forcing.note(guess.norm)
         self.stopping.note(Move(point))
