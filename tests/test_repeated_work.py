@@ -12,8 +12,13 @@ from firedrake_kacanov.adapter.forms import quadratures_of
 from firedrake_kacanov.linearization.load import split_load
 
 
+def assemblies():
+    fd.PETSc.Log.begin()
+    return fd.PETSc.Log.Event("SNESJacobianEval").getPerfInfo()["count"]
+
+
 def time_loop(options, forcing, is_remade=False):
-    """The solution and the number of steps at each time, with boundary values that move."""
+    """The solution and the number of matrices assembled at each time, with boundary values that move."""
     u, v = scalar()
     old, time, found = u.copy(deepcopy=True), Constant(0), []
     F = ((u - old) / 0.01 * v + (1 + u * u) * inner(grad(u), grad(v)) - (source := Constant(0)) * v) * dx
@@ -23,24 +28,36 @@ def time_loop(options, forcing, is_remade=False):
         time.assign(float(time) + 0.01)
         source.assign(value)
         solver = make_solver(F, u, bcs, options) if is_remade else solver
+        before = assemblies()
         solver.solve()
-        found.append((values(old.assign(u)), solver.snes.getIterationNumber()))
+        found.append((values(old.assign(u)), assemblies() - before))
     return map(np.array, zip(*found, strict=True))
 
 
 @pytest.mark.parametrize("is_remade", [False, True])
-def test_a_smooth_time_loop_is_predicted_and_takes_fewer_steps_than_newton(is_remade):
+def test_a_smooth_time_loop_is_predicted_and_assembles_less_than_newton(is_remade):
     forcing = 20 * np.sin(0.05 * np.arange(30))
-    ours, steps = time_loop(KACANOV, forcing, is_remade)
-    newton, newton_steps = time_loop(NEWTON | {"snes_rtol": 1e-8}, forcing)
+    ours, matrices = time_loop(KACANOV, forcing, is_remade)
+    newton, newton_matrices = time_loop(NEWTON | {"snes_rtol": 1e-8}, forcing)
     assert_close(ours, newton, 1e-7)
-    assert steps[10:].mean() < 0.7 * newton_steps[10:].mean()
+    assert matrices[10:].mean() < 0.5 * newton_matrices[10:].mean()
 
 
 def test_a_time_loop_that_cannot_be_predicted_still_gives_newtons_answer():
     forcing = np.random.default_rng(0).choice([0, 50, -200], 20)
     (ours, _), (newton, _) = time_loop(KACANOV, forcing), time_loop(NEWTON, forcing)
     assert_close(ours, newton, 1e-7)
+
+
+def test_a_prediction_that_meets_a_loose_tolerance_is_checked_by_one_step():
+    u, v = scalar()
+    F = ((1 + u * u) * inner(grad(u), grad(v)) + (u - (source := Constant(0))) * v) * dx
+    solver = make_solver(F, u, None, KACANOV | {"snes_rtol": 1e-3})
+    for step in range(1, 5):
+        source.assign(0.1 * step)
+        solver.solve()
+    assert list(history(solver).strategy) == ["prediction", "blend"]
+    assert values(u) == pytest.approx(0.4, rel=1e-4)
 
 
 def test_a_prediction_leaves_the_boundary_values_of_another_solver_alone():

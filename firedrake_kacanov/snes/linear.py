@@ -67,6 +67,10 @@ class LinearSolver:
         return 0.5 if self._is_direct or self._sets_norm or self._ksp.getType() in ("fgmres", "gcr") else 0.01
 
     @property
+    def has_operator(self) -> bool:
+        return self._assembled_at is not None
+
+    @property
     def state(self) -> np.ndarray:
         """Where the operator was assembled."""
         return self._assembled_at[0] if self._assembled_at else self._snes.getSolution().array_r
@@ -148,7 +152,7 @@ class LinearSolver:
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if there is no operator yet."""
-        if self._assembled_at is None:
+        if not self.has_operator:
             return np.full_like(rhs, np.inf)
         with self._old_preconditioner():
             return self._run(rhs, _ESTIMATE_RTOL)

@@ -42,15 +42,11 @@ class Stopping:
         self.target = max(self._rtol * point.norm, self._atol)
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
 
-    def note(self, move: Move) -> None:
-        """Take a step whose end is not tested."""
-        if self._accuracy:
-            self._accuracy.note(move)
-
     def test(self, move: Move) -> None:
         """Set the SNES's reason after a step."""
         snes, point = self._snes, move.point
-        self.note(move)
+        if self._accuracy:
+            self._accuracy.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, self._stol * xnorm)
         snes.converged(iteration, xnorm, length, point.norm)
@@ -58,7 +54,10 @@ class Stopping:
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not self._stol_is_chosen)
         tolerance = max(self._error_per_rtol * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
-        if self._accuracy and is_relative and (excess := self._accuracy.excess(move, tolerance)) > 1:
+        if self._accuracy and is_relative and not self._linear.has_operator and point.norm and iteration < self._max_it:
+            # A jump has met the tolerance. The error can be judged only with an operator, so take one step.
+            snes.setConvergedReason(Reason.ITERATING)
+        elif self._accuracy and is_relative and (excess := self._accuracy.excess(move, tolerance)) > 1:
             self.target = max(point.norm / excess, self._atol)
             self._refusals += 1
             if excess > _GROSS_EXCESS:

@@ -13,9 +13,9 @@ from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes.checks import Checks
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.linear import LinearSolver
-from firedrake_kacanov.snes.moves import Direction, Guess, Move
+from firedrake_kacanov.snes.moves import Direction, Guess
 from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.prediction import DEPTH, Correction, predicted
+from firedrake_kacanov.snes.prediction import Correction, Predictor
 from firedrake_kacanov.snes.probe import Probe, Structure
 from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 from firedrake_kacanov.snes.reuse import Reuse
@@ -56,30 +56,25 @@ class System:
         self.stopping = Stopping(snes, self.residual, self.linear, self.fields,
                                  verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
         self._forcing = Forcing(self.linear.loosest_tolerance)
-        self._corrections: tuple[Correction, ...] = ()
+        self._predictor = Predictor(self.residual, self.fields.free)
 
     def resume(self, memory: Memory) -> None:
-        self._corrections = memory.corrections
+        self._predictor.earlier = memory.corrections
         if memory.structure:
             self.probe.resume(memory.structure)
         if memory.reuse and self.linear.reuse:
             self.linear.reuse.resume(memory.reuse)
 
     def memory(self, guess: Guess, solution: np.ndarray) -> Memory:
-        corrections: tuple[Correction, ...] = ()
-        if guess.is_last_solution and not self.problem.lifts_boundary_values:
-            corrections = (*self._corrections, Correction(guess.point.f, guess.point.x - solution))[-DEPTH:]
+        continues = guess.is_last_solution and not self.problem.lifts_boundary_values
+        corrections = self._predictor.extended(guess.point, solution) if continues else ()
         return Memory(self.vectors.norm(solution * self.fields.free), self.probe.final_structure, self.linear.reuse,
                       corrections)
 
-    def predict(self, guess: Point) -> Point:
-        """A point that the last few solves show to be nearer the solution, or else ``guess``."""
-        point = predicted(self.residual, guess, self._corrections, self.fields.free) if self._corrections else None
-        if not point:
-            return guess
+    def predict(self, guess: Point) -> Point | None:
+        """A point that the last few solves show to be much nearer the solution, if there is one."""
         self._forcing.note(guess.norm)
-        self.stopping.note(Move(point))
-        return point
+        return self._predictor.predict(guess)
 
     @property
     def is_rediscretised(self) -> bool:

@@ -8,6 +8,7 @@ from firedrake_kacanov.strategies.blend import Blend
 from firedrake_kacanov.strategies.chain import Chain
 from firedrake_kacanov.strategies.homotopy import Homotopy
 from firedrake_kacanov.strategies.paper import Paper
+from firedrake_kacanov.strategies.predicted import Predicted
 from firedrake_kacanov.strategies.pseudo_transient import PseudoTransient
 from firedrake_kacanov.strategies.sequenced import Sequenced
 from firedrake_kacanov.strategies.startup import first_guess
@@ -25,6 +26,7 @@ def chosen_for(system: System) -> MakeStrategy:
     options = system.options
     # A linear problem has nothing to recover from.
     names = options.strategies[:1] if system.is_linear else options.strategies
-    strategy = partial(Chain, {name: STRATEGIES[name] for name in names}) if options.damping == "auto" else Paper
+    chain = partial(Chain, {name: STRATEGIES[name] for name in names})
+    strategy = partial(Predicted, chain) if options.damping == "auto" else Paper
     may_sequence = options.damping == "auto" if options.grid_sequence is None else options.grid_sequence
     return partial(Sequenced, strategy) if may_sequence else strategy

@@ -54,8 +54,6 @@ class Blend:
         if is_first and self._guess.is_singular and self._system.operator.can_bound:
             return self._restart(point) or self._uniform_step(point)
 
-        if is_first and self._guess.is_last_solution:
-            point = self._system.predict(point)
         is_cold = is_first and not self._guess.is_warm
         move = self._blended_step(point)
         while isinstance(move, Failure) and self._make_safer(move):
