@@ -78,7 +78,9 @@ def nested_newton(name: str, large: problems.Problem, options: dict, deadline: f
     seconds = 0.0
     for below, stage in zip([None, *stages], stages, strict=False):
         start = time.perf_counter()
-        guess = fd.prolong(below.u, fd.Function(stage.u.function_space())) if below else None
+        guess = fd.Function(stage.u.function_space()) if below else None
+        for coarse, fine in zip(below.u.subfunctions, guess.subfunctions, strict=True) if below else ():
+            fd.prolong(coarse, fine)
         seconds += time.perf_counter() - start
         tolerance = target if stage is large else {"snes_rtol": 1e-2}
         result = run(stage, options | tolerance, deadline=deadline, guess=guess)

@@ -7,9 +7,8 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 
-from firedrake_kacanov.adapter.forms import field_sizes, integrals_of, merged_parameters
+from firedrake_kacanov.adapter.forms import assembler_of, field_sizes, integrals_of, merged_parameters
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.primal_dual import GradientLaw, gradient_laws
 
@@ -55,7 +54,7 @@ class DualFluxes:
         for law, excess in zip(self._laws, self._excesses, strict=True):
             tests = firedrake.TestFunction(self._space(law, len(law.entries) + 1))
             form = ufl.Form(_over(law, law.next_excess(excess, *self._step, self._blend, tests)))
-            assemblers.append(get_assembler(form, form_compiler_parameters=self._parameters).assemble)
+            assemblers.append(assembler_of(form, self._parameters))
         return assemblers
 
     def _space(self, law: GradientLaw, size: int) -> Any:

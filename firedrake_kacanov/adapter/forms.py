@@ -3,10 +3,12 @@
 import math
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import firedrake
 import ufl
+from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 
@@ -74,6 +76,13 @@ def cached_on(F: ufl.BaseForm, u: firedrake.Function, key: Hashable, parameters:
         if same is None and not any(form is F for form in recent):
             recent.append(F)
     return F._cache[key]
+
+
+def assembler_of(form: ufl.Form, parameters: Parameters = None) -> Callable[[], firedrake.Cofunction]:
+    """A function that assembles a linear form into one Cofunction: under MPI a dropped one is not freed at once."""
+    assembler = get_assembler(form, form_compiler_parameters=parameters,
+                              is_base_form_preprocessed=not form.base_form_operators())
+    return partial(assembler.assemble, tensor=firedrake.Cofunction(form.arguments()[0].function_space().dual()))
 
 
 def field_sizes(u: firedrake.Function) -> list[int]:

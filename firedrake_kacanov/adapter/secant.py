@@ -6,10 +6,10 @@ from functools import cached_property
 import firedrake
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 
 from firedrake_kacanov.adapter.arrays import set_array
 from firedrake_kacanov.adapter.dual import DualFluxes
+from firedrake_kacanov.adapter.forms import assembler_of
 from firedrake_kacanov.linearization.blend import Weights, weigh_remainder
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.fluxes import couples_gradients, local_fluxes
@@ -74,4 +74,4 @@ class LocalSecant:
     def _assemble_fluxes(self) -> Callable[[], firedrake.Cofunction]:
         hats = firedrake.TestFunction(firedrake.VectorFunctionSpace(self._mesh, "CG", 1, dim=3))
         form = local_fluxes(self._known, self.remainder, self._u, *self._step, hats)
-        return get_assembler(form, form_compiler_parameters=self._problem.form_compiler_parameters).assemble
+        return assembler_of(form, self._problem.form_compiler_parameters)
