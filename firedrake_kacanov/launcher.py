@@ -16,8 +16,10 @@ USAGE = "usage: python -m firedrake_kacanov [PETSc options] script.py [its argum
 # The rest, such as -log_view or -myprefix_snes_rtol, mean to PETSc what they always do.
 _SOLVER_OPTIONS = ("snes_", "ksp_", "pc_", "mat_type", "pmat_type", "sub_", "mg_", "pmg_", "fieldsplit_", "npc_",
                    "fas_", "assembled_", "aux_")
-# One linear step was asked for, or bounds, or the script's own SNES; none is ours to replace.
-_KEPT_TYPES = ("ksponly", "ksptransposeonly", "vinewtonrsls", "vinewtonssls", "python")
+# One linear step was asked for, or the script's own SNES; neither is ours to replace.
+_KEPT_TYPES = ("ksponly", "ksptransposeonly", "python")
+# These are left alone unless the command line names this solver.
+_BOUNDED_TYPES = ("vinewtonrsls", "vinewtonssls")
 
 
 def main(line: CommandLine) -> None:
@@ -50,7 +52,8 @@ def _take_solver_options(arguments: list[str]) -> dict[str, Any]:
 
 def _merge(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     is_ours = "KacanovSNES" in str(given.get("snes_python_type"))
-    if given.get("snes_type") in _KEPT_TYPES and not is_ours:
+    kept = _KEPT_TYPES if overrides.get("snes_type") == "kacanov" else _KEPT_TYPES + _BOUNDED_TYPES
+    if given.get("snes_type") in kept and not is_ours:
         return dict(given)
     return {**given, **({"snes_type": "kacanov"} if is_ours or _is_plain_newton(given) else {}), **overrides}
 

@@ -17,10 +17,12 @@ from firedrake_kacanov.adapter.preconditioner import options_of, renew_precondit
 from firedrake_kacanov.adapter.problem import UserProblem, user_problem
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.snes import refusals
+from firedrake_kacanov.snes.bounds import bounds_of
 from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.loop import Loop
 from firedrake_kacanov.snes.options import Options
+from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.system import Memory, System
 from firedrake_kacanov.snes.vectors import Vectors, entries
 
@@ -141,10 +143,13 @@ class KacanovSNES:
             # PETSc does not set up a Python context that replaces another.
             self.setUp(snes)
             assert self._vectors
-            kept = self._kept_for(snes)
+            problem = user_problem(snes)
+            assert problem
+            bounds = bounds_of(snes, problem, self._vectors)
+            kept = self._kept_for(snes, problem, bool(bounds))
             capi.linear_failures.clear(snes)
             capi.step_failures.clear(snes)
-            system = System(snes, kept.problem, kept.context, self._vectors, self.options)
+            system = System(snes, kept.problem, kept.context, self._vectors, self.options, bounds)
             # A solve that fails or is interrupted leaves nothing.
             memory, kept.memory = kept.memory, Memory()
             try:
@@ -166,16 +171,15 @@ class KacanovSNES:
         else:
             kept.memory = system.memory(guess, x.array_r)
             _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, reuse=None)
-        solver_wrappers.set_diagnosis(_report(snes, kept.problem, fault) if fault and is_reported else None)
+        solver_wrappers.set_diagnosis(_report(system, fault) if fault and is_reported else None)
 
-    def _kept_for(self, snes: PETSc.SNES) -> _Kept:
-        problem, options, kept = user_problem(snes), self.options, self._kept()
-        assert problem
+    def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, has_bounds: bool) -> _Kept:
+        options, kept = self.options, self._kept()
         recipe = options.operator == "derived", "newton" in options.accelerations, options.damping == "auto"
-        if not (kept and kept.problem is problem and kept.recipe == recipe):
+        if not (kept and kept.problem is problem and kept.recipe == recipe and kept.context.has_bounds == has_bounds):
             with _SETUP_EVENT:
                 context = OperatorContext(problem.context, Operator.of(problem.context, *recipe),
-                                          share_matrices=solver_wrappers.is_outermost(snes))
+                                          share_matrices=solver_wrappers.is_outermost(snes), has_bounds=has_bounds)
                 memory = _LAST_SOLVES.get(context.operator, Memory())
                 problem.kept[self] = kept = _Kept(problem, context, recipe, options_of(snes), memory)
                 self._kept = weakref.ref(kept)
@@ -183,7 +187,9 @@ class KacanovSNES:
         return kept
 
 
-def _report(snes: PETSc.SNES, problem: UserProblem, fault: Failure) -> str:
-    place, norm = problem.describe_largest(entries(snes.getFunction()[0])), snes.getFunctionNorm()
+def _report(system: System, fault: Failure) -> str:
+    snes, norm = system.snes, system.snes.getFunctionNorm()
+    point = system.residual.projected(Point(entries(snes.getSolution()), entries(snes.getFunction()[0]), norm))
+    place = system.problem.describe_largest(point.f)
     residual = f"At u the residual is {norm:.3e}, and largest" if math.isfinite(norm) else "It is not finite"
     return fault.report(Record.of(snes).tried, f"{residual} {place}.")

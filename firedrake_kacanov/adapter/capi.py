@@ -45,11 +45,14 @@ def wrap(class_name: str, handle: int) -> Any:
     return _wrapper_for(class_name)(handle)
 
 
-def has_bounds(snes: PETSc.SNES) -> bool:
-    # PETSc's only answer to the question is an error.
+def variable_bounds(snes: PETSc.SNES) -> list[PETSc.Vec]:
+    """The lower and upper bounds, or nothing if none are set."""
+    # PETSc's only way to say that there are none is an error.
     PETSc.Sys.pushErrorHandler("return")
     try:
-        return not _library.SNESVIGetVariableBounds(ctypes.c_void_p(snes.handle), None, None)
+        handles = ctypes.c_void_p(), ctypes.c_void_p()
+        _library.SNESVIGetVariableBounds(ctypes.c_void_p(snes.handle), *map(ctypes.byref, handles))
+        return [wrap("Vec", handle.value) for handle in handles if handle.value]
     finally:
         PETSc.Sys.popErrorHandler()
 

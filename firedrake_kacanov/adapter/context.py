@@ -15,6 +15,7 @@ from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter.arrays import array_of
 from firedrake_kacanov.adapter.operator import Operator
+from firedrake_kacanov.adapter.penalty import Penalty
 from firedrake_kacanov.linearization.blend import Weights
 
 
@@ -25,19 +26,40 @@ class OperatorContext:
     work unchanged. Residuals, monitors and nonlinear preconditioners see only the user's context.
     """
 
-    def __init__(self, user: _SNESContext, operator: Operator, share_matrices: bool) -> None:
-        self.operator = operator
+    def __init__(self, user: _SNESContext, operator: Operator, share_matrices: bool, has_bounds: bool) -> None:
+        self.operator, self.has_bounds = operator, has_bounds
         self._user = self._context = user
+        self._penalty = Penalty(user._x) if has_bounds and isinstance(operator.form, ufl.Form) else None
+        form = operator.form + self._penalty.form if self._penalty else operator.form
         #: Whether a preconditioner set up here holds forms that are not the user's.
-        self.has_own_forms = operator.form is not user._problem.J
+        self.has_own_forms = form is not user._problem.J
         if self.has_own_forms:
-            self._context = _with_jacobian(user, operator)
+            self._context = _with_jacobian(user, operator, form)
             self._prepare_matrices(share_matrices)
 
     @property
     def matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator, and the matrix from which the preconditioner is built."""
+        operator, preconditioner = self.assembled_matrices
+        return self._unpenalised.petscmat if self._penalty and self._user.matfree else operator, preconditioner
+
+    @property
+    def assembled_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Those that Firedrake's Jacobian callback fills."""
         return self._context._jac.petscmat, self._context._pjac.petscmat
+
+    def penalise(self, stiffness: np.ndarray) -> None:
+        """Add about ``stiffness`` to the diagonal that a preconditioner finds in the form."""
+        if self._penalty:
+            self._penalty.hold(stiffness)
+
+    @cached_property
+    def _unpenalised(self) -> Any:
+        context = self._context
+        matrix = get_assembler(self.operator.form, bcs=context.bcs_J, form_compiler_parameters=context.fcp,
+                               mat_type="matfree").assemble()
+        matrix.petscmat.setNullSpace(context._jac.petscmat.getNullSpace())
+        return matrix
 
     @property
     def is_rediscretised(self) -> bool:
@@ -96,10 +118,10 @@ class OperatorContext:
         context._assemble_jac = lambda matrix: assembler(operator.cheapest_form()).assemble(matrix)
 
 
-def _with_jacobian(user: _SNESContext, operator: Operator) -> _SNESContext:
+def _with_jacobian(user: _SNESContext, operator: Operator, form: ufl.BaseForm) -> _SNESContext:
     # A copy skips the constructor's symbolic work for the adjoint.
     problem = copy.copy(user._problem)
-    problem.J = operator.form
+    problem.J = form
     problem._coarse = problem._fine = None
     # Reconstructing fixes the transfer manager, which the user may still set.
     context = copy.copy(user).reconstruct(problem=problem)

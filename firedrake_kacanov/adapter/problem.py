@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter import location
-from firedrake_kacanov.adapter.arrays import set_array
+from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.load import assembler_with_kept_load
@@ -101,6 +101,13 @@ class UserProblem:
         self.set_state(x.array_r)
         if self.context._pre_jacobian_callback:
             self.context._pre_jacobian_callback(x)
+
+    def boundary_values(self) -> np.ndarray:
+        """A vector with the Dirichlet values in its fixed entries, and zero in the others."""
+        values = firedrake.Function(self.context._x.function_space())
+        for bc in self._problem.dirichlet_bcs():
+            bc.apply(values)
+        return array_of(values)
 
     def describe_largest(self, entries: np.ndarray) -> str:
         return location.describe_largest(self.context._x, entries)

@@ -9,13 +9,15 @@ from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
-from firedrake_kacanov.adapter.arrays import array_of
+from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.adapter.preconditioner import options_of
 from firedrake_kacanov.adapter.problem import UserProblem
 
 # Below this many unknowns, making a solver for a coarser mesh costs more than the steps that it saves.
 WORTH_NESTING = 20_000
+# Under bounds each linear solve moves the edge of the contact set by about a cell, so smaller meshes pay too.
+_WORTH_NESTING_BOUNDS = 2_000
 # A coarse solution differs from the fine one by the discretisation error, however well it is solved.
 _COARSE_OPTIONS = {"snes_rtol": "1e-2", "snes_atol": "0"}
 _DROPPED = ("view", "snes_stol", "snes_max_", "error_if_not_converged", "snes_convergence_test")
@@ -33,7 +35,8 @@ def pays_unasked(snes: PETSc.SNES, user: UserProblem) -> bool:
     return has_multigrid and is_plain and bool(get_level(context._x.function_space().mesh())[1])
 
 
-def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndarray | None:
+def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool,
+                 bounds: tuple[np.ndarray, np.ndarray] | None) -> np.ndarray | None:
     """Solve loosely on the mesh below, and so on down while the meshes are large; None if that fails.
 
     PETSc's ``snes_grid_sequence`` cannot do this: it starts from the coarse mesh, and Firedrake
@@ -49,21 +52,48 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool) -> np.ndar
         return None
 
     manager = context._transfer_manager
-    solver = _coarse_solver(snes, context, level - 1, is_asked)
+    solver = _coarse_solver(snes, context, level - 1, is_asked, _WORTH_NESTING_BOUNDS if bounds else WORTH_NESTING)
     # Firedrake has made a manager if there was none, and it would pass for the user's.
     context._transfer_manager = manager
     if manager:
         solver.set_transfer_manager(manager)
+    coarse = solver._problem.u_restrict
+    coarse_bounds = _injected_bounds(bounds, u, coarse.function_space(), manager) if bounds else None
     try:
-        guess = _prolonged(solver.solve(), u.function_space(), manager)
+        solver.solve(bounds=coarse_bounds)
     except firedrake.ConvergenceError:
         return None
+    guess = _prolonged(coarse, u.function_space(), manager)
     for bc in context._problem.dirichlet_bcs():
         bc.apply(guess)
-    return array_of(guess)
+    x = array_of(guess)
+    for bound, contact in zip(bounds or (), coarse_bounds or (), strict=True):
+        # Between coarse nodes that touch a bound, the fine solution touches it too.
+        set_array(contact, array_of(contact) == array_of(coarse))
+        touches = np.isclose(array_of(_prolonged(contact, u.function_space(), manager)), 1)
+        x = np.where(touches & np.isfinite(bound), bound, x)
+    return x
 
 
-def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool) -> firedrake.NonlinearVariationalSolver:
+def _injected_bounds(bounds: tuple[np.ndarray, np.ndarray], u: firedrake.Function, space: Any,
+                     manager: Any) -> list[firedrake.Function]:
+    """The bounds on the coarse mesh. They move as asinh, so that a huge or infinite one cannot spoil its neighbours."""
+    with u.dat.vec_ro as x:
+        scale = x.norm(PETSc.NormType.INFINITY) or 1.0
+    fine, coarse, values = firedrake.Function(u.function_space()), [], -np.inf
+    for bound in bounds:
+        coarse.append(firedrake.Function(space))
+        with np.errstate(over="ignore"):
+            set_array(fine, np.clip(np.arcsinh(bound / scale), -1e3, 1e3))
+            for source, target in zip(fine.subfunctions, coarse[-1].subfunctions, strict=True):
+                (manager or firedrake.TransferManager()).inject(source, target)
+            values = np.maximum(values, scale * np.sinh(array_of(coarse[-1])))
+        set_array(coarse[-1], values)
+    return coarse
+
+
+def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool,
+                   worth_nesting: int) -> firedrake.NonlinearVariationalSolver:
     mapping: dict = {}
 
     def coarse(item: Any) -> Any:
@@ -83,7 +113,7 @@ def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool) -
         part.dm.setRefineLevel(level)
     dropped = _DROPPED if is_asked else (*_DROPPED, "monitor", "converged_reason")
     options = {name: value for name, value in options_of(snes).items() if not any(part in name for part in dropped)}
-    options |= _COARSE_OPTIONS | {"snes_kacanov_grid_sequence": str(space.dim() > WORTH_NESTING)}
+    options |= _COARSE_OPTIONS | {"snes_kacanov_grid_sequence": str(space.dim() > worth_nesting)}
     if level == 0:
         # Multigrid has no level below the coarsest, whose matrix must be assembled.
         options["mat_type"] = options.get("mg_coarse_mat_type", options.get("mat_type", "aij"))

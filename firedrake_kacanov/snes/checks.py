@@ -37,9 +37,21 @@ class Checks:
                   fill(vectors.direction, direction), ctypes.byref(ctypes.c_bool()))
         return entries(vectors.direction)
 
+    def _landed(self, line: ResidualLine, delta: float) -> Point:
+        """A short step leaves entries just off the bound that they are heading for. Put them on it if that is downhill."""
+        end, residual = line.point(delta), self._residual
+        if not residual.bounds or delta >= 1:
+            return end
+        goal = residual.bounds.after(line.start.x, line.direction)
+        x = np.where((goal == residual.bounds.lower) | (goal == residual.bounds.upper), goal, end.x)
+        if not residual.vectors.any(x != end.x):
+            return end
+        landed = residual.at(x)
+        return landed if landed.is_finite and residual.vectors.dot(landed.unprojected, end.x - x) >= 0 else end
+
     def after(self, line: ResidualLine, delta: float) -> Point:
         """Where a step of ``delta`` along the line ends."""
-        end, vectors = line.point(delta), self._residual.vectors
+        end, vectors = self._landed(line, delta), self._residual.vectors
         capi.call("SNESLineSearchSetLambda", self._line_search, capi.Real(delta))
         if not self._has_postcheck:
             return end

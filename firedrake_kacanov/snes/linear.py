@@ -17,8 +17,9 @@ from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.snes import failure
 from firedrake_kacanov.snes.factors import renew_failed_factors
 from firedrake_kacanov.snes.failure import Failure
+from firedrake_kacanov.snes.held import with_held
 from firedrake_kacanov.snes.interrupts import kept_usable
-from firedrake_kacanov.snes.reuse import Reuse
+from firedrake_kacanov.snes.reuse import Reuse, has_entries
 from firedrake_kacanov.snes.shift import shifted
 from firedrake_kacanov.snes.vectors import Vectors, entries, fill
 
@@ -55,6 +56,10 @@ class LinearSolver:
         self._assembled_at: tuple[np.ndarray, Weights] | None = None
         self._was_kept = False
         self._shift: np.ndarray | None = None
+        self._matrices = context.matrices
+        # Under bounds: the unknowns that the KSP's copies of the matrices hold, and the diagonal of the original.
+        self._held: np.ndarray | None = None
+        self._diagonal: np.ndarray | None = None
         # Whether the last solve differed from newtonls's, and the factor on our tolerances.
         self._is_loose, self._caution = False, 1.0
 
@@ -74,6 +79,11 @@ class LinearSolver:
     def state(self) -> np.ndarray:
         """Where the operator was assembled."""
         return self._assembled_at[0] if self._assembled_at else self._snes.getSolution().array_r
+
+    def tolerance(self, rtol: float) -> float:
+        """``rtol`` if the tolerance is ours to choose, and otherwise the KSP's."""
+        given = self._ksp.getTolerances()[0]
+        return max(self._caution * rtol, min(rtol, given)) if self._sets_tolerance else given
 
     def stop_economising(self) -> bool:
         """From now on solve as ``newtonls`` would. False if the last solve was as accurate as that already."""
@@ -96,23 +106,43 @@ class LinearSolver:
             shifted(self._context.matrices, -self._shift)
         self._assembled_at, self._was_kept, self._shift = (x, weights), False, shift
         with self._operator():
-            self._snes.computeJacobian(fill(self._vectors.state, x), *self._context.matrices)
-        self._ksp.setOperators(*(self._context.matrices if shift is None else shifted(self._context.matrices, shift)))
+            self._snes.computeJacobian(fill(self._vectors.state, x), *self._context.assembled_matrices)
+        self._matrices = self._context.matrices if shift is None else shifted(self._context.matrices, shift)
+        self._held = self._diagonal = None
+        if not self._context.has_bounds:
+            self._ksp.setOperators(*self._matrices)
+
+    def hold(self, held: np.ndarray) -> None:
+        """Until the next assembly, solve with only the diagonal in the ``held`` rows and columns."""
+        if self._held is not None and not self._vectors.any(held != self._held):
+            return
+        self._held, diagonal = held, self._held_diagonal()
+        self._ksp.setOperators(*with_held(self._matrices, held, diagonal))
+        if self.reuse:
+            self.reuse.note_held(held)
+        self._context.penalise(diagonal * held)
+
+    def _held_diagonal(self) -> np.ndarray:
+        size = np.abs(self.diagonal())
+        return np.where(size > 0, size, self._vectors.largest(size * self._problem.fields.free, [slice(None)])[0] or 1.0)
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """The operator times ``vector``."""
         with self._operator():
-            self._ksp.getOperators()[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
+            self._matrices[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
         return entries(self._vectors.residual)
 
     def diagonal(self) -> np.ndarray:
-        with self._operator():
-            return entries(self._context.matrices[0].getDiagonal(self._vectors.residual))
+        if self._diagonal is None:
+            with self._operator():
+                self._diagonal = entries(self._context.matrices[0].getDiagonal(self._vectors.residual))
+        return self._diagonal
 
     def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
-        ksp, reuse, given = self._ksp, self.reuse, self._ksp.getTolerances()[0]
-        rtol = max(self._caution * rtol, min(rtol, given)) if self._sets_tolerance else given
+        ksp, reuse, rtol = self._ksp, self.reuse, self.tolerance(rtol)
+        if self._context.has_bounds and self._held is None:
+            self.hold(np.zeros(len(rhs), dtype=bool))
         if reuse and (limit := reuse.iteration_limit(rtol, contraction)):
             with self._old_preconditioner(), self._iterating(limit):
                 solution, reason = self._run(rhs, rtol), ksp.getConvergedReason()
@@ -144,7 +174,7 @@ class LinearSolver:
         sees_residual = self._is_direct or self._sets_norm or ksp.getNormType() == _Norm.UNPRECONDITIONED
         if sees_residual or not self._is_loose or rtol <= ksp.getTolerances()[0]:
             return True
-        left = self._vectors.norm(rhs - self.multiply(solution)) / self._vectors.norm(rhs)
+        left = self._vectors.norm(self._unheld(rhs - self.multiply(solution))) / self._vectors.norm(rhs)
         if left <= _USEFUL_RESIDUAL:
             return True
         self._caution *= min(0.1, _USEFUL_RESIDUAL / left / 10)
@@ -152,10 +182,13 @@ class LinearSolver:
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if there is no operator yet."""
-        if not self.has_operator:
+        if not self.has_operator or (self._context.has_bounds and self._held is None):
             return np.full_like(rhs, np.inf)
         with self._old_preconditioner():
             return self._run(rhs, _ESTIMATE_RTOL)
+
+    def _unheld(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self._held is None else vector * ~self._held
 
     @contextmanager
     def _operator(self) -> Iterator[None]:
@@ -170,13 +203,16 @@ class LinearSolver:
         ksp, vectors = self._ksp, self._vectors
         vectors.direction.zeroEntries()
         with _EVENT, self._operator(), ExitStack() as settings, kept_usable(ksp):
-            if self._chooses:
+            if self._chooses or self._held is not None:
                 use_galerkin_levels(ksp, self._problem.context)
             if self._sets_tolerance:
                 settings.enter_context(_changed(ksp.setTolerances, ksp.getTolerances()[0], rtol))
             if self._sets_norm:
                 settings.enter_context(_changed(ksp.setNormType, ksp.getNormType(), _Norm.UNPRECONDITIONED))
-            ksp.solve(fill(vectors.residual, rhs), vectors.direction)
+            if self._held is not None and not all(map(has_entries, self._matrices)):
+                # Such a preconditioner knows the held unknowns only through a penalty.
+                settings.enter_context(self._iterating(ksp.getTolerances()[3]))
+            ksp.solve(fill(vectors.residual, self._unheld(rhs)), vectors.direction)
         capi.linear_iterations.add(self._snes, ksp.getIterationNumber())
         # Preconditioning from the right leaves in what a direct solve would have projected out.
         if self._is_direct and (nullspace := self._context.matrices[0].getNullSpace()):
@@ -184,7 +220,7 @@ class LinearSolver:
         solution, fixed = entries(vectors.direction), self._problem.fields.fixed
         # An inexact solve can move the boundary values, and the residual would never show it.
         solution[fixed] = rhs[fixed]
-        return solution
+        return solution if self._held is None else np.where(self._held, rhs / self._held_diagonal(), solution)
 
     @contextmanager
     def _old_preconditioner(self) -> Iterator[None]:
@@ -200,7 +236,7 @@ class LinearSolver:
         """At most ``limit`` iterations. Old factors precondition FGMRES, which applies them once less than GMRES."""
         ksp, max_it = self._ksp, self._ksp.getTolerances()[3]
         with ExitStack() as settings:
-            if self._is_direct:
+            if ksp.getType() == "preonly":
                 settings.enter_context(_changed(ksp.setType, "preonly", "fgmres"))
                 settings.enter_context(_changed(ksp.setNormType, _Norm.DEFAULT, _Norm.UNPRECONDITIONED))
             settings.enter_context(_changed(lambda its: ksp.setTolerances(max_it=its), max_it, min(limit, max_it)))

@@ -107,7 +107,7 @@ class Loop:
     def _publish(self, point: Point, iteration: int) -> None:
         snes = self._snes
         fill(snes.getSolution(), point.x)
-        fill(snes.getFunction()[0], point.f)
+        fill(snes.getFunction()[0], point.unprojected)
         snes.setIterationNumber(iteration)
         snes.setFunctionNorm(point.norm)
         self._system.problem.set_state(point.x)

@@ -37,9 +37,9 @@ class Probe:
     """Works for any matrix type, and every answer is the same on all ranks."""
 
     def __init__(self, multiply: Product, diffuse: Product, vectors: Vectors, fields: Fields,
-                 suggests_energy: bool) -> None:
+                 suggests_energy: bool, bounded: np.ndarray | None) -> None:
         """``multiply`` applies the operator, and ``diffuse`` its terms in two gradients."""
-        self._diffuse = diffuse
+        self._diffuse, self._bounded = diffuse, bounded
         self._multiply, self._vectors, self._fields = multiply, vectors, fields
         #: Its ``has_energy`` is a guess until an operator is unsymmetric or holds F'.
         self.structure = Structure(suggests_energy)
@@ -54,15 +54,18 @@ class Probe:
         """Take what the last solve found."""
         self.structure, self._knows_signs, self._knows_energy = structure, True, True
 
-    def inspect(self, f: np.ndarray, holds_derivative: bool, is_last_resort: bool) -> Failure | None:
+    def inspect(self, f: np.ndarray, held: np.ndarray | np.bool_, holds_derivative: bool,
+                is_last_resort: bool) -> Failure | None:
         """Find what would break a preconditioner before it is set up, and learn signs and symmetry.
 
         Rows that even the last resort leaves empty have no equation. If ``f`` is zero there, a KSP may cope.
+        A row that is ``held`` at a bound needs none.
         """
         image = self._multiply(self._noise)
         if is_last_resort:
-            self._covered = self._covered & ((image != 0) | (f != 0))
-        not_finite, empty = self._vectors.sum([not np.isfinite(image).all(), (self._covered & (image == 0)).any()])
+            self._covered = self._covered & ((image != 0) | (f != 0) | held)
+        empty_rows = self._covered & ~held & (image == 0)
+        not_finite, empty = self._vectors.sum([not np.isfinite(image).all(), empty_rows.any()])
         if not_finite:
             return failure.OPERATOR_NOT_FINITE
         if empty:
@@ -90,14 +93,23 @@ class Probe:
         masks = self._fields.primal_fields
         images = [image] if len(masks) == 1 else [self._multiply(self._noise * mask) for mask in masks]
         negative = [self._vectors.dot(self._noise * mask, image) < 0 for mask, image in zip(masks, images, strict=True)]
-        # On a coarse mesh a negative reaction can outweigh the diffusion, whose sign is the one that counts.
-        negative = [is_negative and not self._vectors.dot(self._noise * mask, self._diffuse(self._noise * mask)) > 0
-                    for mask, is_negative in zip(masks, negative, strict=True)]
+        negative = [is_negative and self._flips(mask) for mask, is_negative in zip(masks, negative, strict=True)]
         if not any(negative):
             return self.structure
         flipped = np.any([mask for mask, flip in zip(masks, negative, strict=True) if flip], axis=0)
         signs = np.where(flipped, -1, 1).astype(np.int8)
         return replace(self.structure, sign=-1.0 if negative[0] else 1.0, signs=signs)
+
+    def _flips(self, field: np.ndarray) -> bool:
+        """Whether a field whose operator is negative has its equation written with the opposite sign."""
+        # On a coarse mesh a negative reaction can outweigh the diffusion, whose sign is the one that counts.
+        diffusion = self._vectors.dot(self._noise * field, self._diffuse(self._noise * field))
+        if self._bounded is None or not self._vectors.any(self._bounded & field):
+            return not diffusion > 0
+        if diffusion < 0:
+            raise ValueError("Under bounds the sign of F matters: F >= 0 at a lower bound, and F <= 0 at an upper one. "
+                             "The diffusion term of a bounded field is negative here; change the sign of its equation.")
+        return False
 
     def _is_symmetric(self, image: np.ndarray) -> bool:
         # With fields of both signs, symmetry would make a saddle and not an energy.

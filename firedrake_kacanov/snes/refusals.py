@@ -18,17 +18,16 @@ def check_scalars() -> None:
 
 
 def check_bounds(snes: PETSc.SNES) -> None:
-    if capi.has_bounds(snes):
+    if capi.variable_bounds(snes):
         raise NotImplementedError(
-            "The Kačanov solver and line searches do not support variable bounds. "
-            'Use "snes_type": "vinewtonrsls", and pass J=linearize(F, u) for the Kačanov operator.'
+            "The Kačanov line searches do not support variable bounds. "
+            'Use "snes_type": "kacanov", with "snes_kacanov_damping" for the step rule.'
         )
 
 
 def check(snes: PETSc.SNES) -> None:
     """Raise unless ``snes_type kacanov`` can do all that ``snes`` has been asked to."""
     check_scalars()
-    check_bounds(snes)
     if user_problem(snes) is None:
         raise ValueError("snes_type kacanov derives its operator from a UFL form: "
                          "use it through Firedrake's solve or NonlinearVariationalSolver.")

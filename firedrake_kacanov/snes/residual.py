@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from firedrake_kacanov.snes.bounds import Bounds
 from firedrake_kacanov.snes.vectors import Vectors, entries, fill
 from firedrake_kacanov.steps.line import Line
 
@@ -16,11 +17,19 @@ _KEPT_RESIDUALS = 4
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """A vector x, its residual f, and the norm of f. The vectors are never written to again."""
+    """A vector x, its residual f, and the norm of f. The vectors are never written to again.
+
+    Under bounds f is the projected residual: F(x) less the ``reaction`` of the bounds.
+    """
 
     x: np.ndarray
     f: np.ndarray
     norm: float
+    reaction: np.ndarray | None = None
+
+    @property
+    def unprojected(self) -> np.ndarray:
+        return self.f if self.reaction is None else self.f + self.reaction
 
     @property
     def is_finite(self) -> bool:
@@ -28,28 +37,38 @@ class Point:
 
 
 class Residual:
-    """Evaluates the SNES's own function, and so honours callbacks and a right-hand side."""
+    """Evaluates the SNES's own function, and so honours callbacks and a right-hand side.
 
-    def __init__(self, snes: PETSc.SNES, vectors: Vectors, has_callbacks: bool) -> None:
-        self._snes, self.vectors = snes, vectors
+    Every point is first brought within the bounds.
+    """
+
+    def __init__(self, snes: PETSc.SNES, vectors: Vectors, has_callbacks: bool, bounds: Bounds | None = None) -> None:
+        self._snes, self.vectors, self.bounds = snes, vectors, bounds
         self._has_callbacks = has_callbacks
         self._latest: Point | None = None
 
     def at(self, x: np.ndarray) -> Point:
-        f = self.vectors.residual
+        x, f = self.bounds.project(x) if self.bounds else x, self.vectors.residual
         self._snes.computeFunction(fill(self.vectors.state, x), f)
-        point = Point(x, entries(f), float(f.norm()))
+        point = self.projected(Point(x, entries(f), float(f.norm())))
         self._latest = point if self._has_callbacks else None
         return point
 
+    def projected(self, point: Point) -> Point:
+        """``point`` with the reaction of the bounds taken out of its residual."""
+        if not self.bounds or not point.is_finite:
+            return point
+        reaction = self.bounds.reaction(point.x, point.f)
+        return Point(point.x, point.f - reaction, self.vectors.norm(point.f - reaction), reaction)
+
     def along(self, start: Point, direction: np.ndarray, delta: float) -> Point:
         with np.errstate(all="ignore"):
-            x = start.x - delta * direction
+            x = self.bounds.after(start.x, delta * direction) if self.bounds else start.x - delta * direction
         return self.at(x)
 
     def change(self, start: Point, direction: np.ndarray, delta: float = 1.0) -> np.ndarray:
         """F(x) - F(x - delta direction), which is about delta F'(x) direction."""
-        return start.f - self.along(start, direction, delta).f
+        return start.unprojected - self.along(start, direction, delta).unprojected
 
     def revisit(self, point: Point) -> Point:
         """Bring coefficients that a callback refreshes back to ``point``."""
@@ -73,7 +92,9 @@ class ResidualLine(Line):
 
         def slope(delta: float) -> float:
             trial = point(delta)
-            return residual.vectors.dot(trial.f, test) if trial.is_finite else math.nan
+            return residual.vectors.dot(trial.unprojected, test) if trial.is_finite else math.nan
 
         self.point: Callable[[float], Point] = point
-        super().__init__(slope, residual.vectors.dot(start.f, test))
+        super().__init__(slope, residual.vectors.dot(start.unprojected, test))
+        if residual.bounds:
+            self.longest = residual.vectors.least(residual.bounds.room(start.x, direction))

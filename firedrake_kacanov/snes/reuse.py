@@ -25,12 +25,19 @@ class Reuse:
         self._reference: np.ndarray | None = None
         # None while there is no preconditioner fit to keep.
         self._digits_per_iteration: float | None = None
+        self._held: np.ndarray | np.bool_ = np.False_
 
     def resume(self, earlier: "Reuse") -> None:
         """Go on with the preconditioner that the last solve left, if it is still the KSP's."""
         if earlier._preconditioner == self._preconditioner:
             self._reference, self._digits_per_iteration = earlier._reference, earlier._digits_per_iteration
-            self._fill = earlier._fill
+            self._fill, self._held = earlier._fill, earlier._held
+
+    def note_held(self, held: np.ndarray) -> None:
+        """A preconditioner is of no use once other unknowns are held at their bounds."""
+        if self._vectors.any(held != self._held):
+            self._digits_per_iteration = None
+        self._held = held
 
     def iteration_limit(self, rtol: float, contraction: float) -> int | None:
         """How many iterations to allow the old preconditioner; None if a new one is due."""

@@ -35,9 +35,10 @@ class StepRule:
         self._prediction_correction = memory or PredictionCorrection(options.delta)
 
     def __call__(self, line: ResidualLine) -> float | None:
-        options, (shortest, longest) = self._options, self._options.delta_range
+        options = self._options
         with _EVENT:
             acceptance = self._acceptance(line)
+            shortest, longest = acceptance.delta_min, acceptance.delta_max
             if options.damping == "taylor":
                 # Algorithm 1 falls back on delta_min, which only the constants make a useful step.
                 return taylor_step(line, self._curvature(line), acceptance, shortest if options.alpha else 1.0)
@@ -59,7 +60,7 @@ class StepRule:
             required = paper_decay(options.theta, options.alpha, options.lipschitz, norm_squared)
         else:
             required = unit_free_decay(options.theta, line.initial_slope)
-        return Acceptance(required, *options.delta_range, options.sigma)
+        return Acceptance(required, *(min(delta, line.longest) for delta in options.delta_range), options.sigma)
 
     def _curvature(self, line: ResidualLine) -> float:
         """<F'(u) rho, rho>."""

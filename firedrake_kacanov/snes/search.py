@@ -82,7 +82,9 @@ class Search:
         start, rho = line.start, line.direction
         if line.initial_slope > 0:
             conjugate = self._conjugate.direction(start.f, rho) if self._conjugate and direction.blend < 1 else rho
-            return line if conjugate is rho else self._system.line(start, conjugate)
+            # Bounds may cut a conjugate direction until it is no longer downhill.
+            bent = line if conjugate is rho else self._system.line(start, conjugate)
+            return bent if bent.initial_slope > 0 else line
         if self._has_energy(direction):
             if self._is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
                 return line

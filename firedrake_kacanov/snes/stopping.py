@@ -87,7 +87,7 @@ class Stopping:
         # Not the whole norm: a pressure in pascals would hide any change of velocity.
         reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
         beyond = self._residual.along(start, line.direction, max(reach, 1.0))
-        return not self._vectors.dot(beyond.f, line.test) > line.initial_slope / 2
+        return not self._vectors.dot(beyond.unprojected, line.test) > line.initial_slope / 2
 
     def _is_at_rounding(self, line: ResidualLine) -> bool:
         is_noise = self._is_small_where_it_matters(line) and self._is_round_off(line)

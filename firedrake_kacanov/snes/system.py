@@ -10,6 +10,8 @@ from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.problem import UserProblem
 from firedrake_kacanov.adapter.solver_wrappers import guess_before_boundary_values
 from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.snes.active_set import ActiveSet
+from firedrake_kacanov.snes.bounds import Bounds
 from firedrake_kacanov.snes.checks import Checks
 from firedrake_kacanov.snes.failure import Failure
 from firedrake_kacanov.snes.linear import LinearSolver
@@ -40,27 +42,31 @@ class System:
     """The residual, the linear solver and the stopping test, and the direction that they give together."""
 
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, context: OperatorContext, vectors: Vectors,
-                 options: Options) -> None:
+                 options: Options, bounds: Bounds | None) -> None:
         self.snes, self.problem, self.vectors, self._context = snes, problem, vectors, context
         self.fields, self.operator = problem.fields, context.operator
-        #: Whether F is known to be affine; a callback can hide a dependence on u.
-        self.is_linear = problem.is_posed_as_linear or (self.operator.is_linear and not problem.has_callbacks)
+        # A callback can hide a dependence on u.
+        self._is_affine = problem.is_posed_as_linear or (self.operator.is_linear and not problem.has_callbacks)
+        #: Whether one linear solve is known to be enough.
+        self.is_linear = self._is_affine and not bounds
         is_default = options.damping == "auto"
 
-        self.residual = Residual(snes, vectors, problem.has_function_callbacks)
+        self.residual = Residual(snes, vectors, problem.has_function_callbacks, bounds)
         self.checks = Checks(snes, self.residual)
         self.options = self.checks.restrict(options)
-        self.linear = LinearSolver(snes, problem, context, vectors, chooses=is_default or self.is_linear)
+        self.linear = LinearSolver(snes, problem, context, vectors, chooses=is_default or self._is_affine)
+        self._active_set = ActiveSet(bounds, self.linear, vectors) if bounds else None
         self.probe = Probe(self.linear.multiply, partial(problem.measures.diffusion_along, operator=self.operator),
-                           vectors, self.fields, self.operator.suggests_energy)
+                           vectors, self.fields, self.operator.suggests_energy, bounds.applies if bounds else None)
         self.stopping = Stopping(snes, self.residual, self.linear, self.fields,
-                                 verifies=is_default and not problem.is_posed_as_linear, is_linear=self.is_linear)
+                                 verifies=is_default and not problem.is_posed_as_linear, is_linear=self._is_affine)
         self._forcing = Forcing(self.linear.loosest_tolerance)
         self._predictor = Predictor(self.residual, self.fields.free)
 
     def resume(self, memory: Memory) -> None:
         self._predictor.earlier = memory.corrections
-        if memory.structure:
+        # Bounds do not allow the change of sign that a solve without them may have made.
+        if memory.structure and not (self.residual.bounds and memory.structure.signs is not None):
             self.probe.resume(memory.structure)
         if memory.reuse and self.linear.reuse:
             self.linear.reuse.resume(memory.reuse)
@@ -97,20 +103,26 @@ class System:
         has_unmet_values = self.problem.lifts_boundary_values and self.vectors.any(point.f[self.fields.fixed] != 0)
         if self.problem.has_jacobian_callbacks or has_unmet_values:
             point = self.residual.at(point.x)
-        if not is_kept and (fault := self.inspect(point.f, weights)):
+        rhs = point.unprojected - target - (self._context.lifting_excess() if has_unmet_values else 0.0)
+        held = self._active_set.begin(point.x, rhs) if self._active_set else np.False_
+        if not is_kept and (fault := self.inspect(point.f, weights, held)):
             return fault
 
         steps_left = self.snes.getTolerances()[3] - self.snes.getIterationNumber()
-        rtol = linear_forcing_term(needed) if self.is_linear else self._forcing.term(needed, weights.blend, steps_left)
-        rhs = point.f - target - (self._context.lifting_excess() if has_unmet_values else 0.0)
-        rho = self.linear.solve(rhs, rtol, contraction)
+        rtol = linear_forcing_term(needed) if self._is_affine else self._forcing.term(needed, weights.blend, steps_left)
+        if self._active_set:
+            rtol = self.linear.tolerance(rtol)
+            rho = self._active_set.solve(point.x, rhs, rtol, contraction, self.probe.structure.has_energy)
+        else:
+            rho = self.linear.solve(rhs, rtol, contraction)
         if isinstance(rho, Failure):
             return rho
         rho = self.checks.before(point.x, rho)
         return Direction(point, rho, self.vectors.norm(rho), weights.blend, self.probe.structure)
 
     def line(self, start: Point, rho: np.ndarray) -> ResidualLine:
-        """The line from ``start`` along -rho, with the slope of the energy."""
+        """The line from ``start`` along -rho, with the slope of the energy. It is within the bounds up to 1."""
+        rho = self.residual.bounds.limit(start.x, rho) if self.residual.bounds else rho
         return ResidualLine(self.residual, start, rho, self.probe.structure.oriented(rho))
 
     def is_convex(self, direction: Direction) -> bool:
@@ -127,9 +139,9 @@ class System:
     def guess_before_boundary_values(self) -> np.ndarray | None:
         return guess_before_boundary_values(self.snes)
 
-    def inspect(self, rhs: np.ndarray, weights: Weights) -> Failure | None:
+    def inspect(self, rhs: np.ndarray, weights: Weights, held: np.ndarray | np.bool_ = np.False_) -> Failure | None:
         """Check the operator that has just been assembled, unless no step depends on what it is like."""
         if self.is_linear or self.options.has_fixed_step:
             return None
         is_last_resort = not self.operator.can_bound or weights.floor > 0 or weights.state == 0
-        return self.probe.inspect(rhs, weights.stiff_blend > 0, is_last_resort)
+        return self.probe.inspect(rhs, held, weights.stiff_blend > 0 or self._is_affine, is_last_resort)

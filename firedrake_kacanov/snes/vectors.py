@@ -39,6 +39,9 @@ class Vectors:
     def sum(self, values: Sequence[float]) -> np.ndarray:
         return self._reduce(values, MPI.SUM)
 
+    def least(self, value: float) -> float:
+        return float(self._reduce([value], MPI.MIN)[0])
+
     def any(self, mask: np.ndarray) -> bool:
         return bool(self.sum([float(mask.any())])[0])
 

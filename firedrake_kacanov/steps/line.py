@@ -23,6 +23,8 @@ class Line:
         self._evaluate = slope
         self._slopes = {0.0: initial_slope}
         self.initial_slope = initial_slope
+        #: The step at which the line meets a bound.
+        self.longest = math.inf
 
     @property
     def trials(self) -> int:

@@ -45,7 +45,9 @@ class PseudoTransient:
             return direction
         line = system.line(direction.start, direction.rho)
         is_settled = system.stopping.has_settled(line, direction.length)
-        error = system.vectors.norm(line.point(1.0).f - shift * direction.rho) / direction.start.norm
+        end = line.point(1.0)
+        defect = end.unprojected - shift * direction.rho
+        error = system.residual.projected(Point(end.x, defect, system.vectors.norm(defect))).norm / direction.start.norm
         has_energy = direction.structure.has_energy and not system.fields.has_multipliers
         if not is_settled and (not error < _LARGEST_ERROR or (has_energy and self._leaps(direction, line, error))):
             return failure.STALLED

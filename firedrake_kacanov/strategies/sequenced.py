@@ -22,7 +22,9 @@ class Sequenced:
         system = self._system
         if self._is_due(point):
             system.problem.set_state(point.x)
-            x = coarse_guess(system.snes, system.problem, bool(system.options.grid_sequence))
+            bounds = system.residual.bounds
+            x = coarse_guess(system.snes, system.problem, bool(system.options.grid_sequence),
+                             (bounds.lower, bounds.upper) if bounds else None)
             if x is not None and (end := system.residual.at(x)).is_finite:
                 self._strategy = self._make_strategy(system, Guess(end, is_warm=True))
                 return Move(end, length=system.vectors.norm(x - point.x), strategy="grid_sequence")

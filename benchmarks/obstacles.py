@@ -1,0 +1,90 @@
+"""Problems with bounds: python -m benchmarks.obstacles times the ball beside PETSc's vinewtonrsls."""
+
+import argparse
+import time
+from itertools import product
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import conditional, dx, grad, inner, sqrt
+
+from benchmarks import problems
+from benchmarks.peers import parse
+from firedrake_kacanov import laws, option_sets
+
+Bounded = tuple[problems.Problem, tuple[fd.Function, fd.Function]]
+
+
+def between(u: fd.Function, lower: Any = -np.inf, upper: Any = np.inf) -> tuple[fd.Function, fd.Function]:
+    """Bounds in the space of ``u``, from numbers or expressions."""
+    def function(bound: Any) -> fd.Function:
+        result = fd.Function(u.function_space())
+        return result.assign(bound) if np.isscalar(bound) else result.interpolate(bound)
+
+    return function(lower), function(upper)
+
+
+def ball_mesh(cells: int, refinements: int = 0) -> Any:
+    coarse = cells // 2**refinements
+    return fd.MeshHierarchy(fd.RectangleMesh(coarse, coarse, 2, 2, originX=-2, originY=-2), refinements)[-1]
+
+
+def ball(mesh: Any, degree: int = 1) -> Bounded:
+    """A membrane over a hemisphere that goes on along its tangent beyond r = 0.9."""
+    u, _ = problems.unknown(mesh, degree)
+    x = fd.SpatialCoordinate(mesh)
+    r, edge = sqrt(inner(x, x)), np.sqrt(1 - 0.9**2)
+    obstacle = conditional(r <= 0.9, sqrt(abs(1 - r**2)), edge - 0.9 / edge * (r - 0.9))
+    bcs = [fd.DirichletBC(u.function_space(), -0.680259411891719 * fd.ln(r) + 0.471519893402112, "on_boundary")]
+    return problems.diffusion(u, 1, None, bcs), between(u, obstacle)
+
+
+def dome(mesh: Any, p: float) -> Bounded:
+    """The p-Laplacian, pressed down on a paraboloid."""
+    u, t = problems.unknown(mesh)
+    x, y = fd.SpatialCoordinate(mesh)
+    v = fd.TestFunction(u.function_space())
+    F = (laws.power_law(t, fd.Constant(p), 1e-6) * inner(grad(u), grad(v)) + 2 * v) * dx(degree=1)
+    problem = problems.Problem(F, u, [fd.DirichletBC(u.function_space(), 0, "on_boundary")], None)
+    return problem, between(u, 0.2 - 3 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
+
+
+def timed(case: Bounded, options: dict) -> tuple[float, Any]:
+    """The seconds to make a solver and solve, which are infinite after a failure."""
+    problem, bounds = case
+    problem.reset()
+    start, solver = time.perf_counter(), problem.solver(options)
+    try:
+        solver.solve(bounds=bounds)
+    except (fd.ConvergenceError, fd.PETSc.Error):
+        return np.inf, solver.snes
+    return time.perf_counter() - start, solver.snes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--refinements", type=int, default=6, help="of 8 cells a side")
+    parser.add_argument("--repeats", type=int, default=1)
+    arguments = parse(parser)
+    small, large = (ball(ball_mesh(8 * 2**levels, levels)) for levels in (4, arguments.refinements))
+    linear = {"lu": {}, "cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},
+              **{f"{name} {rtol}": {"ksp_type": "cg", "pc_type": name, "ksp_rtol": rtol}
+                 for name, rtol in product(("gamg", "icc"), (1e-1, 1e-2, 1e-4))}}
+    peers = {f"{name}, {search}": {"snes_type": "vinewtonrsls", "snes_linesearch_type": search, "snes_max_it": 999} | options
+             for (name, options), search in product(linear.items(), ("basic", "bt"))}
+    ours = {"snes_type": "kacanov"} | option_sets.GRID_SEQUENCING
+    for options in (ours, peers["lu, basic"]):
+        timed(small, options)
+    ranked = sorted(peers, key=lambda name: timed(small, peers[name])[0])
+    # The best of each preconditioner, as they scale differently.
+    best = list({name.split()[0]: name for name in reversed(ranked)}.values())
+    for name in sorted(best, key=ranked.index)[:3]:
+        rounds = [(timed(large, ours), timed(large, peers[name])) for _ in range(arguments.repeats)]
+        (seconds, snes), (peer_seconds, peer) = (min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True))
+        print(f"{seconds:.1f} s and {snes.getIterationNumber()} steps against {peer_seconds:.1f} s and "
+              f"{peer.getIterationNumber()} with {name}: {seconds / peer_seconds:.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
