@@ -25,11 +25,11 @@ def arguments(description, **defaults):
     return parsed
 
 
-def try_newton(solver, u):
+def try_newton(solver, u, **arguments):
     """Report how Firedrake's default solver fares, and put the guess back."""
     guess = u.copy(deepcopy=True)
     try:
-        solver.solve()
+        solver.solve(**arguments)
         say(f"Newton converges in {solver.snes.getIterationNumber()} steps")
     except ConvergenceError as error:
         say(f"Newton fails after {solver.snes.getIterationNumber()} steps: {str(error).split()[-1]}")

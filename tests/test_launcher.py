@@ -80,6 +80,24 @@ def test_a_solver_of_the_scripts_own_making_is_left_alone(tmp_path):
     assert output.splitlines() == [f"{kind} 1.0" for kind in ("fas", "ngmres", "qn", "newtonls", "kacanov")]
 
 
+BOUNDED = """
+from firedrake import *
+
+V = FunctionSpace(UnitIntervalMesh(10), "CG", 1)
+u, v = Function(V), TestFunction(V)
+problem = NonlinearVariationalProblem((inner(grad(u), grad(v)) + (u + u**3 - 2) * v) * dx, u)
+solver = NonlinearVariationalSolver(problem, solver_parameters={"snes_type": "vinewtonrsls"})
+solver.solve(bounds=(Function(V), Function(V).assign(0.5)))
+print(solver.snes.getType(), round(assemble(u * dx), 4))
+"""
+
+
+@pytest.mark.parametrize("options, kind", [([], "vinewtonrsls"), (["-snes_type", "kacanov"], "kacanov")])
+def test_a_solver_for_bounds_is_taken_over_only_if_asked(tmp_path, options, kind):
+    (tmp_path / "bounded.py").write_text(BOUNDED)
+    assert python("-m", "firedrake_kacanov", *options, tmp_path / "bounded.py").stdout == f"{kind} 0.5\n"
+
+
 def test_a_flag_does_not_take_the_script_for_its_value(script):
     assert "KacanovDamping" in python("-m", "firedrake_kacanov", "-log_view", script).stdout
     assert script.read_text() == SCRIPT

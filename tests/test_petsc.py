@@ -346,10 +346,3 @@ def test_an_exception_in_a_line_search_surfaces():
 def test_what_cannot_be_honoured_is_refused(options):
     with pytest.raises((ValueError, NotImplementedError), match="snes_type kacanov"):
         solved(*quasilinear(), KACANOV | options)
-
-
-def test_bounds_are_refused():
-    u, v = scalar()
-    solver = make_solver((1 + u * u) * inner(grad(u), grad(v)) * dx + (u - 2) * v * dx, u, None, KACANOV)
-    with pytest.raises(NotImplementedError, match="bounds.*vinewtonrsls"):
-        solver.solve(bounds=(u.copy(deepcopy=True), u.copy(deepcopy=True).assign(1)))
