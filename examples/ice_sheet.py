@@ -1,8 +1,8 @@
 """A steady ice sheet on a flat bed, in the shallow-ice approximation.
 
 Snow falls near the centre and melts further out. The thickness H obeys -div(Gamma H^5 |grad H|^2 grad H) = a where
-there is ice, and the bound H >= 0 decides where that is. The mass balance a is the one for which the exact solution
-is Bueler's dome (Journal of Glaciology 51, 2005, test D without its perturbation).
+there is ice, and the bound H >= 0 decides where that is. The mass balance a is the divergence of the flux of a known
+dome, which is therefore the exact solution.
 """
 
 import matplotlib.pyplot as plt

@@ -1,7 +1,4 @@
-"""The direction under bounds, by the primal-dual active set method.
-
-Hintermüller, Ito and Kunisch, SIAM J. Optim. 13, 2002.
-"""
+"""The direction under bounds, by the primal-dual active set method."""
 
 import zlib
 
