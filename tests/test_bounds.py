@@ -106,7 +106,7 @@ def test_the_energy_falls_and_the_monitor_shows_the_projected_residual(damping):
 
 LAWS = [
     lambda u, t, c: laws.power_law(t, 1.2 + 6 * c, 1e-4), lambda u, t, c: laws.bingham(t, 0.1, c, 1e-3),
-    lambda u, t, c: laws.mu2(c * t), lambda u, t, c: fd.exp(4 * c * u),
+    lambda u, t, c: laws.mu2(c * t), lambda u, t, c: 0.5 + fd.exp(4 * c * u),
 ]
 
 
@@ -165,10 +165,23 @@ def test_boundary_values_on_a_bound_and_bounds_that_meet(arguments):
 
 
 def test_a_solution_that_lies_on_its_bound_everywhere():
-    F, u, bcs = quasilinear(law=lambda t: laws.power_law(t, Constant(1.5)))
+    F, u, bcs = quasilinear(law=lambda t: laws.power_law(t, 1.5, 1e-6))
     for guess in (0, -1):
         bounded(F, u.assign(guess), bcs, between(u, upper=0))
-        assert np.abs(values(u)).max() < 1e-12
+        assert not values(u).any()
+
+
+@pytest.mark.parametrize("load, limits", [(1.0, (0, np.inf)), (-1.0, (-np.inf, 0))])
+def test_a_guess_on_its_bound_where_the_law_is_singular(load, limits):
+    F, u, bcs = quasilinear(fd.UnitSquareMesh(8, 8, diagonal="crossed"), lambda t: laws.power_law(t, Constant(1.5)), load)
+    bounded(F, u, bcs, bounds := between(u, *limits))
+    assert_complementary(F, u, bcs, bounds)
+
+
+def test_a_law_that_is_not_finite_where_the_solution_lies_on_its_bound_is_an_error():
+    F, u, bcs = quasilinear(fd.UnitSquareMesh(8, 8, diagonal="crossed"), lambda t: laws.power_law(t, Constant(1.5)))
+    with pytest.raises(fd.ConvergenceError):
+        bounded(F, u, bcs, between(u, upper=0))
 
 
 @pytest.mark.parametrize("lower, upper, message", [

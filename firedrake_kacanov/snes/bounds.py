@@ -24,6 +24,8 @@ class Bounds:
 
     lower: np.ndarray
     upper: np.ndarray
+    #: The same, but finite at the fixed entries too: a guess need not have its boundary values yet.
+    limits: tuple[np.ndarray, np.ndarray]
 
     @property
     def applies(self) -> np.ndarray:
@@ -31,7 +33,11 @@ class Bounds:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.lower, self.upper)
+        return np.clip(x, *self.limits)
+
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        """The sign of a change for which each entry has room."""
+        return np.where(x < self.upper, 1.0, -1.0)
 
     def reaction(self, x: np.ndarray, f: np.ndarray) -> np.ndarray:
         """The part of the residual ``f`` that the bounds balance. The rest is the projected residual."""
@@ -71,4 +77,5 @@ def bounds_of(snes: PETSc.SNES, problem: UserProblem, vectors: Vectors) -> Bound
     slack = _ROUNDING * vectors.largest(np.clip(values, lower, upper), [slice(None)])[0]
     refuse(~free & ((values < lower - slack) | (values > upper + slack)), "The boundary values are outside the bounds",
            "Change the DirichletBC there, or widen the bounds.")
-    return Bounds(np.where(free, lower, -np.inf), np.where(free, upper, np.inf))
+    limits = np.where(free, lower, np.minimum(lower, values)), np.where(free, upper, np.maximum(upper, values))
+    return Bounds(np.where(free, lower, -np.inf), np.where(free, upper, np.inf), limits)

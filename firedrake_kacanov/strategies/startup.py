@@ -67,6 +67,12 @@ def match_reference(system: System, x: np.ndarray) -> None:
     system.problem.measures.match_reference(system.operator)
 
 
+def _upward(system: System, point: Point) -> np.ndarray:
+    """One for each free entry that is no multiplier, or minus one if it is on its upper bound."""
+    bounds = system.residual.bounds
+    return system.fields.primal * (bounds.inward(point.x) if bounds else 1.0)
+
+
 def _finite_near(system: System, point: Point) -> Point:
     """``point`` or, if its residual is not finite, one next to it where no value or gradient is zero.
 
@@ -74,14 +80,14 @@ def _finite_near(system: System, point: Point) -> Point:
     """
     if point.is_finite:
         return point
-    shift = np.abs(system.vectors.noise()) * system.fields.primal * np.maximum(1e-13 * np.abs(point.x), _TINY)
+    shift = np.abs(system.vectors.noise()) * _upward(system, point) * np.maximum(1e-13 * np.abs(point.x), _TINY)
     return system.residual.at(point.x + shift)
 
 
 def _inside_domain(system: System, point: Point) -> Guess:
     """A guess with a finite residual, as like ``point`` as can be found; otherwise ``point`` itself."""
     def raised(level: float) -> Point:
-        return system.residual.at(point.x + level * system.fields.primal)
+        return system.residual.at(point.x + level * _upward(system, point))
 
     def best_level() -> Point:
         return min(map(raised, _LEVELS), key=lambda trial: trial.norm if trial.is_finite else np.inf)
