@@ -42,11 +42,11 @@ say(f"The mean error in thickness is {error:.1%}")
 
 figure, (plan, section) = plt.subplots(1, 2, figsize=(10, 3.8), width_ratios=(1, 1.3), layout="constrained")
 figure.colorbar(tricontourf(H, levels=[1e-6, *range(400, 4001, 400)], cmap="Blues", axes=plan), label="Thickness (m)")
-tricontour(balance, levels=[0], colors="k", linestyles="--", axes=plan)
+tricontour(balance, levels=[0], colors="k", axes=plan)
 kilometres = plt.FuncFormatter(lambda metres, _: f"{metres / 1e3:.0f}")
 for axis in (plan.xaxis, plan.yaxis, section.xaxis):
     axis.set_major_formatter(kilometres)
-plan.set(aspect="equal", xlabel="km", title="Snow gathers inside the dashed line")
+plan.set(aspect="equal", xlabel="km", title="Snow gathers inside the black line")
 line = np.linspace(0, side, args.cells // 2 + 1)
 points = PointEvaluator(mesh, [(distance, 0) for distance in line])
 section.plot(line, points.evaluate(Function(V).interpolate(dome)), label="Exact dome")
