@@ -143,6 +143,20 @@ def test_a_law_that_is_undefined_outside_the_bounds():
     assert fd.assemble(u * dx) == pytest.approx(2 / 15, rel=1e-3)
 
 
+@pytest.mark.parametrize("linear", [{}, option_sets.MATRIX_FREE_MULTIGRID], ids=["lu", "matrix-free"])
+def test_contact_of_one_component_of_a_vector_field(linear):
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, quadrilateral=True), 1)[-1]
+    V, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    strain = fd.sym(grad(u))
+    F = (laws.mu1(inner(strain, strain)) * inner(strain, grad(v)) + fd.div(u) * fd.div(v)) * dx(degree=2)
+    bcs = fd.DirichletBC(V, (0, -0.1), 4)
+    bounds = between(u, fd.as_vector([-1, fd.conditional(y < 1e-9, -((x - 0.5) ** 2), -1)]))
+    bounded(F, u, bcs, bounds, KACANOV | linear)
+    assert_complementary(F, u, bcs, bounds)
+    assert (values(u) == values(bounds[0])).any()
+
+
 def test_bounds_may_change_between_solves():
     F, u, bcs = quasilinear()
     solved(F, u, bcs, NEWTON)

@@ -21,7 +21,8 @@ class Penalty:
     @cached_property
     def form(self) -> ufl.Form:
         space, form = self.field.function_space(), ufl.Form([])
-        fields = firedrake.split(self.field), firedrake.TrialFunctions(space), firedrake.TestFunctions(space)
+        whole = self.field, firedrake.TrialFunction(space), firedrake.TestFunction(space)
+        fields = [firedrake.split(item) if len(space) > 1 else [item] for item in whole]
         for part, c, w, v in zip(space, *fields, strict=True):
             if part.ufl_element().family() != "Real":
                 dx = ufl.dx(domain=part.mesh(), degree=2 * int(np.max(part.ufl_element().degree())))
