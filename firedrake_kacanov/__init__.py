@@ -11,16 +11,20 @@ compatibility.check()
 from firedrake_kacanov import laws, option_sets, registration
 from firedrake_kacanov.adapter.forms import linearize
 from firedrake_kacanov.adapter.schur import ViscosityMassPC
+from firedrake_kacanov.adaptivity.estimator import estimate_error
+from firedrake_kacanov.adaptivity.loop import solve_adaptively
+from firedrake_kacanov.adaptivity.result import AdaptiveResult
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
 from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
-from firedrake_kacanov.plotting import plot_history
+from firedrake_kacanov.plotting import plot_estimates, plot_history
 from firedrake_kacanov.solver import KacanovSNES
 
 __all__ = [
-    "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning", "ViscosityMassPC",
-    "frozen", "history", "law_bounds", "laws", "linearize", "option_sets", "plot_history",
+    "AdaptiveResult", "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning",
+    "ViscosityMassPC", "estimate_error", "frozen", "history", "law_bounds", "laws", "linearize", "option_sets",
+    "plot_estimates", "plot_history", "solve_adaptively",
 ]
 
 registration.register()

@@ -1,6 +1,6 @@
 """Pictures of solves. matplotlib is imported only when one is drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -14,15 +14,8 @@ def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
 
     ``solves`` is a solver or a :class:`History`, a list of them, or a dictionary of them by label.
     """
-    try:
-        import matplotlib.pyplot as plt
-        from matplotlib.ticker import MaxNLocator
-    except ModuleNotFoundError as error:
-        raise ImportError("plot_history needs matplotlib: pip install matplotlib") from error
-    if isinstance(solves, list | tuple):
-        solves = {f"solve {number}": solve for number, solve in enumerate(solves, start=1)}
-    labelled = solves if isinstance(solves, Mapping) else {None: solves}
-    histories = {label: item if isinstance(item, History) else history(item) for label, item in labelled.items()}
+    plt = _pyplot("plot_history")
+    histories = {label: item if isinstance(item, History) else history(item) for label, item in _labelled(solves)}
 
     figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex=True, layout="constrained")
     residual, delta, decay, blend, trials, linear = axes.flat
@@ -45,9 +38,45 @@ def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
     for panel in axes[1]:
         panel.set_xlabel("Step")
     for counted in (trials.xaxis, trials.yaxis, linear.yaxis):
-        counted.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        counted.set_major_locator(plt.MaxNLocator(integer=True, min_n_ticks=1))
     if any(label is not None for label in histories):
         residual.legend()
     if filename is not None:
         figure.savefig(filename, dpi=110)
     return figure
+
+
+def plot_estimates(results: Any, filename: str | PathLike | None = None, axes: Any = None) -> Any:
+    """Plot the estimate against the number of unknowns, and return the matplotlib Figure.
+
+    ``results`` is an :class:`AdaptiveResult`, a list of them, or a dictionary of them by label. The legend gives
+    each one's rate over its finer half of the levels. ``axes`` are those to draw in, if not a new figure's.
+    """
+    axes = axes or _pyplot("plot_estimates").subplots(figsize=(5, 4), layout="constrained")[1]
+    for label, result in _labelled(results):
+        parts = [label] if label else []
+        if len(result.unknowns) > 2 and (result.estimate > 0).all():
+            finer = slice(len(result.unknowns) // 2, None)
+            rate = np.polyfit(np.log(result.unknowns[finer]), np.log(result.estimate[finer]), 1)[0]
+            parts.append(f"$N^{{{rate:.2f}}}$")
+        axes.loglog(result.unknowns, result.estimate, marker="o", label=": ".join(map(str, parts)) or "estimate")
+    axes.set(xlabel="Unknowns N", ylabel="Error estimate")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    if filename is not None:
+        axes.figure.savefig(filename, dpi=110)
+    return axes.figure
+
+
+def _pyplot(user: str) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ModuleNotFoundError as error:
+        raise ImportError(f"{user} needs matplotlib: pip install matplotlib") from error
+    return plt
+
+
+def _labelled(items: Any) -> Iterable[tuple[Any, Any]]:
+    if isinstance(items, list | tuple):
+        return [(f"solve {number}", item) for number, item in enumerate(items, start=1)]
+    return items.items() if isinstance(items, Mapping) else [(None, items)]

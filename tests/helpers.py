@@ -36,6 +36,14 @@ def quasilinear(mesh=None, law=laws.mu1, load=10.0, boundary=0.0, degree=1):
     return F, u, [fd.DirichletBC(u.function_space(), boundary, "on_boundary")]
 
 
+def two_materials():
+    """The unit square with its left half marked 1 and its right half 2."""
+    mesh = fd.UnitSquareMesh(6, 6)
+    x, cells = fd.SpatialCoordinate(mesh)[0], fd.FunctionSpace(mesh, "DG", 0)
+    halves = [fd.Function(cells).interpolate(fd.conditional(side, 1, 0)) for side in (x < 0.5, x > 0.5)]
+    return fd.RelabeledMesh(mesh, halves, [1, 2])
+
+
 def make_solver(F, u, bcs, options, problem=None, **arguments):
     problem = fd.NonlinearVariationalProblem(F, u, bcs, **(problem or {}))
     return fd.NonlinearVariationalSolver(problem, solver_parameters=options, **arguments)

@@ -3,9 +3,13 @@
 import runpy
 import sys
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 import pytest
-from helpers import ROOT, python
+from helpers import KACANOV, ROOT, python
+
+from benchmarks import problems
+from firedrake_kacanov import laws
 
 
 @pytest.fixture
@@ -46,6 +50,21 @@ def test_heat(example):
 def test_l_shape(example, tmp_path):
     _, output = example("l_shape", "--cells", 8)
     assert output.count("Prediction-correction") == len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_adaptive_l_shape(example):
+    result, _ = example("adaptive_l_shape")
+    assert -1.69461 < result["energy"] < -1.694487
+
+
+def test_adaptive_bingham(example):
+    result, _ = example("adaptive_bingham", "--unknowns", 8000)
+    cavity = problems.cavity(lambda s: laws.bingham(s, 1.0, 5.0, 1e-3), fd.UnitSquareMesh(48, 48))
+    cavity.solver(KACANOV).solve()
+    velocity = cavity.u.subfunctions[0]
+    stress = 2 * result["viscosity"](velocity) * fd.sym(fd.grad(velocity))
+    plug_area = fd.assemble(fd.conditional(fd.inner(stress, stress) / 2 < 25, 1, 0) * fd.dx(degree=4))
+    assert result["plug_area"] == pytest.approx(plug_area, rel=0.02)
 
 
 def test_large_multigrid(tmp_path):

@@ -123,6 +123,7 @@ def test_versions_agree():
     ("linearization", {"linearization", "ufl"}),
     ("adapter", {"adapter", "linearization", "ufl", "firedrake", "petsc4py"}),
     ("snes", {"snes", "adapter", "linearization", "steps", "history", "petsc4py"}),
+    ("adaptivity", {"adaptivity", "adapter", "linearization", "option_sets", "ufl", "firedrake"}),
     ("strategies", {"strategies", "snes", "adapter", "linearization", "steps", "history"}),
 ])
 def test_imports_run_one_way(layer, allowed):

@@ -1,0 +1,1 @@
+"""Adaptive refinement: estimate, mark, refine and solve."""

@@ -1,0 +1,194 @@
+"""``solve_adaptively``."""
+
+import firedrake as fd
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from firedrake import Constant, div, ds, dx, grad, inner
+from firedrake.mg.utils import get_level, has_level
+from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, solved, two_materials, values
+
+from benchmarks import adaptive, problems
+from firedrake_kacanov import estimate_error, laws, option_sets, plot_estimates, solve_adaptively
+
+
+def corner(mesh):
+    """r^(2/3) sin(2 theta / 3), with the angle's jump in the missing quarter."""
+    x, y = fd.SpatialCoordinate(mesh)
+    return (x * x + y * y) ** (1 / 3) * fd.sin(2 / 3 * (fd.atan2(-x - y, y - x) + 3 * np.pi / 4))
+
+
+def flux(w):
+    return laws.mu1(inner(grad(w), grad(w))) * grad(w)
+
+
+def rate(unknowns, errors):
+    half = len(errors) // 2
+    return np.polyfit(np.log(unknowns[half:]), np.log(errors[half:]), 1)[0]
+
+
+def assert_solves_its_problem(result):
+    """Newton's method on the final mesh, from zero."""
+    problem, found = result.problem, values(result.solution)
+    solved(problem.F, problem.u.assign(0), problem.bcs, NEWTON)
+    assert_close(found, values(problem.u), 1e-6)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_optimal_rates_for_a_singular_solution(degree):
+    u, v = scalar(mesh := adaptive.l_shape(2), degree)
+    F = (inner(flux(u), grad(v)) + div(flux(corner(mesh))) * v) * dx(degree=4)
+    errors = {}
+
+    def recording(problem):
+        error = grad(problem.u - corner(problem.u.function_space().mesh()))
+        errors[problem.u.function_space().dim()] = np.sqrt(fd.assemble(inner(error, error) * dx(degree=8)))
+        return estimate_error(problem)
+
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(u.function_space(), corner(mesh), "on_boundary"))
+    result = solve_adaptively(problem, max_unknowns=8000, indicator=recording)
+    error = np.array([errors[size] for size in result.unknowns])
+    # Uniform refinement gives -1/3 for both.
+    assert rate(result.unknowns, error) < -0.95 * degree / 2
+    assert (result.estimate / error).max() < 2 * (result.estimate / error).min()
+    assert result.steps[1:-1].max() <= 3 and result.steps.max() <= 7
+
+
+def test_the_problem_and_its_mesh_are_left_unchanged():
+    F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)[-1])
+    problem, place = fd.NonlinearVariationalProblem(F, u.assign(0.5), bcs), get_level(u.function_space().mesh())
+    first, second = (solve_adaptively(problem, max_unknowns=300) for _ in range(2))
+    assert (values(u) == 0.5).all() and get_level(u.function_space().mesh()) == place and len(place[0]) == 2
+    assert (first.unknowns == second.unknowns).all()
+    assert_solves_its_problem(first)
+    assert solved(F, u, bcs, NEWTON | option_sets.MULTIGRID).snes.getConvergedReason() > 0
+
+
+def test_a_mesh_that_was_in_no_hierarchy_is_in_none_afterwards():
+    F, u, bcs = quasilinear()
+    solve_adaptively(fd.NonlinearVariationalProblem(F, u, bcs), max_unknowns=300)
+    assert not has_level(u.function_space().mesh()) and (u.function_space() * u.function_space()).dim() == 162
+
+
+def test_markers_coefficients_and_expressions_follow_a_mesh_that_was_moved():
+    mesh = two_materials()
+    mesh.coordinates.dat.data[:, 0] *= 2
+    (u, v), (x, y) = scalar(mesh), fd.SpatialCoordinate(mesh)
+    k = fd.Function(u.function_space()).interpolate(1 + y)
+    F = (k * inner(flux(u), grad(v)) * dx(1) + 9 * inner(grad(u), grad(v)) * dx(2) - fd.sin(9 * x) * v * dx(degree=4)
+         + (u - 1) * v * ds(2))
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(u.function_space(), fd.sin(7 * y), 1))
+    result = solve_adaptively(problem, max_unknowns=1500)
+    (w, v), (x, y) = scalar(result.mesh), fd.SpatialCoordinate(result.mesh)
+    afresh = ((fd.conditional(x < 1, (1 + y) * inner(flux(w), grad(v)), 9 * inner(grad(w), grad(v)))
+               - fd.sin(9 * x) * v) * dx(degree=4) + (w - 1) * v * ds(2))
+    solved(afresh, w, fd.DirichletBC(w.function_space(), fd.sin(7 * y), 1), NEWTON)
+    assert fd.assemble(1 * dx(result.mesh)) == pytest.approx(2) and len(result.unknowns) > 3
+    assert_close(values(result.solution), values(w), 1e-6)
+
+
+@pytest.mark.parametrize("limit", [81, 90, 130, 333, 1000])
+def test_the_size_never_passes_its_limit(limit):
+    result = solve_adaptively(fd.NonlinearVariationalProblem(*quasilinear()), max_unknowns=limit)
+    assert 0.7 * limit < result.unknowns[-1] == result.solution.function_space().dim() <= limit
+    assert not result.reached_tolerance
+    assert_solves_its_problem(result)
+
+
+def test_it_stops_at_a_tolerance_and_reports_each_level(capfd):
+    problem = fd.NonlinearVariationalProblem(*quasilinear())
+    result = solve_adaptively(problem, tolerance=0.8, monitor=True)
+    assert result.reached_tolerance and result.estimate[-1] <= 0.8 < result.estimate[:-1].min()
+    assert result.estimate[-1] == pytest.approx(estimate_error(result.problem).dat.norm)
+    assert capfd.readouterr().out.count("Level") == len(result.steps)
+    assert not solve_adaptively(problem, tolerance=0.8, max_unknowns=100).reached_tolerance
+    (line,) = plot_estimates(result).axes[0].lines
+    assert (line.get_xdata() == result.unknowns).all() and (line.get_ydata() == result.estimate).all()
+    plt.close("all")
+
+
+def test_a_vector_field_on_tetrahedra():
+    V = fd.VectorFunctionSpace(fd.UnitCubeMesh(2, 2, 2), "CG", 1)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    F = inner(flux(u), grad(v)) * dx - v[2] * ds(2)
+    result = solve_adaptively(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, 3)), max_unknowns=3000)
+    assert result.estimate[-1] < 0.6 * result.estimate[0]
+    assert_solves_its_problem(result)
+
+
+def test_an_indicator_of_ones_own_serves_a_space_that_the_estimator_refuses():
+    u, v = scalar(family="DG")
+
+    def near_the_left(problem):
+        mesh = problem.u.function_space().mesh()
+        return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+            fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.25, fd.CellVolume(mesh), 0))
+
+    problem = fd.NonlinearVariationalProblem((u + u**3 - 2) * v * dx, u)
+    with pytest.raises(NotImplementedError, match="Discontinuous Lagrange.*indicator="):
+        solve_adaptively(problem, max_unknowns=2000)
+    result = solve_adaptively(problem, max_unknowns=2000, indicator=near_the_left)
+    assert values(result.solution) == pytest.approx(1)
+    x = result.mesh.coordinates.dat.data_ro[:, 0]
+    assert (x < 0.25).sum() > 5 * (x > 0.75).sum()
+
+
+@pytest.mark.parametrize("options", [NEWTON, {"snes_type": "kacanov", "snes_kacanov_damping": "taylor"}, option_sets.GAMG,
+                                     option_sets.MATRIX_FREE_MULTIGRID], ids=["newton", "taylor", "gamg", "matrix-free"])
+def test_other_solver_parameters(options):
+    problem = fd.NonlinearVariationalProblem(*quasilinear())
+    assert_solves_its_problem(solve_adaptively(problem, max_unknowns=500, solver_parameters=options))
+
+
+def test_a_solve_that_fails_is_an_error():
+    problem = fd.NonlinearVariationalProblem(*quasilinear(load=np.nan))
+    with pytest.raises(fd.ConvergenceError):
+        solve_adaptively(problem, max_unknowns=500)
+
+
+def test_an_exact_solution_needs_no_refinement():
+    F, u, bcs = quasilinear(load=0.0, boundary=Constant(0))
+    assert list(solve_adaptively(fd.NonlinearVariationalProblem(F, u, bcs), max_unknowns=500).unknowns) == [81]
+
+
+@pytest.mark.parametrize("arguments, error, message", [
+    ({}, ValueError, "give max_unknowns, tolerance"), ({"max_unknowns": 10}, ValueError, "has 81 already"),
+    ({"tolerance": 0}, ValueError, "positive"), ({"tolerance": 1, "fraction": 2}, ValueError, "fraction"),
+    ({"tolerance": 1, "bounds": None}, TypeError, "does not take bounds"),
+])
+def test_bad_arguments_are_named(arguments, error, message):
+    with pytest.raises(error, match=message):
+        solve_adaptively(fd.NonlinearVariationalProblem(*quasilinear()), **arguments)
+
+
+@pytest.mark.parametrize("make, named", [
+    (lambda: fd.UnitSquareMesh(3, 3, quadrilateral=True), "quadrilateral"),
+    (lambda: fd.PeriodicUnitSquareMesh(3, 3, direction="x"), "periodic"),
+])
+def test_a_mesh_that_cannot_be_refined_is_refused(make, named):
+    with pytest.raises(NotImplementedError, match=named):
+        solve_adaptively(fd.NonlinearVariationalProblem(*quasilinear(make())), max_unknowns=500)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return results_of("adaptive_runs.py")
+
+
+@pytest.mark.parametrize("solver", ["lu", "mg"])
+def test_the_l_shape_beats_a_uniform_mesh_of_thirty_times_the_size_on_one_and_two_ranks(results, solver):
+    for result in results:
+        assert result[solver]["unknowns"] <= 6000
+        assert -1.69461 < result[solver]["quantity"] < -1.694487
+
+
+def test_stokes_flow_agrees_with_newton_on_a_fine_mesh_on_one_and_two_ranks(results):
+    cavity = problems.cavity(laws.mu1, fd.UnitSquareMesh(32, 32))
+    cavity.solver(NEWTON).solve()
+    for result in results:
+        assert result["flow"]["quantity"] == pytest.approx(fd.assemble(cavity.u.subfunctions[0] ** 2 * dx), rel=1e-3)
+
+
+def test_an_error_is_raised_on_every_rank(results):
+    first, second = results[1]["errors"]
+    assert first == second and "DG0" in first
