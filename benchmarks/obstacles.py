@@ -3,17 +3,20 @@
 import argparse
 import time
 from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import conditional, dx, grad, inner, sqrt
+from firedrake.mg.utils import get_level
 
 from benchmarks import problems
 from benchmarks.peers import parse
 from firedrake_kacanov import laws, option_sets
 
 Bounded = tuple[problems.Problem, tuple[fd.Function, fd.Function]]
+PEER = {"snes_type": "vinewtonrsls", "snes_max_it": 999}
 
 
 def between(u: fd.Function, lower: Any = -np.inf, upper: Any = np.inf) -> tuple[fd.Function, fd.Function]:
@@ -62,16 +65,30 @@ def timed(case: Bounded, options: dict) -> tuple[float, Any]:
     return time.perf_counter() - start, solver.snes
 
 
+def nested_by_hand(cases: list[Bounded], options: dict) -> float:
+    """The seconds for a loop over the meshes of a hierarchy, each from the solution below and to the same residual."""
+    start = time.perf_counter()
+    for number, (problem, bounds) in enumerate(cases):
+        problem.reset()
+        if number:
+            fd.prolong(cases[number - 1][0].u, problem.u)
+        # A prolonged guess has a residual some thousand times below that of the zero guess.
+        tolerance = {"snes_rtol": 1e-5 if problem is cases[-1][0] else 1e-2}
+        problem.solver(options | tolerance).solve(bounds=bounds)
+    return time.perf_counter() - start
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--refinements", type=int, default=6, help="of 8 cells a side")
     parser.add_argument("--repeats", type=int, default=1)
     arguments = parse(parser)
-    small, large = (ball(ball_mesh(8 * 2**levels, levels)) for levels in (4, arguments.refinements))
+    cases = [ball(mesh) for mesh in get_level(ball_mesh(8 * 2**arguments.refinements, arguments.refinements))[0]]
+    small, large = ball(ball_mesh(128, 4)), cases[-1]
     linear = {"lu": {}, "cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},
               **{f"{name} {rtol}": {"ksp_type": "cg", "pc_type": name, "ksp_rtol": rtol}
                  for name, rtol in product(("gamg", "icc"), (1e-1, 1e-2, 1e-4))}}
-    peers = {f"{name}, {search}": {"snes_type": "vinewtonrsls", "snes_linesearch_type": search, "snes_max_it": 999} | options
+    peers = {f"{name}, {search}": PEER | {"snes_linesearch_type": search} | options
              for (name, options), search in product(linear.items(), ("basic", "bt"))}
     ours = {"snes_type": "kacanov"} | option_sets.GRID_SEQUENCING
     for options in (ours, peers["lu, basic"]):
@@ -81,9 +98,11 @@ def main() -> None:
     best = list({name.split()[0]: name for name in reversed(ranked)}.values())
     for name in sorted(best, key=ranked.index)[:3]:
         rounds = [(timed(large, ours), timed(large, peers[name])) for _ in range(arguments.repeats)]
-        (seconds, snes), (peer_seconds, peer) = (min(runs, key=lambda run: run[0]) for runs in zip(*rounds, strict=True))
+        (seconds, snes), (peer_seconds, peer) = (min(runs, key=itemgetter(0)) for runs in zip(*rounds, strict=True))
+        nested = min(nested_by_hand(cases[2:], peers[name]) for _ in range(arguments.repeats))
         print(f"{seconds:.1f} s and {snes.getIterationNumber()} steps against {peer_seconds:.1f} s and "
-              f"{peer.getIterationNumber()} with {name}: {seconds / peer_seconds:.3f}", flush=True)
+              f"{peer.getIterationNumber()} with {name}: {seconds / peer_seconds:.3f}. "
+              f"Nested by hand, {nested:.1f} s: {seconds / nested:.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,8 @@ x = SpatialCoordinate(mesh)
 
 # The dome, and the divergence of its flux. Beyond the margin the ice would melt as fast as it does there.
 s = variable(min_value(max_value(sqrt(dot(x, x)) / radius, 1e-9), 1 - 1e-9))
-dome = height * abs(((n + 1) * s - 1 + n * (1 - s) ** (1 + 1 / n) - n * s ** (1 + 1 / n)) / (n - 1)) ** (n / (2 * n + 2))
+profile = ((n + 1) * s - 1 + n * (1 - s) ** (1 + 1 / n) - n * s ** (1 + 1 / n)) / (n - 1)
+dome = height * abs(profile) ** (n / (2 * n + 2))
 flux = Gamma * height ** (2 * n + 2) * (n / (2 * n - 2) / radius * (s ** (1 / n) + (1 - s) ** (1 / n) - 1)) ** n
 balance = Function(V).interpolate((flux / s + diff(flux, s)) / radius)
 

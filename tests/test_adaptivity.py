@@ -133,8 +133,10 @@ def test_an_indicator_of_ones_own_serves_a_space_that_the_estimator_refuses():
     assert (x < 0.25).sum() > 5 * (x > 0.75).sum()
 
 
-@pytest.mark.parametrize("options", [NEWTON, {"snes_type": "kacanov", "snes_kacanov_damping": "taylor"}, option_sets.GAMG,
-                                     option_sets.MATRIX_FREE_MULTIGRID], ids=["newton", "taylor", "gamg", "matrix-free"])
+@pytest.mark.parametrize("options", [
+    NEWTON, {"snes_type": "kacanov", "snes_kacanov_damping": "taylor"}, option_sets.GAMG,
+    option_sets.MATRIX_FREE_MULTIGRID,
+], ids=["newton", "taylor", "gamg", "matrix-free"])
 def test_other_solver_parameters(options):
     problem = fd.NonlinearVariationalProblem(*quasilinear())
     assert_solves_its_problem(solve_adaptively(problem, max_unknowns=500, solver_parameters=options))

@@ -187,7 +187,8 @@ def test_a_solution_that_lies_on_its_bound_everywhere():
 
 @pytest.mark.parametrize("load, limits", [(1.0, (0, np.inf)), (-1.0, (-np.inf, 0))])
 def test_a_guess_on_its_bound_where_the_law_is_singular(load, limits):
-    F, u, bcs = quasilinear(fd.UnitSquareMesh(8, 8, diagonal="crossed"), lambda t: laws.power_law(t, Constant(1.5)), load)
+    mesh = fd.UnitSquareMesh(8, 8, diagonal="crossed")
+    F, u, bcs = quasilinear(mesh, lambda t: laws.power_law(t, Constant(1.5)), load)
     bounded(F, u, bcs, bounds := between(u, *limits))
     assert_complementary(F, u, bcs, bounds)
 

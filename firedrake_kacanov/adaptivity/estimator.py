@@ -1,7 +1,7 @@
 """The residual error estimator, derived from F."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NoReturn
 
 import firedrake
@@ -47,7 +47,7 @@ class Estimator:
         ends = np.cumsum([0, *field_sizes(u)]).tolist()
         self._fields = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         degree = max(field.ufl_element().degree() for field in u.subfunctions)
-        self._dx, self._ds, self._dS = (measure(domain=mesh, degree=2 * degree + 2) for measure in (ufl.dx, ufl.ds, ufl.dS))
+        self._dx, self._ds, self._dS = (ufl.Measure(name, mesh)(degree=2 * degree + 2) for name in ("dx", "ds", "dS"))
         self._inside = cache(self._indicator)
         self._F = expand_derivatives(problem.F)
         _check_terms(self._F)
@@ -91,8 +91,7 @@ class Estimator:
         values = []
         for number, field in enumerate(self._fields):
             components = self._fields[0] if number in self._multipliers else field
-            values.append(self._summed(operator, "cell", lambda integrand, _, components=components:  # type: ignore[misc]
-                                       strong_form.diffusivity(integrand, operator.arguments(), components)))
+            values.append(self._summed(operator, "cell", partial(strong_form.diffusivity, components=components)))
             if isinstance(ufl.as_ufl(values[-1]), ufl.classes.Zero):
                 _refuse(f"field {number}, whose equation has no diffusion term")
         return ufl.as_vector(values)
@@ -118,16 +117,16 @@ class Estimator:
                 interior += ufl.min_value(weight("+"), weight("-")) * is_free("+") * jump[i] ** 2
         return cell * w * self._dx + boundary * w * self._ds + interior * ufl.avg(h * w) * self._dS
 
-    def _summed(self, form: ufl.Form, kind: str, read: Callable[[Any, Any], Any]) -> Any:
+    def _summed(self, form: ufl.Form, kind: str, read: Callable[..., Any]) -> Any:
         """What ``read`` finds in the integrals of one kind, each on its own subdomains."""
-        test = form.arguments()[0]
-        total = read(ufl.classes.Zero(), test)
+        total = read(ufl.classes.Zero(), *form.arguments())
         for integral in form.integrals_by_type(kind):
-            value = read(integral.integrand(), test)
+            value = read(integral.integrand(), *form.arguments())
             for subdomain in subdomains_of(integral):
                 if subdomain != "everywhere":
                     inside = self._inside("cell" if kind == "cell" else "facet", (subdomain,))
-                    total += ufl.conditional((inside("+") if kind == "interior_facet" else inside) > 0.5, value, 0 * value)
+                    inside = inside("+") if kind == "interior_facet" else inside
+                    total += ufl.conditional(inside > 0.5, value, 0 * value)
                 else:
                     total += value
         return total

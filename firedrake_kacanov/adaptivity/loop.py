@@ -97,7 +97,9 @@ class _Level:
         self._estimate()
         if before is None:
             self._first_norm = norm
-        elif norm < self._first_norm / 2 and self._norm(before - self.indicator.dat.data_ro) <= _SETTLED * self.estimate:
+            return
+        change = self._norm(before - self.indicator.dat.data_ro)
+        if norm < self._first_norm / 2 and change <= _SETTLED * self.estimate:
             snes.setConvergedReason(snes.ConvergedReason.CONVERGED_ITS)
             self.is_solved = False
 

@@ -30,11 +30,11 @@ def flux(integrand: c.Expr, test: c.Argument) -> c.Expr:
     return ufl.as_matrix([entries[row:row + shape[-1]] for row in range(0, len(entries), shape[-1])])
 
 
-def diffusivity(integrand: c.Expr, arguments: tuple[c.Argument, ...], components: slice) -> c.Expr:
+def diffusivity(integrand: c.Expr, test: c.Argument, trial: c.Argument, components: slice) -> c.Expr:
     """mu in an operator's integrand mu grad(w) : grad(v); for a tensor, its mean diagonal entry on ``components``."""
-    shape = c.Grad(arguments[0]).ufl_shape
+    shape = c.Grad(test).ufl_shape
     units = _units(shape)[components.start * shape[-1]:components.stop * shape[-1]]
-    return sum(_at(integrand, list(arguments), None, unit) for unit in units) / len(units)
+    return sum(_at(integrand, [test, trial], None, unit) for unit in units) / len(units)
 
 
 def _units(shape: tuple[int, ...]) -> list[c.Expr]:

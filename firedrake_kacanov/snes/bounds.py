@@ -66,8 +66,8 @@ def bounds_of(snes: PETSc.SNES, problem: UserProblem, vectors: Vectors) -> Bound
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         if count := int(vectors.sum([wrong.sum()])[0]):
-            raise ValueError(f"{fault} at {count} of the unknowns, such as one {problem.describe_largest(wrong * 1.0)}. "
-                             f"{remedy}")
+            place = problem.describe_largest(wrong * 1.0)
+            raise ValueError(f"{fault} at {count} of the unknowns, such as one {place}. {remedy}")
 
     no_bound = "Where there is no bound, use -numpy.inf for the lower and numpy.inf for the upper."
     refuse(np.isnan(lower) | np.isnan(upper), "A bound is NaN", no_bound)

@@ -38,7 +38,7 @@ class Checks:
         return entries(vectors.direction)
 
     def _landed(self, line: ResidualLine, delta: float) -> Point:
-        """A short step leaves entries just off the bound that they are heading for. Put them on it if that is downhill."""
+        """A short step leaves entries just off the bound that they head for. Put them on it if that is downhill."""
         end, residual = line.point(delta), self._residual
         if not residual.bounds or delta >= 1:
             return end

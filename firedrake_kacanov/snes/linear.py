@@ -124,7 +124,8 @@ class LinearSolver:
 
     def _held_diagonal(self) -> np.ndarray:
         size = np.abs(self.diagonal())
-        return np.where(size > 0, size, self._vectors.largest(size * self._problem.fields.free, [slice(None)])[0] or 1.0)
+        largest = self._vectors.largest(size * self._problem.fields.free, [slice(None)])[0]
+        return np.where(size > 0, size, largest or 1.0)
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """The operator times ``vector``."""

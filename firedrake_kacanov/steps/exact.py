@@ -46,7 +46,8 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
 def runs_away(line: Line, delta: float) -> bool:
     """Whether the search ended at ``delta`` only because it could go no further downhill."""
     left = line.slope(delta) / line.initial_slope
-    return delta < line.longest and not line.has_turned and ((delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5))
+    is_still_falling = (delta > 1 and left >= 1) or (delta > 1e100 and left > 0.5)
+    return is_still_falling and delta < line.longest and not line.has_turned
 
 
 def crosses_a_ridge(line: Line, delta: float, is_convex: bool) -> bool:
