@@ -13,7 +13,7 @@ from firedrake.mg.utils import get_level
 
 from benchmarks import problems
 from benchmarks.peers import parse
-from firedrake_kacanov import laws, option_sets
+from firedrake_kacanov import history, laws, option_sets
 
 Bounded = tuple[problems.Problem, tuple[fd.Function, fd.Function]]
 PEER = {"snes_type": "vinewtonrsls", "snes_max_it": 999}
@@ -65,15 +65,14 @@ def timed(case: Bounded, options: dict) -> tuple[float, Any]:
     return time.perf_counter() - start, solver.snes
 
 
-def nested_by_hand(cases: list[Bounded], options: dict) -> float:
-    """The seconds for a loop over the meshes of a hierarchy, each from the solution below and to the same residual."""
+def nested_by_hand(cases: list[Bounded], options: dict, residual: float) -> float:
+    """The seconds for a loop over the meshes of a hierarchy, each from the solution below, to this last residual."""
     start = time.perf_counter()
     for number, (problem, bounds) in enumerate(cases):
         problem.reset()
         if number:
             fd.prolong(cases[number - 1][0].u, problem.u)
-        # A prolonged guess has a residual some thousand times below that of the zero guess.
-        tolerance = {"snes_rtol": 1e-5 if problem is cases[-1][0] else 1e-2}
+        tolerance = {"snes_rtol": 0.0, "snes_atol": residual} if problem is cases[-1][0] else {"snes_rtol": 1e-2}
         problem.solver(options | tolerance).solve(bounds=bounds)
     return time.perf_counter() - start
 
@@ -83,7 +82,8 @@ def main() -> None:
     parser.add_argument("--refinements", type=int, default=6, help="of 8 cells a side")
     parser.add_argument("--repeats", type=int, default=1)
     arguments = parse(parser)
-    cases = [ball(mesh) for mesh in get_level(ball_mesh(8 * 2**arguments.refinements, arguments.refinements))[0]]
+    finest = ball_mesh(8 * 2**arguments.refinements, arguments.refinements)
+    cases = [ball(mesh) for mesh in get_level(finest)[0]]
     small, large = ball(ball_mesh(128, 4)), cases[-1]
     linear = {"lu": {}, "cholesky": {"ksp_type": "preonly", "pc_type": "cholesky"},
               **{f"{name} {rtol}": {"ksp_type": "cg", "pc_type": name, "ksp_rtol": rtol}
@@ -99,7 +99,8 @@ def main() -> None:
     for name in sorted(best, key=ranked.index)[:3]:
         rounds = [(timed(large, ours), timed(large, peers[name])) for _ in range(arguments.repeats)]
         (seconds, snes), (peer_seconds, peer) = (min(runs, key=itemgetter(0)) for runs in zip(*rounds, strict=True))
-        nested = min(nested_by_hand(cases[2:], peers[name]) for _ in range(arguments.repeats))
+        residual = 1e-8 * history(snes).initial_residual
+        nested = min(nested_by_hand(cases[2:], peers[name], residual) for _ in range(arguments.repeats))
         print(f"{seconds:.1f} s and {snes.getIterationNumber()} steps against {peer_seconds:.1f} s and "
               f"{peer.getIterationNumber()} with {name}: {seconds / peer_seconds:.3f}. "
               f"Nested by hand, {nested:.1f} s: {seconds / nested:.2f}", flush=True)
