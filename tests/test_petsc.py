@@ -6,7 +6,7 @@ import signal
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import dx, grad, inner
+from firedrake import dx
 from firedrake.petsc import PETSc
 from helpers import (
     KACANOV,
@@ -19,7 +19,6 @@ from helpers import (
     make_solver,
     python,
     quasilinear,
-    scalar,
     solved,
     values,
 )
