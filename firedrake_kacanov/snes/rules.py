@@ -60,7 +60,8 @@ class StepRule:
             required = paper_decay(options.theta, options.alpha, options.lipschitz, norm_squared)
         else:
             required = unit_free_decay(options.theta, line.initial_slope)
-        return Acceptance(required, *(min(delta, line.longest) for delta in options.delta_range), options.sigma)
+        shortest, longest = (min(delta, line.longest) for delta in options.delta_range)
+        return Acceptance(required, shortest, longest, options.sigma)
 
     def _curvature(self, line: ResidualLine) -> float:
         """<F'(u) rho, rho>."""
