@@ -5,19 +5,21 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
-from helpers import ROOT
+from helpers import ROOT, python
 
 from firedrake_kacanov import laws, option_sets
 from firedrake_kacanov.snes.options import Options, as_text
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.stem != "index")]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 
 
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page) and page != TUTORIAL],
+                         ids=lambda page: page.name)
 def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -26,6 +28,20 @@ def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
         exec(code, names)
     plt.close("all")
     assert names["assemble"](names["F"], bcs=names["bcs"]).dat.norm < 1e-7
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_tutorial_is_a_script_that_does_what_it_says(tmp_path, ranks):
+    # A Newton step from the answer does not move it.
+    check = """
+found = u.copy(deepcopy=True)
+solve(F == 0, u, bcs, solver_parameters={"snes_max_it": 1, "snes_convergence_test": "skip"})
+assert errornorm(u, found) < 1e-7 * norm(u)
+"""
+    (tmp_path / "valley.py").write_text("\n".join([*snippets(TUTORIAL), check]))
+    output = python("valley.py", ranks=ranks, cwd=tmp_path).stdout
+    assert "DIVERGED_F" in output and "frozen: " in output and "66177 unknowns" in output
+    assert ranks == 2 or ((tmp_path / "valley.png").exists() and "SPEED m a year" in output)
 
 
 def test_the_options_page_matches_the_code():

@@ -20,10 +20,10 @@ _SOFTENING, _STIFFENING = 0.9, 1.001
 
 
 class LocalSecant:
-    """Scales F' - A so that each place heads for the flux that the last linear solve balanced.
+    """The field w for which A + w (F' - A) is the law's secant from its present flux to the flux q.
 
-    That flux carries the load, and so is nearer the truth than the law's flux at the iterate.
-    The two agree at the solution, where the field is one and the step is Newton's.
+    q = mu g + T dg is the flux of the last linear solve, with the operator T. It is in equilibrium with the load,
+    so it is usually nearer the true flux than mu g is. The two agree at the solution, where w = 1.
     """
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, known: Linearization, weights: Weights) -> None:

@@ -35,7 +35,7 @@ STEP_NOT_FINITE = Failure(
 OPERATOR_NOT_FINITE = Failure(
     Reason.DIVERGED_LINEAR_SOLVE, "operator not finite",
     "The operator has NaN or infinite entries at this iterate.",
-    "Regularise the law, or start where its coefficient is finite.",
+    "Regularise the law, as in (epsilon**2 + t)**q for t**q, or start where its coefficient is finite.",
 )
 OPERATOR_SINGULAR = Failure(
     Reason.DIVERGED_LINEAR_SOLVE, "operator singular",
@@ -93,7 +93,7 @@ NOT_CONVEX = Failure(
 
 def homotopy_stopped(tau: float) -> Failure:
     return Failure(Reason.DIVERGED_LINE_SEARCH, f"stopped at {tau:.3g} of the data",
-                   f"No solution was found beyond {tau:.3g} of the way from the guess's data to the problem's.",
+                   f"With the load and boundary values ramped from 0 to 1, no solution was found beyond {tau:.3g}.",
                    "Check that a solution exists for this load; the branch of solutions may turn back here.")
 
 

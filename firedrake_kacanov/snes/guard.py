@@ -1,4 +1,4 @@
-"""Limits on a step to the slope's root, where that root may be no minimum of anything."""
+"""Limits on a step to the slope's root, for problems in which that root need not minimise an energy."""
 
 from firedrake_kacanov.snes.options import Options
 from firedrake_kacanov.snes.residual import ResidualLine
@@ -22,7 +22,7 @@ class Guard:
         self._safeguard.note(norm)
 
     def choose(self, line: ResidualLine, rule: Rule, has_energy: bool) -> float | None:
-        # Along the residual, a root beyond the full step is no minimum of anything.
+        # The slope <F(t), F(0)> belongs to no energy, so a root beyond the full step is not followed.
         delta = self._full_step if line.test is line.start.f and line.slope(1.0) > 0 else rule(line)
         if delta and runs_away(line, delta):
             self.is_unbounded |= has_energy

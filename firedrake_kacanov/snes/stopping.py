@@ -1,4 +1,4 @@
-"""PETSc's convergence test, and the checks that keep it from passing on a false premise."""
+"""PETSc's convergence test, and the checks that keep it from passing an unsolved problem."""
 
 import math
 
@@ -14,9 +14,9 @@ from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
 _DEFAULT_STOL = 1e-8
 # A residual at rounding is at most this share of what a change of u by a tenth does to F.
 _BALANCED = 1e-4
-# The error allowed in a field, over snes_rtol: a residual falls further than the error that it stands for.
+# A field's allowed relative error is this times snes_rtol, as the error falls more slowly than the residual.
 _ERROR_PER_RTOL = 100.0
-# An error this many times the allowed one shows that the residual says nothing, and snes_rtol then bounds the error.
+# After an error this many times the allowed one, |F| is a poor guide, and snes_rtol bounds the error itself.
 _GROSS_EXCESS = 1e3
 
 

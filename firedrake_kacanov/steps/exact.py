@@ -85,7 +85,7 @@ def _next_trial(line: Line, tried: list[float], short: float, long: float) -> fl
         # One point cannot tell a steep law from a bad scale; two can.
         nearest = long / stride ** (1 if len(tried) == 1 else 16)
         return max(guess, nearest) if guess < 0.999 * long else long / stride**0.5
-    # Interpolation that keeps landing on one side is creeping.
+    # Interpolation that lands on one side of the root three times converges slowly, so bisect.
     creeping = len(tried) > 3 and len({t <= short for t in tried[-3:]}) == 1
     if not short < guess < long:
         guess = _power_law_root(line, [short, long])

@@ -1,4 +1,4 @@
-"""Whether a strategy is still getting anywhere."""
+"""Whether a strategy has stalled."""
 
 import math
 
@@ -13,7 +13,7 @@ _DIVERGENCE = 1e4
 class Progress:
     """Counts the steps since the residual or the correction reached a new low.
 
-    Either will do: rounding in a few large rows can hide the first, and a moving front the second.
+    Both are watched: rounding in a few large rows can keep the residual up, and a moving front the correction.
     """
 
     def __init__(self) -> None:

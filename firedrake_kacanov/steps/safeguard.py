@@ -12,7 +12,7 @@ class ResidualSafeguard:
     """Keep |F| below (1 + eta_k) times the largest of its last few values.
 
     A Kačanov direction need not lower the residual, so a strict decrease cannot be demanded. The
-    allowances eta_k have a finite sum, so the residuals stay bounded and a rise must soon be repaid.
+    allowances eta_k have a finite sum, so the residuals stay bounded.
     """
 
     def __init__(self) -> None:

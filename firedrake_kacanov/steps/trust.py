@@ -8,7 +8,8 @@ _LEAST_DOUBT, _FIRST_DOUBT = 0.02, 0.1
 class Trust:
     """The weight lambda of (1 - lambda) A + lambda F', moved by how well steps match their model.
 
-    A cold solve takes one step with A alone. After any such step F' is given a chance.
+    Unless the guess is warm, the first step has lambda = 0. After that, a short step triples 1 - lambda and a long
+    one divides it by four.
     """
 
     def __init__(self, warm: bool) -> None:

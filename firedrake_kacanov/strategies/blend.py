@@ -17,12 +17,12 @@ from firedrake_kacanov.strategies.pseudo_transient import PseudoTransient
 from firedrake_kacanov.strategies.tangent import Tangent
 
 # A step this short says that the operator is too soft somewhere by as large a factor.
-_HOPELESS_DELTA = 1e-3
+_TINY_DELTA = 1e-3
 # A Newton step this long overshoots wherever the problem is nearly linear, and the next must undo that.
 _LONG_DELTA = 1.5
 # A step that leaves less of the residual than this is near a solution, be it a minimum or a saddle.
 _GOOD_CONTRACTION = 0.1
-# A step under this share of u is taken to stay in its valley.
+# A step shorter than this share of |u| is assumed not to cross a ridge of the energy.
 _SHORT_STEP = 0.01
 
 
@@ -84,7 +84,7 @@ class Blend:
         return 1.0 if may_stop and line.slope(1.0) > 0 else self._rule(line)
 
     def _leaves_its_valley(self, direction: Direction, move: Move | Failure) -> bool:
-        """Whether a poor step had negative curvature, or crossed a ridge. Only terms in u itself make valleys."""
+        """Whether a poor step had negative curvature, or crossed a ridge. A law in grad(u) alone is not checked."""
         system, known = self._system, self._system.operator.linearization
         if not (known and known.holds_values and direction.structure.has_energy) or system.is_linear:
             return False
@@ -110,11 +110,11 @@ class Blend:
 
     def _rescue(self, point: Point, move: Move | Failure, is_cold: bool) -> Move | Failure:
         """``move``, or a better one that ignores the coefficient at ``point``."""
-        is_hopeless = isinstance(move, Move) and move.delta < _HOPELESS_DELTA and self._system.vectors.any(point.x != 0)
-        if isinstance(move, Failure) or (is_hopeless and is_cold):
+        is_tiny = isinstance(move, Move) and move.delta < _TINY_DELTA and self._system.vectors.any(point.x != 0)
+        if isinstance(move, Failure) or (is_tiny and is_cold):
             rescue = self._restart(point) or self._uniform_step(point)
             return rescue if isinstance(rescue, Move) else move
-        return (is_hopeless and not move.descends and self._restart(point)) or move
+        return (is_tiny and not move.descends and self._restart(point)) or move
 
     def _restart(self, point: Point) -> Move | None:
         """Once in a solve, go to the extension of the boundary data and begin afresh."""

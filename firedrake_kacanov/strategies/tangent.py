@@ -7,9 +7,9 @@ from firedrake_kacanov.snes.residual import Point
 from firedrake_kacanov.snes.system import System
 from firedrake_kacanov.steps.trust import Trust
 
-# While steps are this long and leave this little of the residual, F' is as good as a secant.
+# F' needs no secant while every step has delta above the first and |F_new| / |F_old| below the second.
 _EASY_DELTA, _EASY_CONTRACTION = 0.7, 0.4
-# So it is after a step that leaves this little.
+# Nor does it after a step with |F_new| / |F_old| below this.
 _FINAL_CONTRACTION = 0.01
 
 
@@ -25,7 +25,7 @@ class Tangent:
     def weights(self) -> Weights:
         if not self._trust or not self._trust.uses_derivative:
             return Weights()
-        # Where F' is stiffer than A it shortens a step down an energy, so there it needs no trust.
+        # Where F' is stiffer than A it only shortens a step, so with an energy it is used in full.
         blend = self._trust.blend
         return Weights(blend, 1.0 if self._descends else blend, self._system.probe.structure.sign,
                        local=float(self._uses_secant), dual=float(self._uses_dual))
