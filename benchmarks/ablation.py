@@ -23,7 +23,7 @@ SWITCHES: dict[str, tuple[Any, str, Any]] = {
     "floor": (floor, "_POOR_DELTA", 0.0),
     "no second long step": (blend, "_LONG_DELTA", float("inf")),
     "restart": (startup, "restart", lambda *_: None),
-    "rescue of a short first step": (blend, "_HOPELESS_DELTA", 0.0),
+    "rescue of a short first step": (blend, "_TINY_DELTA", 0.0),
     "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
 }
 

@@ -114,8 +114,10 @@ def test_versions_agree():
     metadata = configparser.ConfigParser()
     metadata.read(ROOT / "setup.cfg", encoding="utf-8")
     assert f"\nversion: {metadata['metadata']['version']}\n" in (ROOT / "CITATION.cff").read_text()
-    assert f"FIREDRAKE_VERSION={compatibility.TESTED_FIREDRAKE}\n" in (ROOT / "ci" / "versions").read_text()
-    assert compatibility.TESTED_FIREDRAKE in (ROOT / "README.md").read_text()
+    built = re.findall("FIREDRAKE_VERSION=(.*)", (ROOT / "ci" / "versions").read_text())
+    assert tuple(built) == compatibility.TESTED_FIREDRAKE
+    assert all(version in (ROOT / "README.md").read_text() for version in built)
+    assert set(metadata["options.extras_require"]["test"].split()) <= set((ROOT / "ci" / "requirements.txt").read_text().split())
 
 
 @pytest.mark.parametrize("layer, allowed", [

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from importlib import import_module, metadata
 from typing import Any
 
-TESTED_FIREDRAKE = "2026.10.0"
+TESTED_FIREDRAKE = ("2026.10.0", "2026.4.3")
 _CONTEXT = """
     _assemble_jac _assembler_jac _assembler_pjac _bc_residual _jac _near_nullspace _nullspace _nullspace_T _pjac
     _post_function_callback _post_jacobian_callback _pre_function_callback _pre_jacobian_callback _problem
-    _transfer_manager _x appctx bcs_J fcp mat_type matfree pmatfree pre_apply_bcs reconstruct set_objective
+    _transfer_manager _x appctx bcs_J fcp mat_type matfree pmatfree pre_apply_bcs reconstruct
     sub_mat_type transfer_manager _assemble_residual bcs_F _splits
 """
 _NEEDED = {
@@ -22,8 +22,8 @@ _NEEDED = {
                           "get_function_space"],
     "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
     "firedrake.formmanipulation": ["split_form"],
-    "firedrake.mg.ufl_utils": ["coarsen", "refine", "attach_relative._coarse", "attach_relative._fine"],
-    "firedrake.mg.interface": ["assemble_prolongation_aij"],
+    "firedrake.mg.ufl_utils": ["coarsen", "attach_relative._coarse", "attach_relative._fine"],
+    "firedrake.mg": ["interface", "ufl_utils"],
     "firedrake.mesh": ["MeshTopology._shared_data_cache"],
     "firedrake.mg.utils": ["get_level", "set_level"],
     "firedrake.functionspaceimpl": ["WithGeometry"],
@@ -56,7 +56,7 @@ def check(needed: dict[str, list[str]] = _NEEDED) -> None:
     if missing:
         raise ImportError(
             f"Firedrake {metadata.version('firedrake')} lacks {', '.join(missing)}, which firedrake_kacanov needs. "
-            f"Install Firedrake {TESTED_FIREDRAKE}, the version it is tested with."
+            f"Install Firedrake {' or '.join(TESTED_FIREDRAKE)}, the versions that it is tested with."
         )
 
 

@@ -16,6 +16,7 @@ from firedrake.solving_utils import _SNESContext
 from firedrake_kacanov.adapter.arrays import array_of
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.penalty import Penalty
+from firedrake_kacanov.adapter.versions import reconstructed
 from firedrake_kacanov.linearization.blend import Weights
 
 
@@ -124,7 +125,7 @@ def _with_jacobian(user: _SNESContext, operator: Operator, form: ufl.BaseForm) -
     problem.J = form
     problem._coarse = problem._fine = None
     # Reconstructing fixes the transfer manager, which the user may still set.
-    context = copy.copy(user).reconstruct(problem=problem)
+    context = reconstructed(copy.copy(user), problem)
     context.kacanov_operator = operator
     for name in ("_nullspace", "_nullspace_T", "_near_nullspace"):
         setattr(context, name, getattr(user, name))

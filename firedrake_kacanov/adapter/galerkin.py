@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 from firedrake import dmhooks
-from firedrake.mg.interface import assemble_prolongation_aij
 from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
-from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.adapter import capi, versions
 from firedrake_kacanov.adapter.preconditioner import ALGEBRAIC, options_of
 
 #: The key under which a mesh keeps its prolongations.
@@ -47,6 +46,8 @@ def _set_prolongations(pc: PETSc.PC, space: Any) -> None:
 
 def has_prolongation(space: Any) -> bool:
     """Whether ``space`` is a continuous Lagrange space above the coarsest mesh of a nested hierarchy."""
+    if not versions.assemble_prolongation:
+        return False
     if len(space) > 1 or space.ufl_element().family() not in ("Lagrange", "Q") or space.boundary_set:
         return False
     hierarchy, level = get_level(space.mesh().unique())
@@ -58,7 +59,8 @@ def prolongation(space: Any) -> PETSc.Mat:
     cache = space.mesh().unique()._shared_data_cache[CACHE]
     if space.ufl_element() not in cache:
         space = space.collapse()
-        cache[space.ufl_element()] = _without_zeros(assemble_prolongation_aij(coarsen(space, coarsen), space).petscmat)
+        matrix = versions.assemble_prolongation(coarsen(space, coarsen), space).petscmat
+        cache[space.ufl_element()] = _without_zeros(matrix)
     return cache[space.ufl_element()]
 
 

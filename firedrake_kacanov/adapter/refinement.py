@@ -8,8 +8,9 @@ from typing import Any
 import firedrake
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mg.ufl_utils import refine
 from firedrake.mg.utils import get_level, set_level
+
+from firedrake_kacanov.adapter.versions import refine, require_refinement
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,7 @@ class _Mover:
 
 def first_stage(problem: firedrake.NonlinearVariationalProblem, arguments: dict[str, Any]) -> Stage:
     """The problem on a copy of its mesh, which starts a new hierarchy. The original keeps its own."""
+    require_refinement()
     given = Stage(problem, arguments)
     _check(given)
     mesh = given.mesh

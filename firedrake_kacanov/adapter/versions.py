@@ -1,0 +1,25 @@
+"""Every difference between Firedrake 2026.10 and 2026.4 that this package meets."""
+
+from importlib import metadata
+from typing import Any
+
+import firedrake
+from firedrake.mg import interface, ufl_utils
+
+#: None on 2026.4, whose multigrid therefore keeps Firedrake's own transfers and rediscretised levels.
+assemble_prolongation: Any = getattr(interface, "assemble_prolongation_aij", None)
+#: None on 2026.4, which refines locally only through Netgen.
+refine: Any = getattr(ufl_utils, "refine", None)
+_CALLBACKS = ("pre_jacobian_callback", "post_jacobian_callback", "pre_function_callback", "post_function_callback")
+
+
+def reconstructed(context: Any, problem: firedrake.NonlinearVariationalProblem) -> Any:
+    """A solver context for ``problem`` with the callbacks of ``context``, which 2026.4 would drop."""
+    return context.reconstruct(problem=problem, **{name: getattr(context, f"_{name}") for name in _CALLBACKS})
+
+
+def require_refinement() -> None:
+    if refine is None:
+        raise NotImplementedError(
+            f"solve_adaptively needs the mesh refinement of Firedrake 2026.10, and this is {metadata.version('firedrake')}. "
+            "Upgrade Firedrake, or mark cells with estimate_error and refine with your own mesh generator.")
