@@ -8,6 +8,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 from firedrake import dx, grad, inner
 
 from benchmarks.peers import child_environment
@@ -16,12 +17,20 @@ from firedrake_kacanov import laws
 ROOT = Path(__file__).parent.parent
 KACANOV = {"snes_type": "kacanov"}
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
+CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
 
 
 def damped(damping, **options):
     """Options for a damping; keywords are ``snes_kacanov_`` options."""
     return KACANOV | {f"snes_kacanov_{name}": value for name, value in {"damping": damping, **options}.items()}
+
+
+DAMPINGS = pytest.mark.parametrize("options", list(map(damped, SEARCHING[:3])), ids=SEARCHING[:3])
+
+
+def flux(u):
+    return laws.mu1(inner(grad(u), grad(u))) * grad(u)
 
 
 def scalar(mesh=None, degree=1, family="CG"):

@@ -117,7 +117,8 @@ def test_versions_agree():
     built = re.findall("FIREDRAKE_VERSION=(.*)", (ROOT / "ci" / "versions").read_text())
     assert tuple(built) == compatibility.TESTED_FIREDRAKE
     assert all(version in (ROOT / "README.md").read_text() for version in built)
-    assert set(metadata["options.extras_require"]["test"].split()) <= set((ROOT / "ci" / "requirements.txt").read_text().split())
+    tools = set((ROOT / "ci" / "requirements.txt").read_text().split())
+    assert set(metadata["options.extras_require"]["test"].split()) <= tools
 
 
 @pytest.mark.parametrize("layer, allowed", [

@@ -1,15 +1,53 @@
-"""What one residual, or one solve, leaves for the next."""
+"""What one solve leaves for the next."""
+
+import gc
 
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, ds, dx, grad, inner
-from helpers import KACANOV, NEWTON, assert_close, make_solver, quasilinear, scalar, solved, values
+from firedrake import Constant, dx, grad, inner
+from helpers import KACANOV, NEWTON, assert_close, make_solver, scalar, solved, values
 
-from firedrake_kacanov import history
-from firedrake_kacanov.adapter import load
-from firedrake_kacanov.adapter.forms import quadratures_of
-from firedrake_kacanov.linearization.load import split_load
+from firedrake_kacanov import history, linearize
+
+
+def heat(options):
+    u, v = scalar(fd.UnitSquareMesh(4, 4))
+    old, time = u.copy(deepcopy=True), Constant(0)
+    F = ((u - old) / 0.1 * v + (1 + u * u) * inner(grad(u), grad(v)) - fd.cos(time) * v) * dx
+    solver = make_solver(F, u, fd.DirichletBC(u.function_space(), fd.sin(time), 1), options)
+
+    def advance(steps):
+        for _ in range(steps):
+            time.assign(float(time) + 0.1)
+            solver.solve()
+            old.assign(u)
+        return values(u)
+
+    return advance
+
+
+def test_a_time_loop_neither_recompiles_nor_grows(monkeypatch):
+    advance = heat(KACANOV)
+    assert_close(advance(70), heat(NEWTON)(70), 1e-7)
+
+    def live_objects():
+        gc.collect()
+        return len(gc.get_objects())
+
+    compiled, compile_form = [], fd.tsfc_interface.compile_form
+    monkeypatch.setattr(fd.tsfc_interface, "compile_form", lambda *a, **k: compiled.append(a) or compile_form(*a, **k))
+    before = live_objects()
+    advance(1000)
+    assert live_objects() - before < 200
+    assert not compiled
+
+
+def test_a_residual_that_is_written_again_is_not_analysed_again():
+    u, v = scalar()
+    k = fd.Constant(2)
+    first, second, other = ((k + u**power) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx for power in (2, 2, 4))
+    assert linearize(first, u) is linearize(second, u) is not linearize(other, u)
 
 
 def assemblies():
@@ -70,33 +108,3 @@ def test_a_prediction_leaves_the_boundary_values_of_another_solver_alone():
     held = u.copy(deepcopy=True)
     solved(F, u, bc := fd.DirichletBC(u.function_space(), held, 1), KACANOV)
     assert (values(u)[bc.nodes] == values(held)[bc.nodes]).all()
-
-
-@pytest.fixture
-def loaded(monkeypatch):
-    """A problem whose load has a Constant and a Function in it, on a mesh that counts as large."""
-    monkeypatch.setattr(load, "WORTH_SPLITTING", 0)
-    F, u, bcs = quasilinear()
-    v, (x, y), k, f = F.arguments()[0], fd.SpatialCoordinate(u.function_space().mesh()), Constant(9), u.copy(True)
-    F += (u**3 * v - fd.sin(k * x + f) * v) * dx - fd.exp(y) * v * ds(2)
-    return F, u, [bcs[0].reconstruct(sub_domain=1)], k, f
-
-
-def test_the_load_and_the_rest_sum_to_the_residual(loaded):
-    F, u, *_ = loaded
-    kept, rest = split_load(F, u.assign(0.3), quadratures_of(F, None)[0])
-    assert u not in kept.coefficients() and len(kept.integrals()) == 2
-    assert_close(values(fd.assemble(kept)) + values(fd.assemble(rest)), values(fd.assemble(F)), 1e-14)
-
-
-@pytest.mark.parametrize("changed", ["constant", "function", "mesh"])
-def test_a_kept_load_follows_data_that_a_monitor_changes(loaded, changed):
-    F, u, bcs, k, f = loaded
-    data = {"constant": k, "function": f, "mesh": u.function_space().mesh().coordinates}[changed].dat.data
-    solver = make_solver(F, u, bcs, KACANOV)
-    solver.snes.setMonitor(lambda _, step, norm: np.add(data, 0.25 * (step == 1), out=data))
-    solver.solve()
-    assert solver._ctx.kacanov_problem._assemble_with_kept_load and len(history(solver)) > 2
-    found = values(u)
-    solved(F, u.assign(0), bcs, NEWTON)
-    assert_close(found, values(u), 1e-7)

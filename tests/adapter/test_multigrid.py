@@ -1,0 +1,28 @@
+"""The matrices on multigrid's coarse levels."""
+
+import firedrake as fd
+import pytest
+from firedrake.petsc import PETSc
+from helpers import KACANOV, assert_close, damped, dense, quasilinear, solved
+from large_runs import mesh
+
+from firedrake_kacanov import linearize, option_sets
+
+
+def test_the_defaults_coarse_levels_are_galerkin_products():
+    pc = solved(*quasilinear(mesh(1), degree=2), KACANOV | option_sets.MULTIGRID).snes.ksp.pc
+    P, A, coarse = (matrix.convert("dense", PETSc.Mat()).getDenseArray().copy() for matrix in (
+        pc.getMGInterpolation(1), pc.getOperators()[0], pc.getMGCoarseSolve().getOperators()[0]))
+    assert P.sum(axis=1) == pytest.approx(1)
+    # The last step or two kept the set-up.
+    assert_close(coarse, P.T @ A @ P, 0.05)
+
+
+def test_every_level_holds_the_frozen_operator():
+    F, u, bcs = quasilinear(mesh(1))
+    solver = solved(F, u, bcs, damped("taylor") | option_sets.MULTIGRID)
+    coarse_F, coarse_u, coarse_bcs = quasilinear(fd.mg.utils.get_level(u.function_space().mesh())[0][0])
+    fd.inject(u, coarse_u)
+    coarse = solver.snes.ksp.pc.getMGCoarseSolve().getOperators()[0]
+    assert_close(coarse.convert("dense", PETSc.Mat()).getDenseArray(),
+                 dense(linearize(coarse_F, coarse_u), bcs=coarse_bcs), 1e-6)
