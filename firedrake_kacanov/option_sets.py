@@ -2,8 +2,8 @@
 
     solver_parameters = {"snes_type": "kacanov", **option_sets.MULTIGRID}
 
-None sets ``ksp_rtol``, which leaves the default damping free to choose it. All but the last serve
-Newton's method as well. Those with ``cg`` need a symmetric operator: add ``"ksp_type": "gmres"``
+None sets ``ksp_rtol``, which leaves the default damping free to choose it. All but ``GRID_SEQUENCING``
+also work with Newton's method. Those with ``cg`` need a symmetric operator: add ``"ksp_type": "gmres"``
 for a problem with no energy, such as k(u) diffusion or convection.
 """
 
@@ -30,7 +30,7 @@ GAMG: Options = {"ksp_type": "cg", **_AGGREGATION}
 #: Geometric multigrid on a MeshHierarchy, with one symmetric Gauss-Seidel sweep.
 MULTIGRID: Options = {"ksp_type": "cg", **_V_CYCLE}
 
-#: The same with Chebyshev smoothing, and no matrix but the coarsest.
+#: Geometric multigrid with Chebyshev smoothing. Only the coarsest matrix is assembled.
 MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, **_under("mg_levels_", _SMOOTHER), "mat_type": "matfree",
                                   "mg_coarse_mat_type": "aij"}
 
@@ -64,10 +64,10 @@ _SCHUR: Options = {
 # Chebyshev's eigenvalue estimates fail where the viscosity varies sharply.
 _VELOCITY_SMOOTHER = _under("fieldsplit_0_mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"})
 
-#: Velocity and pressure: algebraic multigrid for the one, a viscosity-weighted mass matrix for the other.
+#: A Schur split: algebraic multigrid for the velocity, and a viscosity-weighted mass matrix for the pressure.
 STOKES_GAMG: Options = {**_SCHUR, "fieldsplit_0_pc_type": "gamg", **_VELOCITY_SMOOTHER}
 
-#: The same with geometric multigrid, on a MeshHierarchy.
+#: ``STOKES_GAMG`` with geometric multigrid for the velocity, on a MeshHierarchy.
 STOKES_MULTIGRID: Options = {**_SCHUR, **_under("fieldsplit_0_", _V_CYCLE), **_VELOCITY_SMOOTHER}
 
 #: Solve on each mesh of a MeshHierarchy in turn, starting from the solution on the one before.

@@ -21,5 +21,5 @@ def reconstructed(context: Any, problem: firedrake.NonlinearVariationalProblem) 
 def require_refinement() -> None:
     if refine is None:
         raise NotImplementedError(
-            f"solve_adaptively needs the mesh refinement of Firedrake 2026.10, and this is {metadata.version('firedrake')}. "
+            f"solve_adaptively needs Firedrake 2026.10's mesh refinement, and this is {metadata.version('firedrake')}. "
             "Upgrade Firedrake, or mark cells with estimate_error and refine with your own mesh generator.")

@@ -1,4 +1,4 @@
-"""Compare, from place to place, the law's flux with the one that the last linear solve balanced."""
+"""Compare, from place to place, the law's flux with the last linear solve's, q = mu g + T (the change in g)."""
 
 import ufl
 from ufl import classes as c
@@ -26,7 +26,7 @@ def local_fluxes(known: Linearization, blended: ufl.Form, u: c.Coefficient, earl
                  delta: c.Expr, hats: c.Argument) -> ufl.Form:
     """Three fluxes along grad(u), each weighed over the cells by one component of ``hats``.
 
-    They are A(u)u, (F' - A)(u)u, and the excess of the law's flux over the balanced one. The step
+    They are A(u)u, (F' - A)(u)u, and the law's flux less q. The step
     from ``earlier`` to u was ``delta`` times that of the operator A + ``blended``.
     """
     def along_u(form: ufl.Form, hat: c.Expr, state: c.Expr, trial: c.Expr) -> list[c.Integral]:

@@ -1,6 +1,6 @@
 """The primal-dual tangent of a softening law (Chan, Golub and Mulet 1999; Rudi, Shih and Stadler, arXiv:2003.11115).
 
-For a flux mu(|g|^2) g, let sigma be the flux that the last linear solve balanced, and h = sigma / mu. Then
+For a flux mu(|g|^2) g, the last linear solve gave the flux sigma = mu g + T (the change in g). With h = sigma / mu,
 
     T = mu I + mu' (g x h + h x g),
 
