@@ -1,5 +1,6 @@
 """Problems and comparisons that several test files share."""
 
+import gc
 import json
 import os
 import subprocess
@@ -13,6 +14,9 @@ from firedrake import dx, grad, inner
 
 from benchmarks.peers import child_environment
 from firedrake_kacanov import laws
+
+# Generating a kernel makes millions of small objects, and by default a quarter of its time goes on collecting them.
+gc.set_threshold(50_000, 20, 20)
 
 ROOT = Path(__file__).parent.parent
 KACANOV = {"snes_type": "kacanov"}

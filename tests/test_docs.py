@@ -41,7 +41,7 @@ assert errornorm(u, found) < 1e-7 * norm(u)
     (tmp_path / "valley.py").write_text("\n".join([*snippets(TUTORIAL), check]))
     output = python("valley.py", ranks=ranks, cwd=tmp_path).stdout
     assert "DIVERGED_F" in output and "frozen: " in output and "66177 unknowns" in output
-    assert ranks == 2 or ((tmp_path / "valley.png").exists() and "SPEED m a year" in output)
+    assert ranks == 2 or ((tmp_path / "valley.png").exists() and "17.8 m a year" in output)
 
 
 def test_the_options_page_matches_the_code():

@@ -51,6 +51,8 @@ def _render(node: Node, depth: int) -> str:
 
 
 def _render_leaf(node: Node) -> str:
+    if isinstance(node.expression, c.FloatValue):
+        return f"{float(node.expression):.4g}"
     if node.slot is None:
         return re.sub(r"\s+", " ", str(node.expression))[:24]
     component = f"[{', '.join(map(str, node.slot.component))}]" if node.slot.component else ""
