@@ -1,7 +1,8 @@
-"""Material laws, as UFL functions of a squared rate.
+r"""Material laws, as UFL functions of a squared rate.
 
-For diffusion that is t = |grad u|^2 and the flux is mu(t) grad u. For flow it is s = D:D/2, with
-D = sym(grad u), and the stress is 2 mu(s) D. Parameters may be numbers, Constants or fields.
+For diffusion that is :math:`t = |\nabla u|^2`, and the flux is :math:`\mu(t) \nabla u`. For flow it is
+:math:`s = D : D / 2`, with :math:`D = \operatorname{sym} \nabla u`, and the stress is :math:`2 \mu(s) D`.
+Parameters may be numbers, Constants or fields.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ from ufl import conditional, exp, le, ln, min_value, sqrt
 
 
 def power_law(t: Any, p: Any, epsilon: Any = 0.0) -> Any:
-    """The p-Laplacian's (epsilon^2 + t)^((p - 2)/2)."""
+    r"""The p-Laplacian's coefficient, :math:`(\epsilon^2 + t)^{(p - 2)/2}`."""
     return (epsilon**2 + t) ** ((p - 2) / 2)
 
 
@@ -30,7 +31,7 @@ def glen(s: Any, A: Any, n: Any = 3, epsilon: Any = 0.0) -> Any:
 
 
 def brauer(t: Any, k1: Any = 3.8, k2: Any = 2.17, k3: Any = 396.2, vacuum: Any = 795775.0) -> Any:
-    """The reluctivity k1 exp(k2 t) + k3 of iron at t = |B|^2, up to that of vacuum. The defaults are SI."""
+    r"""Iron's reluctivity :math:`k_1 e^{k_2 t} + k_3` at :math:`t = |B|^2`, up to ``vacuum``. The defaults are SI."""
     # Capping the exponent, and not the result, keeps the derivative from overflowing.
     return k1 * exp(min_value(k2 * t, ln((vacuum - k3) / k1))) + k3
 

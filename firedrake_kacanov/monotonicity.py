@@ -41,8 +41,9 @@ class LawBounds:
 
 @no_annotations
 def law_bounds(law: Callable[[Any], Any], t_max: float, t_min: float = 0.0) -> LawBounds:
-    """Bound the slope of the flux of ``law``, a UFL function of t = |grad u|^2, and warn where it is negative.
+    r"""Find the extremes of the flux's slope :math:`\mu + 2 t \mu'`, and warn where it is negative.
 
+    ``law`` is :math:`\mu`, a UFL function of :math:`t = |\nabla u|^2`.
     The range is sampled evenly and by decades, then more finely about the extremes and sign changes.
     A feature narrower than 1/2000 of the range and 2% of its own t can be missed.
     """
