@@ -12,4 +12,5 @@ myst_enable_extensions = ["dollarmath", "html_image"]
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-html_theme_options = {"page_width": "1150px", "body_max_width": "900px", "sidebar_width": "240px"}
+toc_object_entries = False
+html_theme_options = {"page_width": "1150px", "body_max_width": "900px", "sidebar_width": "240px", "code_font_size": "0.7em"}

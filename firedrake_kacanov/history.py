@@ -35,6 +35,7 @@ class History:
     blend: np.ndarray
     #: The number of residuals that the step evaluated.
     trials: np.ndarray
+    #: The number of linear iterations, including those with kept factors.
     linear_iterations: np.ndarray
     #: The strategy that took the step, or the name of the damping if that is not the default.
     strategy: np.ndarray = field(default_factory=lambda: np.array([], dtype=str))

@@ -23,7 +23,9 @@ class NotMonotoneWarning(UserWarning):
 class LawBounds:
     """The least and greatest slope of the flux, mu(t) + 2 t mu'(t), over a range of t."""
 
+    #: The least slope.
     m: float
+    #: The greatest slope.
     M: float
     #: The intervals of t in which that slope is negative.
     not_monotone: tuple[tuple[float, float], ...]
