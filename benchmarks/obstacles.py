@@ -96,7 +96,7 @@ def main() -> None:
     ranked = sorted(peers, key=lambda name: timed(small, peers[name])[0])
     # The best of each preconditioner, as they scale differently.
     best = list({name.split()[0]: name for name in reversed(ranked)}.values())
-    for name in sorted(best, key=ranked.index)[:3]:
+    for name in sorted(best, key=ranked.index)[:2]:
         rounds = [(timed(large, ours), timed(large, peers[name])) for _ in range(arguments.repeats)]
         (seconds, snes), (peer_seconds, peer) = (min(runs, key=itemgetter(0)) for runs in zip(*rounds, strict=True))
         residual = 1e-8 * history(snes).initial_residual

@@ -4,6 +4,9 @@ import os
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 # PyOP2 caches whole kernels, so loopy's own cache only costs time.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+# A rank that waits must leave its core to the other test processes.
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import firedrake_kacanov  # noqa: E402, F401
