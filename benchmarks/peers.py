@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from benchmarks.problems import Problem
-from firedrake_kacanov.adapter import galerkin
+from firedrake_kacanov.adapter import galerkin, versions
 
 MAX_ITERATIONS = 200
 LINE_SEARCHES = ("basic", "bt", "cp", "secant", "nleqerr", "bisection")
@@ -68,7 +68,7 @@ def run(problem: Problem, options: dict, picard: bool = False, deadline: float =
     limits = {"snes_max_it": MAX_ITERATIONS, "snes_divergence_tolerance": 1e100}
     solver = problem.solver(limits | options, picard)
 
-    if "mg" in options.values() and options.get("snes_type") != "kacanov":
+    if "mg" in options.values() and options.get("snes_type") != "kacanov" and versions.assemble_prolongation:
         solver.set_transfer_manager(fd.TransferManager(mat_type="aij"))
 
     def give_up_when_late(snes, iteration, norm):

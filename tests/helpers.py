@@ -14,6 +14,7 @@ from firedrake import dx, grad, inner
 
 from benchmarks.peers import child_environment
 from firedrake_kacanov import laws
+from firedrake_kacanov.adapter import versions
 
 # Generating a kernel makes millions of small objects, and by default a quarter of its time goes on collecting them.
 gc.set_threshold(50_000, 20, 20)
@@ -23,6 +24,10 @@ KACANOV = {"snes_type": "kacanov"}
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
+
+
+def since_2026_10(feature):
+    return pytest.mark.skipif(versions.refine is None, reason=f"Firedrake 2026.4 has no {feature}")
 
 
 def damped(damping, **options):

@@ -5,7 +5,7 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, python, since_2026_10
 
 from firedrake_kacanov import laws, option_sets
 from firedrake_kacanov.snes.options import Options, as_text
@@ -18,8 +18,10 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page) and page != TUTORIAL],
-                         ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [
+    pytest.param(page, id=page.name, marks=[since_2026_10("local refinement")] * (page.stem == "adaptivity"))
+    for page in PAGES if snippets(page) and page != TUTORIAL
+])
 def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

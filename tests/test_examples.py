@@ -6,7 +6,7 @@ import sys
 import firedrake as fd
 import matplotlib.pyplot as plt
 import pytest
-from helpers import KACANOV, ROOT, python
+from helpers import KACANOV, ROOT, python, since_2026_10
 
 from benchmarks import problems
 from firedrake_kacanov import laws
@@ -52,11 +52,13 @@ def test_l_shape(example, tmp_path):
     assert output.count("Prediction-correction") == len(list(tmp_path.glob("*.png"))) == 4
 
 
+@since_2026_10("local refinement")
 def test_adaptive_l_shape(example):
     result, _ = example("adaptive_l_shape")
     assert -1.69461 < result["energy"] < -1.694487
 
 
+@since_2026_10("local refinement")
 def test_adaptive_bingham(example):
     result, _ = example("adaptive_bingham", "--unknowns", 8000)
     cavity = problems.cavity(lambda s: laws.bingham(s, 1.0, 5.0, 1e-3), fd.UnitSquareMesh(48, 48))

@@ -10,7 +10,7 @@ _CONTEXT = """
     _assemble_jac _assembler_jac _assembler_pjac _bc_residual _jac _near_nullspace _nullspace _nullspace_T _pjac
     _post_function_callback _post_jacobian_callback _pre_function_callback _pre_jacobian_callback _problem
     _transfer_manager _x appctx bcs_J fcp mat_type matfree pmatfree pre_apply_bcs reconstruct
-    sub_mat_type transfer_manager _assemble_residual bcs_F _splits
+    sub_mat_type transfer_manager _assemble_residual bcs_F _splits _coarse _fine
 """
 _NEEDED = {
     "firedrake.solving_utils": ["set_defaults", *(f"_SNESContext.{name}" for name in _CONTEXT.split())],
@@ -22,7 +22,7 @@ _NEEDED = {
                           "get_function_space"],
     "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
     "firedrake.formmanipulation": ["split_form"],
-    "firedrake.mg.ufl_utils": ["coarsen", "attach_relative._coarse", "attach_relative._fine"],
+    "firedrake.mg.ufl_utils": ["coarsen"],
     "firedrake.mg": ["interface", "ufl_utils"],
     "firedrake.mesh": ["MeshTopology._shared_data_cache"],
     "firedrake.mg.utils": ["get_level", "set_level"],

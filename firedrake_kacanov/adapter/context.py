@@ -16,7 +16,7 @@ from firedrake.solving_utils import _SNESContext
 from firedrake_kacanov.adapter.arrays import array_of
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.penalty import Penalty
-from firedrake_kacanov.adapter.versions import reconstructed
+from firedrake_kacanov.adapter.versions import reconstructed, without_relatives
 from firedrake_kacanov.linearization.blend import Weights
 
 
@@ -121,9 +121,8 @@ class OperatorContext:
 
 def _with_jacobian(user: _SNESContext, operator: Operator, form: ufl.BaseForm) -> _SNESContext:
     # A copy skips the constructor's symbolic work for the adjoint.
-    problem = copy.copy(user._problem)
+    problem = without_relatives(user._problem)
     problem.J = form
-    problem._coarse = problem._fine = None
     # Reconstructing fixes the transfer manager, which the user may still set.
     context = reconstructed(copy.copy(user), problem)
     context.kacanov_operator = operator

@@ -1,6 +1,5 @@
 """A first guess from the next coarser mesh of a hierarchy."""
 
-import copy
 from typing import Any
 
 import firedrake
@@ -13,6 +12,7 @@ from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.adapter.preconditioner import options_of
 from firedrake_kacanov.adapter.problem import UserProblem
+from firedrake_kacanov.adapter.versions import without_relatives
 
 # Below this many unknowns, making a solver for a coarser mesh costs more than the steps that it saves.
 WORTH_NESTING = 20_000
@@ -100,9 +100,7 @@ def _coarse_solver(snes: PETSc.SNES, context: Any, level: int, is_asked: bool,
         return coarsen(item, coarsen, coefficient_mapping=mapping)
 
     # Firedrake keeps a problem's coarse version, with the data that it had at the time.
-    problem = copy.copy(context._problem)
-    problem._coarse = None
-    problem = coarse(problem)
+    problem = coarse(without_relatives(context._problem))
     for fine, function in mapping.items():
         # Firedrake reads a level from the end of a coarse name, and fails on a field's index after it.
         for part, original in zip((function, *function.subfunctions), (fine, *fine.subfunctions), strict=True):

@@ -1,5 +1,6 @@
 """Every difference between Firedrake 2026.10 and 2026.4 that this package meets."""
 
+import copy
 from importlib import metadata
 from typing import Any
 
@@ -16,6 +17,14 @@ _CALLBACKS = ("pre_jacobian_callback", "post_jacobian_callback", "pre_function_c
 def reconstructed(context: Any, problem: firedrake.NonlinearVariationalProblem) -> Any:
     """A solver context for ``problem`` with the callbacks of ``context``, which 2026.4 would drop."""
     return context.reconstruct(problem=problem, **{name: getattr(context, f"_{name}") for name in _CALLBACKS})
+
+
+def without_relatives(problem: firedrake.NonlinearVariationalProblem) -> firedrake.NonlinearVariationalProblem:
+    """A shallow copy that Firedrake will coarsen afresh. 2026.4 takes even None for a kept coarse problem."""
+    problem = copy.copy(problem)
+    for name in ("_coarse", "_fine"):
+        vars(problem).pop(name, None)
+    return problem
 
 
 def require_refinement() -> None:

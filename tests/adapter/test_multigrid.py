@@ -3,12 +3,13 @@
 import firedrake as fd
 import pytest
 from firedrake.petsc import PETSc
-from helpers import KACANOV, assert_close, damped, dense, quasilinear, solved
+from helpers import KACANOV, assert_close, damped, dense, quasilinear, since_2026_10, solved
 from large_runs import mesh
 
 from firedrake_kacanov import linearize, option_sets
 
 
+@since_2026_10("assembled prolongation")
 def test_the_defaults_coarse_levels_are_galerkin_products():
     pc = solved(*quasilinear(mesh(1), degree=2), KACANOV | option_sets.MULTIGRID).snes.ksp.pc
     P, A, coarse = (matrix.convert("dense", PETSc.Mat()).getDenseArray().copy() for matrix in (

@@ -14,6 +14,7 @@ from helpers import (
     make_solver,
     quasilinear,
     scalar,
+    since_2026_10,
     solved,
 )
 
@@ -21,6 +22,7 @@ from firedrake_kacanov import history, linearize
 
 
 @DAMPINGS
+@since_2026_10("objective")
 def test_objective(options):
     _, u, bcs = quasilinear()
     t = inner(grad(u), grad(u))

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from firedrake import Constant, div, ds, dx, grad, inner
 from firedrake.mg.utils import get_level, has_level
-from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, solved, two_materials, values
+from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since_2026_10, solved, two_materials, values
 
 from benchmarks import adaptive, problems
 from firedrake_kacanov import estimate_error, laws, option_sets, plot_estimates, solve_adaptively
+
+pytestmark = since_2026_10("local refinement")
 
 
 def corner(mesh):

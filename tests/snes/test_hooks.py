@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
-from helpers import KACANOV, NEWTON, assert_matches_newton, damped, make_solver, quasilinear, values
+from helpers import KACANOV, NEWTON, assert_matches_newton, damped, make_solver, quasilinear, since_2026_10, values
 
 from firedrake_kacanov import option_sets
 from firedrake_kacanov.adapter import capi
@@ -111,6 +111,7 @@ def test_the_users_transfer_manager_makes_every_transfer(linear, monkeypatch):
     {"snes_monitor_residual": None}, {"snes_monitor_solution": None}, {"snes_monitor_field": None},
     {"snes_linesearch_monitor": None}, {"snes_converged_reason": None}, {"snes_view": None},
 ], ids=lambda monitor: next(iter(monitor)))
+@since_2026_10("objective")
 def test_an_objective_with_every_monitor(monitor):
     _, u, bcs = quasilinear()
     energy = (inner(grad(u), grad(u)) / 2 + u**4 / 4 - 10 * u) * dx
