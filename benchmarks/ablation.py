@@ -1,4 +1,4 @@
-"""What each heuristic of the default earns: python -m benchmarks.ablation [--problems 120] [--only NAME ...]
+"""What each heuristic of the default saves: python -m benchmarks.ablation [--problems 120] [--only NAME ...]
 
 Switches one off at a time, over the benchmark set at 32 x 32 and the generated problems that are kept for tuning.
 """

@@ -47,7 +47,7 @@ def adaptive(max_unknowns: int) -> fd.Function:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[6_000, 24_000, 96_000, 384_000])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[6_000, 24_000, 96_000])
     arguments = parse(parser)
     # These compile the kernels.
     for solver in UNIFORM_SOLVERS:

@@ -13,4 +13,6 @@ myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 toc_object_entries = False
-html_theme_options = {"page_width": "1150px", "body_max_width": "900px", "sidebar_width": "240px", "code_font_size": "0.7em"}
+html_theme_options = {
+    "page_width": "1150px", "body_max_width": "900px", "sidebar_width": "240px", "code_font_size": "0.7em",
+}
