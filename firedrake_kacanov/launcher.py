@@ -8,7 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import solver_wrappers
+from firedrake_kacanov.adapter import solver_wrappers, versions
 from firedrake_kacanov.command_line import CommandLine
 from firedrake_kacanov.snes.refusals import DIFFERENCING_OPTIONS
 
@@ -47,6 +47,7 @@ def _take_solver_options(arguments: list[str]) -> dict[str, Any]:
                for name in names if name.startswith(_SOLVER_OPTIONS) and database.hasName(name)}
     for name in options:
         database.delValue(name)
+    versions.forget_command_line_options(options)
     return options
 
 

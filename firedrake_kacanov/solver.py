@@ -15,6 +15,7 @@ from firedrake_kacanov.adapter.context import OperatorContext
 from firedrake_kacanov.adapter.operator import Operator
 from firedrake_kacanov.adapter.preconditioner import options_of, renew_preconditioner
 from firedrake_kacanov.adapter.problem import UserProblem, user_problem
+from firedrake_kacanov.adapter.versions import set_reason
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.bounds import bounds_of
@@ -167,7 +168,7 @@ class KacanovSNES:
                 capi.unlock(x)
                 kept.problem.set_state(x.array_r)
         if fault:
-            snes.setConvergedReason(fault.reason)
+            set_reason(snes, fault.reason)
         else:
             kept.memory = system.memory(guess, x.array_r)
             _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, reuse=None)

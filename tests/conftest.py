@@ -1,4 +1,7 @@
+import gc
 import os
+
+import pytest
 
 # PETSc would report pytest's own arguments as unused options.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
@@ -10,3 +13,11 @@ os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import firedrake_kacanov  # noqa: E402, F401
+
+
+@pytest.fixture(autouse=True)
+def collect_garbage():
+    yield
+    gc.collect()
+    # What is left is mostly cached kernels, which need not be searched again.
+    gc.freeze()

@@ -16,8 +16,8 @@ from benchmarks.peers import child_environment
 from firedrake_kacanov import laws
 from firedrake_kacanov.adapter import versions
 
-# Generating a kernel makes millions of small objects, and by default a quarter of its time goes on collecting them.
-gc.set_threshold(50_000, 20, 20)
+# The cycle collector would take a quarter of the time that generating a kernel does. It runs after each test instead.
+gc.disable()
 
 ROOT = Path(__file__).parent.parent
 KACANOV = {"snes_type": "kacanov"}

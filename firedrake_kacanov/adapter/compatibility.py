@@ -30,7 +30,7 @@ _NEEDED = {
     "firedrake.mg.mesh": ["HierarchyBase._shared_data_cache"],
     "firedrake.bcs": ["DirichletBC._original_arg"],
     "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_"],
-    "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.to_delete"],
+    "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.to_delete", "options._commandline_options"],
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """

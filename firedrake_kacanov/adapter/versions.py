@@ -1,11 +1,14 @@
 """Every difference between Firedrake 2026.10 and 2026.4 that this package meets."""
 
 import copy
+from collections.abc import Iterable
 from importlib import metadata
 from typing import Any
 
 import firedrake
+import petsctools.options
 from firedrake.mg import interface, ufl_utils
+from firedrake.petsc import PETSc
 
 #: None on 2026.4, whose multigrid therefore keeps Firedrake's own transfers and rediscretised levels.
 assemble_prolongation: Any = getattr(interface, "assemble_prolongation_aij", None)
@@ -25,6 +28,19 @@ def without_relatives(problem: firedrake.NonlinearVariationalProblem) -> firedra
     for name in ("_coarse", "_fine"):
         vars(problem).pop(name, None)
     return problem
+
+
+def forget_command_line_options(names: Iterable[str]) -> None:
+    """On 2026.4 an option on the command line displaces a solver's own value even after PETSc's copy is deleted."""
+    petsctools.options._commandline_options -= frozenset(names)
+
+
+def set_reason(snes: PETSc.SNES, reason: int) -> None:
+    """Under ``snes_error_if_not_converged``, 2026.4's PETSc refuses to set any reason but a success."""
+    raises = snes.getErrorIfNotConverged()
+    snes.setErrorIfNotConverged(False)
+    snes.setConvergedReason(reason)
+    snes.setErrorIfNotConverged(raises)
 
 
 def require_refinement() -> None:

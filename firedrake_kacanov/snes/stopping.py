@@ -5,6 +5,7 @@ import math
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.fields import Fields
+from firedrake_kacanov.adapter.versions import set_reason
 from firedrake_kacanov.snes.accuracy import Accuracy
 from firedrake_kacanov.snes.failure import Reason
 from firedrake_kacanov.snes.linear import LinearSolver
@@ -56,7 +57,7 @@ class Stopping:
         tolerance = max(self._error_per_rtol * self._rtol, min(self._stol, _DEFAULT_STOL) if move.is_settled else 0.0)
         if self._accuracy and is_relative and not self._linear.has_operator and point.norm and iteration < self._max_it:
             # A jump has met the tolerance. The error can be judged only with an operator, so take one step.
-            snes.setConvergedReason(Reason.ITERATING)
+            set_reason(snes, Reason.ITERATING)
         elif self._accuracy and is_relative and (excess := self._accuracy.excess(move, tolerance)) > 1:
             self.target = max(point.norm / excess, self._atol)
             self._refusals += 1
@@ -66,9 +67,9 @@ class Stopping:
                 # The rows that are left are too small for a linear solve's norm of all the rows to see.
                 self._linear.stop_economising()
             if self._stol_is_chosen and move.is_settled:
-                snes.setConvergedReason(Reason.CONVERGED_SNORM_RELATIVE)
+                set_reason(snes, Reason.CONVERGED_SNORM_RELATIVE)
             else:
-                snes.setConvergedReason(Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING)
+                set_reason(snes, Reason.DIVERGED_MAX_IT if iteration >= self._max_it else Reason.ITERATING)
 
     def has_settled(self, line: ResidualLine, length: float) -> bool:
         """Whether a step of this ``length`` is within ``snes_stol``, and short because the solution is near.

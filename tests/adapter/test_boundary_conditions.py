@@ -3,7 +3,18 @@
 import firedrake as fd
 import pytest
 from firedrake import Constant, ds, dx, grad, inner
-from helpers import DAMPINGS, KACANOV, assert_close, assert_matches_newton, flux, quasilinear, scalar, solved, values
+from helpers import (
+    DAMPINGS,
+    KACANOV,
+    assert_close,
+    assert_matches_newton,
+    flux,
+    quasilinear,
+    scalar,
+    since_2026_10,
+    solved,
+    values,
+)
 
 from benchmarks.problems import cavity
 from firedrake_kacanov import laws
@@ -20,9 +31,11 @@ def test_nullspace(options):
 
 
 @DAMPINGS
-@pytest.mark.parametrize("cofunction", [False, True])
-@pytest.mark.parametrize("problem, arguments", [({}, {}), ({"restrict": True}, {}), ({}, {"pre_apply_bcs": False})],
-                         ids=["plain", "restrict", "lifted"])
+@pytest.mark.parametrize("problem, arguments, cofunction", [
+    ({}, {}, False), ({}, {}, True), ({"restrict": True}, {}, False), ({"restrict": True}, {}, True),
+    ({}, {"pre_apply_bcs": False}, False),
+    pytest.param({}, {"pre_apply_bcs": False}, True, marks=since_2026_10("lifting of a residual with a Cofunction")),
+])
 def test_boundary_values_and_loads(options, problem, arguments, cofunction):
     u, v = scalar()
     x, y = fd.SpatialCoordinate(u.function_space().mesh())
