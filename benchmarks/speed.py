@@ -1,8 +1,8 @@
 """Wall time against the fastest stock Newton: python -m benchmarks.speed [--only NAME ...] [--solvers lu gamg mg]
 
 The peer's line search and linear tolerance are tuned for each problem and linear solver on a
-coarser mesh. Its best settings, and the same with ksp_rtol 1e-3, then run at full size beside this solver,
-with kernels compiled, to a relative residual of 1e-8. A time includes making the solver.
+coarser mesh. Its best settings and the same with ksp_rtol 1e-3, or under LU three line searches, then run at
+full size beside this solver, with kernels compiled, to a relative residual of 1e-8. A time includes making the solver.
 Under multigrid it also times that Newton with this solver's nesting, and one linear solve.
 """
 
@@ -94,17 +94,19 @@ def compare(name: str, solver: str, small: problems.Problem, large: problems.Pro
     # The small problem is below the size at which nesting starts unasked, and must compile its kernels.
     run(small, ours | {"snes_kacanov_grid_sequence": solver == "mg"})
     peers = rank_peers(small, linear, patience=8 * run(small, ours).seconds)
+    # A small problem's time is mostly set-up, which says little of the tolerance or of a line search's cost.
     if peers and linear:
-        # A small problem's time is mostly set-up, which says little of the tolerance.
         peers.insert(1, {"snes_linesearch_type": peers[0]["snes_linesearch_type"], "ksp_rtol": 1e-3})
-        peers = [options for number, options in enumerate(peers) if options not in peers[:number]]
+    elif (no_search := {"snes_linesearch_type": "basic"}) in peers:
+        peers.insert(1, no_search)
+    peers = [options for number, options in enumerate(peers) if options not in peers[:number]]
     # One step builds what the mesh keeps for later solvers, such as its transfer operators.
     run(large, {"snes_max_it": 1, "ksp_max_it": 1, "ksp_type": "preonly", "pc_type": "none"} | linear)
     gc.collect()
     result = run(large, ours)
     best: tuple[Run, dict] | None = None
     for tried, options in enumerate(peers[:4]):
-        if best and tried >= (2 if linear else 1):
+        if best and tried >= (2 if linear else 3):
             break
         gc.collect()
         deadline = best[0].seconds if best else 5 * result.seconds
