@@ -145,7 +145,7 @@ class LinearSolver:
         if self._context.has_bounds and self._held is None:
             self.hold(np.zeros(len(rhs), dtype=bool))
         if reuse and (limit := reuse.iteration_limit(rtol, contraction)):
-            with self._old_preconditioner(), self._iterating(limit):
+            with self._old_preconditioner(), self._iterating(limit), reuse.abandoning_slow_factors(rtol):
                 solution, reason = self._run(rhs, rtol), ksp.getConvergedReason()
                 reuse.note_reuse(rtol)
             self._is_loose = True

@@ -1,6 +1,8 @@
 """Whether the last preconditioner is still worth keeping for a new operator."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,6 +13,8 @@ from firedrake_kacanov.snes.vectors import Vectors
 _FACTOR_DRIFT, _MULTIGRID_DRIFT = 0.15, 0.07
 # Without a diagonal to compare, a step that leaves under this share of the residual stands for a small drift.
 _MATRIX_FREE_CONTRACTION = 0.2
+# The first iteration alone understates how fast GMRES will converge.
+_ITERATIONS_FOR_A_RATE = 2
 
 
 class Reuse:
@@ -51,6 +55,27 @@ class Reuse:
         else:
             is_close = self._drift() < _MULTIGRID_DRIFT
         return math.ceil(2 * self._price(rtol)) if is_close else None
+
+    @contextmanager
+    def abandoning_slow_factors(self, rtol: float) -> Iterator[None]:
+        """End a solve with old factors once the rest of it, at the rate so far, would cost more than new ones."""
+        if not self._is_direct or self._ksp.getConvergenceTest():
+            yield
+            return
+        price, norms = self._price(rtol), []
+
+        def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            norms.append(norm)
+            # The norm now, at the rate that reaches rtol in ``price`` more iterations.
+            on_course = norms[0] * rtol ** (iteration / (iteration + price))
+            is_slow = iteration >= _ITERATIONS_FOR_A_RATE and norm > on_course
+            return ksp.ConvergedReason.DIVERGED_MAX_IT if is_slow else ksp.ConvergedReason.ITERATING
+
+        self._ksp.addConvergenceTest(test)
+        try:
+            yield
+        finally:
+            self._ksp.setConvergenceTest(None)
 
     def note_set_up(self, rtol: float) -> None:
         """Record the solve that the KSP has just made with a new preconditioner."""
