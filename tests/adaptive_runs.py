@@ -1,6 +1,4 @@
-"""Print the results of adaptive solves, on however many ranks this has."""
-
-import json
+"""The results of adaptive solves, on however many ranks this has."""
 
 import firedrake as fd
 from firedrake import dx
@@ -27,7 +25,3 @@ def results():
     except TypeError as error:
         found["errors"] = problem.u.comm.allgather(str(error))
     return found
-
-
-if __name__ == "__main__":
-    fd.PETSc.Sys.Print("RESULTS", json.dumps(results()))

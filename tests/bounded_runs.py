@@ -1,6 +1,4 @@
-"""Print the answers of problems with bounds under each linear solver, on however many ranks this has."""
-
-import json
+"""The answers of problems with bounds under each linear solver, on however many ranks this has."""
 
 import firedrake as fd
 import numpy as np
@@ -88,7 +86,3 @@ def results():
         found[name] = {"rsls": run(case, RSLS)}
         found[name] |= {solver: run(case, KACANOV | options) for solver, options in solvers.items()}
     return found
-
-
-if __name__ == "__main__":
-    fd.PETSc.Sys.Print("RESULTS", json.dumps(results()))

@@ -7,12 +7,21 @@ import pytest
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 # PyOP2 caches whole kernels, so loopy's own cache only costs time.
 os.environ.setdefault("LOOPY_NO_CACHE", "1")
+# islpy would wrap its methods in checks for deprecated calls, which only loopy makes.
+os.environ.setdefault("ISLPY_NO_DOWNCAST_DEPRECATION", "1")
 # A rank that waits must leave its core to the other test processes.
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-import firedrake_kacanov  # noqa: E402, F401
+# ruff: noqa: E402
+from compiler import prepare_compiler
+
+import firedrake_kacanov  # noqa: F401
+
+
+def pytest_configure():
+    prepare_compiler()
 
 
 @pytest.fixture(autouse=True)

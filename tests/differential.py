@@ -1,7 +1,5 @@
 """Random forms, solved by this package and by Newton's method, on however many ranks this has."""
 
-import json
-
 import firedrake as fd
 import numpy as np
 from firedrake import Constant, avg, dot, grad, inner, jump
@@ -87,5 +85,5 @@ def compare(seed):
                 "difference": (ours - theirs).norm()}
 
 
-if __name__ == "__main__":
-    fd.PETSc.Sys.Print("RESULTS", json.dumps([compare(seed) for seed in SEEDS]))
+def results():
+    return [compare(seed) for seed in SEEDS]

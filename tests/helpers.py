@@ -110,7 +110,12 @@ def python(*arguments, ranks=1, cwd=None, check=True, **environment):
     return result
 
 
-def results_of(script):
-    """What a script beside this one prints after RESULTS, on one rank and on two."""
-    outputs = [python(ROOT / "tests" / script, ranks=ranks).stdout for ranks in (1, 2)]
-    return [json.loads(output.split("RESULTS")[1].splitlines()[0]) for output in outputs]
+def results_of(module):
+    """What a module's ``results()`` returns here, and on two ranks."""
+    serial = module.results()
+    code = f"import helpers, {module.__name__} as runs; helpers.print_results(runs.results())"
+    return serial, json.loads(python("-c", code, ranks=2).stdout.split("RESULTS")[1].splitlines()[0])
+
+
+def print_results(results):
+    fd.PETSc.Sys.Print("RESULTS", json.dumps(results))

@@ -1,6 +1,4 @@
-"""Print the counts and answers of the large-run option sets, on however many ranks this has."""
-
-import json
+"""The counts and answers of the large-run option sets, on however many ranks this has."""
 
 import firedrake as fd
 from firedrake import Constant, dx, grad, inner, sym
@@ -91,5 +89,6 @@ CASES = {
     "errors": lambda: errors_on_every_rank(KACANOV),
 }
 
-if __name__ == "__main__":
-    fd.PETSc.Sys.Print("RESULTS", json.dumps({name: case() for name, case in CASES.items()}))
+
+def results():
+    return {name: case() for name, case in CASES.items()}

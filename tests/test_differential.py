@@ -1,16 +1,16 @@
 """Random operators, measures, rules and elements, against Newton's method and ``assemble``."""
 
+import differential
 import pytest
-from differential import SEEDS
 from helpers import results_of
 
 
 @pytest.fixture(scope="module")
 def results():
-    return results_of("differential.py")
+    return results_of(differential)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", differential.SEEDS)
 def test_we_agree_with_newton_and_report_the_norm_of_the_users_residual(results, seed):
     serial, parallel = (result[seed] for result in results)
     for result in serial, parallel:

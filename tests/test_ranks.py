@@ -1,16 +1,16 @@
 """Two ranks give what one gives."""
 
+import large_runs
 import pytest
 from helpers import results_of
-from large_runs import CASES
 
 
 @pytest.fixture(scope="module")
 def results():
-    return results_of("large_runs.py")
+    return results_of(large_runs)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "/" in name])
+@pytest.mark.parametrize("name", [name for name in large_runs.CASES if "/" in name])
 def test_option_sets_give_the_direct_answer_on_one_and_two_ranks(results, name):
     serial, parallel = (result[name] for result in results)
     direct = results[0][name.split("/")[0] + "/lu"]

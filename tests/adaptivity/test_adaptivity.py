@@ -1,5 +1,6 @@
 """``solve_adaptively``."""
 
+import adaptive_runs
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -176,7 +177,7 @@ def test_a_mesh_that_cannot_be_refined_is_refused(make, named):
 
 @pytest.fixture(scope="module")
 def results():
-    return results_of("adaptive_runs.py")
+    return results_of(adaptive_runs)
 
 
 @pytest.mark.parametrize("solver", ["lu", "mg"])

@@ -1,5 +1,6 @@
 """``solver.solve(bounds=(lower, upper))``."""
 
+import bounded_runs
 import firedrake as fd
 import numpy as np
 import pytest
@@ -229,7 +230,7 @@ def test_the_line_searches_refuse_bounds():
 
 @pytest.fixture(scope="module")
 def results():
-    return results_of("bounded_runs.py")
+    return results_of(bounded_runs)
 
 
 @pytest.mark.parametrize("case, solver", [
