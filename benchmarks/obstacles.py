@@ -89,9 +89,9 @@ def main() -> None:
               **{f"{name} {rtol}": {"ksp_type": "cg", "pc_type": name, "ksp_rtol": rtol}
                  for name, rtol in product(("gamg", "icc"), (1e-1, 1e-2, 1e-4))}}
     peers = {f"{name}, {search}": PEER | {"snes_linesearch_type": search} | options
-             for (name, options), search in product(linear.items(), ("basic", "bt"))}
+             for (name, options), search in product(linear.items(), ("none", "bt"))}
     ours = {"snes_type": "kacanov"} | option_sets.GRID_SEQUENCING
-    for options in (ours, peers["lu, basic"]):
+    for options in (ours, peers["lu, none"]):
         timed(small, options)
     ranked = sorted(peers, key=lambda name: timed(small, peers[name])[0])
     # The best of each preconditioner, as they scale differently.

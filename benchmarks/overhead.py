@@ -19,7 +19,7 @@ from benchmarks import problems, speed
 from benchmarks.peers import child_environment, parse, run
 from firedrake_kacanov import laws
 
-OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "basic"}
+OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "none"}
 
 
 def first_solve(name: str, options: dict) -> float:

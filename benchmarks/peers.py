@@ -13,16 +13,16 @@ from benchmarks.problems import Problem
 from firedrake_kacanov.adapter import galerkin, versions
 
 MAX_ITERATIONS = 200
-LINE_SEARCHES = ("basic", "bt", "cp", "secant", "nleqerr", "bisection")
+LINE_SEARCHES = ("none", "bt", "cp", "secant", "nleqerr", "bisection")
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 5, "npc_snes_type": "newtonls",
-             "npc_snes_linesearch_type": "basic", "npc_ksp_type": "preonly", "npc_pc_type": "lu",
+             "npc_snes_linesearch_type": "none", "npc_ksp_type": "preonly", "npc_pc_type": "lu",
              "npc_pc_factor_mat_solver_type": "mumps"}
 
 #: Options, and whether the hand-written frozen form is passed as J.
 SOLVERS: dict[str, tuple[dict, bool]] = {
     "kacanov": ({"snes_type": "kacanov"}, False),
-    **{("newton" if name == "basic" else name): ({"snes_linesearch_type": name}, False) for name in LINE_SEARCHES},
-    "picard": ({"snes_linesearch_type": "basic"}, True),
+    **{("newton" if name == "none" else name): ({"snes_linesearch_type": name}, False) for name in LINE_SEARCHES},
+    "picard": ({"snes_linesearch_type": "none"}, True),
     "picard+cp": ({"snes_linesearch_type": "cp"}, True),
     "picard+AA": (_ANDERSON, True),
 }

@@ -97,7 +97,7 @@ def compare(name: str, solver: str, small: problems.Problem, large: problems.Pro
     # A small problem's time is mostly set-up, which says little of the tolerance or of a line search's cost.
     if peers and linear:
         peers.insert(1, {"snes_linesearch_type": peers[0]["snes_linesearch_type"], "ksp_rtol": 1e-3})
-    elif (no_search := {"snes_linesearch_type": "basic"}) in peers:
+    elif (no_search := {"snes_linesearch_type": "none"}) in peers:
         peers.insert(1, no_search)
     peers = [options for number, options in enumerate(peers) if options not in peers[:number]]
     # One step builds what the mesh keeps for later solvers, such as its transfer operators.

@@ -28,7 +28,7 @@ def reference_solution(problem: Problem) -> Truth | None:
         return Truth("manufactured", [field.dat.data_ro.copy() for field in problem.solution.subfunctions])
     starts = {
         "Newton": lambda: None,
-        "Newton after Picard": lambda: run(problem, {"snes_linesearch_type": "basic"}, picard=True),
+        "Newton after Picard": lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True),
         "Newton with continuation": lambda: _ramp_data(problem),
         "Newton from this solver's answer": lambda: run(problem, {"snes_type": "kacanov", "snes_rtol": 1e-13}),
     }

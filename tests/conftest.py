@@ -1,5 +1,7 @@
 import gc
 import os
+from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 
@@ -14,14 +16,13 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-# ruff: noqa: E402
-from compiler import prepare_compiler
-
-import firedrake_kacanov  # noqa: F401
+import firedrake_kacanov  # noqa: E402, F401
 
 
 def pytest_configure():
-    prepare_compiler()
+    # Firedrake is replacing PyOP2.
+    if find_spec("pyop2"):
+        import_module("compiler").prepare_compiler()
 
 
 @pytest.fixture(autouse=True)

@@ -23,6 +23,8 @@ ROOT = Path(__file__).parent.parent
 KACANOV = {"snes_type": "kacanov"}
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
+HYPRE = {"ksp_type": "cg", "pc_type": "hypre"}
+HAS_HYPRE = fd.PETSc.Sys.hasExternalPackage("hypre")
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
 
 

@@ -2,7 +2,7 @@
 
 import firedrake as fd
 from firedrake import Constant, dx, grad, inner, sym
-from helpers import KACANOV, damped, quasilinear, solved
+from helpers import HAS_HYPRE, HYPRE, KACANOV, damped, quasilinear, solved
 
 from benchmarks import problems, reported
 from firedrake_kacanov import history, laws, option_sets
@@ -88,6 +88,9 @@ CASES = {
        for name in ("pseudo_transient", "homotopy")},
     "errors": lambda: errors_on_every_rank(KACANOV),
 }
+if HAS_HYPRE:
+    CASES |= {f"{case.__name__}/hypre": lambda case=case: case(TIGHT | HYPRE)
+              for case in (diffusion, degenerate, solid)}
 
 
 def results():

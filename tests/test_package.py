@@ -89,6 +89,8 @@ def test_a_firedrake_that_lacks_something_is_named_at_import():
     with pytest.raises(ImportError, match=r"lacks firedrake.solving_utils._SNESContext._y, libpetsc.SNESNone, which"):
         compatibility.check({"firedrake.solving_utils": ["_SNESContext._x", "_SNESContext._y"],
                              "libpetsc": ["SNESSolve", "SNESNone"]})
+    with pytest.raises(ImportError, match=r"lacks firedrake.dmhooks.add_hooks.__init__.no_such_argument, which"):
+        compatibility.check({"firedrake.dmhooks": ["add_hooks.__init__.appctx", "add_hooks.__init__.no_such_argument"]})
 
 
 def test_the_check_at_import_covers_every_private_name():

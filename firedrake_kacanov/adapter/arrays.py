@@ -10,6 +10,11 @@ def array_of(function: Any) -> np.ndarray:
         return vector.array_r.copy()
 
 
+def norm_of(function: Any) -> float:
+    with function.dat.vec_ro as vector:
+        return vector.norm()
+
+
 def set_array(function: Any, entries: np.ndarray) -> None:
     with function.dat.vec_wo as vector:
         vector.array_w[:] = entries

@@ -1,6 +1,7 @@
 """Say at import if this Firedrake lacks something that the package relies on."""
 
 import ctypes
+import inspect
 from collections.abc import Iterator
 from importlib import import_module, metadata
 from typing import Any
@@ -16,9 +17,10 @@ _NEEDED = {
     "firedrake.solving_utils": ["set_defaults", *(f"_SNESContext.{name}" for name in _CONTEXT.split())],
     "firedrake.variational_solver": [
         "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
+        "NonlinearVariationalSolver.__init__.appctx",
         "NonlinearVariationalProblem.u_restrict", "NonlinearVariationalProblem.dirichlet_bcs",
     ],
-    "firedrake.dmhooks": ["add_hooks", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
+    "firedrake.dmhooks": ["add_hooks.__init__.appctx", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
                           "get_function_space"],
     "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
     "firedrake.formmanipulation": ["split_form"],
@@ -30,7 +32,8 @@ _NEEDED = {
     "firedrake.mg.mesh": ["HierarchyBase._shared_data_cache"],
     "firedrake.bcs": ["DirichletBC._original_arg"],
     "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_"],
-    "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.to_delete", "options._commandline_options"],
+    "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.inserted_options",
+                   "options._commandline_options"],
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
@@ -73,9 +76,11 @@ def _has(module: str, name: str) -> bool:
 
 
 def _names_used_by(owner: Any) -> Iterator[str]:
-    """An instance's attributes exist at import only as names in the code that sets them."""
-    is_class = isinstance(owner, type)
-    for function in [item for base in owner.__mro__ for item in vars(base).values()] if is_class else [owner]:
+    """A function's parameters, or a class's attributes. An instance's exist at import only as names in its code."""
+    if not isinstance(owner, type):
+        yield from inspect.signature(owner).parameters if callable(owner) else ()
+        return
+    for function in [item for base in owner.__mro__ for item in vars(base).values()]:
         while function is not None:
             yield from getattr(getattr(function, "__code__", None), "co_names", ())
             function = getattr(function, "__wrapped__", None)

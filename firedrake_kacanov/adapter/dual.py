@@ -42,7 +42,7 @@ class DualFluxes:
         """Learn from the last step. The operator's weights must still be that step's."""
         for excess, assemble in zip(self._excesses, self._assemblers, strict=True):
             if not was_used:
-                excess.dat.zero()
+                excess.dat.data_wo[...] = 0
             moments = assemble().dat.data_ro
             with np.errstate(all="ignore"):
                 ratios = np.nan_to_num(moments[:, :-1] / moments[:, -1:], posinf=0, neginf=0)

@@ -32,14 +32,15 @@ class _KeptLoad:
     def __init__(self, context: _SNESContext, load: ufl.Form, rest: ufl.Form) -> None:
         options = {"bcs": context.bcs_F, "form_compiler_parameters": context.fcp}
         self._assemble_load, self._assemble_rest = (get_assembler(form, **options).assemble for form in (load, rest))
-        self._data = [item.dat for item in extract_type(load, Terminal) if hasattr(item, "dat")]
-        self._data += [mesh.coordinates.dat for mesh in ufl.domain.extract_domains(load)]
+        data = [item for item in extract_type(load, Terminal) if hasattr(item, "dat")]
+        data += [mesh.coordinates for mesh in ufl.domain.extract_domains(load)]
+        self._data = [part for item in data for part in item.subfunctions]
         self._checksums: list[int] = []
         self._load: Any = None
 
     def __call__(self, tensor: Any, **arguments: Any) -> None:
         # A monitor or a callback may change a coefficient at any time, and on one rank alone.
-        checksums = [zlib.crc32(np.ascontiguousarray(part.data_ro).data) for dat in self._data for part in dat]
+        checksums = [zlib.crc32(np.ascontiguousarray(part.dat.data_ro).data) for part in self._data]
         if tensor.comm.allreduce(checksums != self._checksums):
             self._load, self._checksums = self._assemble_load(tensor=self._load), checksums
         self._assemble_rest(tensor=tensor, **arguments)

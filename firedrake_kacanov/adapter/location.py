@@ -5,7 +5,7 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from firedrake_kacanov.adapter.arrays import set_array
+from firedrake_kacanov.adapter.arrays import norm_of, set_array
 
 
 def describe_largest(u: firedrake.Function, entries: np.ndarray) -> str:
@@ -14,7 +14,7 @@ def describe_largest(u: firedrake.Function, entries: np.ndarray) -> str:
     _, owner = comm.allreduce((sizes.max(initial=-1.0), comm.rank), MPI.MAXLOC)
     basis = firedrake.Function(u.function_space())
     set_array(basis, np.arange(len(sizes)) == (sizes.argmax() if comm.rank == owner else -1))
-    number, field = next((number, field) for number, field in enumerate(basis.subfunctions) if field.dat.norm)
+    number, field = next((number, field) for number, field in enumerate(basis.subfunctions) if norm_of(field))
     name = f"field {number} ({u.subfunctions[number].name()})" if len(u.subfunctions) > 1 else u.name()
     if field.ufl_element().family() == "Real":
         return f"in {name}"

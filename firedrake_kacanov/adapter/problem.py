@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter import location
-from firedrake_kacanov.adapter.arrays import array_of, set_array
+from firedrake_kacanov.adapter.arrays import array_of, norm_of, set_array
 from firedrake_kacanov.adapter.fields import Fields
 from firedrake_kacanov.adapter.forms import is_sum_of_integrals, multiplier_fields
 from firedrake_kacanov.adapter.load import assembler_with_kept_load
@@ -87,7 +87,7 @@ class UserProblem:
 
         That term changes F's estimated quadrature rule even where u = g, so there it is left out.
         """
-        are_met = self.context._bc_residual.dat.norm <= _ROUNDING * self.context._x.dat.norm
+        are_met = norm_of(self.context._bc_residual) <= _ROUNDING * norm_of(self.context._x)
         (self._assemble_unlifted if are_met else lifted)(**arguments)
 
     @cached_property

@@ -28,6 +28,8 @@ class _Call:
     error: BaseException | None = None
     diagnosis: str | None = None
     guess: np.ndarray | None = None
+    #: The options, with their prefix, that Firedrake has filled in because the user gave none.
+    defaults: frozenset[str] = frozenset()
 
 
 _call: ContextVar[_Call | None] = ContextVar("firedrake_kacanov_call", default=None)
@@ -72,14 +74,17 @@ def guess_before_boundary_values(snes: PETSc.SNES) -> np.ndarray | None:
 def ksp_rtol_is_default(snes: PETSc.SNES) -> bool:
     """Whether the linear tolerance is one that nobody asked for."""
     ksp, call = snes.getKSP(), _call.get()
-    name = f"{ksp.getOptionsPrefix() or ''}ksp_rtol"
-    rtol = ksp.getTolerances()[0]
-    if call is None or name != f"{call.solver.options_prefix}ksp_rtol":
-        return not PETSc.Options().hasName(name) and rtol == _PETSC_KSP_RTOL
-    solver = call.solver
+    name, rtol = f"{ksp.getOptionsPrefix() or ''}ksp_rtol", ksp.getTolerances()[0]
+    if call and name in call.defaults:
+        return rtol == call.solver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
+    return not PETSc.Options().hasName(name) and rtol == _PETSC_KSP_RTOL
+
+
+def _defaults_of(solver: NonlinearVariationalSolver) -> frozenset[str]:
+    """Between solves, PETSc's database holds only what the user has put there."""
     given = petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
-    from_command_line = "ksp_rtol" not in solver.to_delete
-    return "ksp_rtol" not in given and not from_command_line and rtol == solver.DEFAULT_KSP_PARAMETERS["ksp_rtol"]
+    names = (f"{solver.snes.getOptionsPrefix()}{name}" for name in solver.DEFAULT_KSP_PARAMETERS if name not in given)
+    return frozenset(name for name in names if not PETSc.Options().hasName(name))
 
 
 def _reporting(method: Callable) -> Callable:
@@ -104,12 +109,13 @@ def _reporting(method: Callable) -> Callable:
     return wrapper
 
 
-def _keeping_guess(solve: Callable) -> Callable:
+def _noting_inputs(solve: Callable) -> Callable:
     @functools.wraps(solve)
     def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
         call, problem = _call.get(), solver._problem
-        if call and solver.snes.getType() in ("kacanov", "python") and problem.bcs and not problem.restrict:
-            call.guess = array_of(problem.u)
+        if call and solver.snes.getType() in ("kacanov", "python"):
+            call.defaults = _defaults_of(solver)
+            call.guess = array_of(problem.u) if problem.bcs and not problem.restrict else None
         return solve(solver, *args, **kwargs)
 
     return wrapper
@@ -147,4 +153,4 @@ def _with_real_defaults(options: dict[str, Any], arguments: tuple) -> dict[str, 
 def install() -> None:
     solver = NonlinearVariationalSolver
     solver.__init__ = _reporting(_choosing_parameters(solver.__init__))
-    solver.solve = _reporting(_keeping_guess(solver.solve))
+    solver.solve = _reporting(_noting_inputs(solver.solve))

@@ -28,7 +28,7 @@ def test_objective(options):
     t = inner(grad(u), grad(u))
     energy = (ln(1 + t) / 2 + t / 4 - 10 * u) * dx
     assert_matches_newton(fd.derivative(energy, u), u, bcs, options | {"snes_rtol": 1e-12}, {"objective": energy},
-                          newton={"snes_linesearch_type": "basic"})
+                          newton={"snes_linesearch_type": "none"})
 
 
 @DAMPINGS

@@ -66,7 +66,7 @@ def test_nested_iteration_keeps_the_count_on_the_finest_mesh_flat(refinements):
                                                         abs=2e-7)
 
 
-@pytest.mark.parametrize("p, right, defeats", [(1.3, 0.0232903, "basic"), (4, 0.001385, None), (8, -0.0128225, "bt")])
+@pytest.mark.parametrize("p, right, defeats", [(1.3, 0.0232903, "none"), (4, 0.001385, None), (8, -0.0128225, "bt")])
 def test_the_dome(p, right, defeats):
     problem, bounds = dome(fd.UnitSquareMesh(32, 32), p)
     if defeats:

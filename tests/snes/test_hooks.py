@@ -116,7 +116,7 @@ def test_an_objective_with_every_monitor(monitor):
     _, u, bcs = quasilinear()
     energy = (inner(grad(u), grad(u)) / 2 + u**4 / 4 - 10 * u) * dx
     assert_matches_newton(fd.derivative(energy, u), u, bcs, KACANOV | monitor, {"objective": energy},
-                          newton=monitor | {"snes_linesearch_type": "basic"})
+                          newton=monitor | {"snes_linesearch_type": "none"})
 
 
 @pytest.mark.parametrize("matrix", [{"npc_pc_type": "lu"}, {

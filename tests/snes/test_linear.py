@@ -68,6 +68,17 @@ def test_the_linear_tolerance_is_ours_only_if_nobody_chose_it(options, expected)
     assert expected(seen)
 
 
+def test_a_linear_tolerance_from_the_command_line_is_a_choice_even_if_it_is_firedrakes_default():
+    PETSc.Options().setValue("chosen_ksp_rtol", 1e-5)
+    try:
+        solver, seen = make_solver(*quasilinear(), KACANOV | option_sets.GAMG, options_prefix="chosen"), set()
+        solver.snes.ksp.setMonitor(lambda ksp, *_: seen.add(ksp.getTolerances()[0]))
+        solver.solve()
+    finally:
+        PETSc.Options().delValue("chosen_ksp_rtol")
+    assert seen == {1e-5}
+
+
 def test_factors_last_from_one_time_step_to_the_next_until_the_step_size_spoils_them():
     PETSc.Log.begin()
     F, u, bcs = quasilinear(fd.UnitSquareMesh(24, 24), lambda t: 1 + t / 100)

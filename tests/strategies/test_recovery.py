@@ -89,7 +89,7 @@ def norms(solver):
 
 
 def test_newton_and_picard_take_petscs_steps():
-    for name, search, problem in ("newton", "bt", reported.sand()), ("picard", "basic", reported.wetting_front()):
+    for name, search, problem in ("newton", "bt", reported.sand()), ("picard", "none", reported.wetting_front()):
         theirs = norms(problem.solver({"snes_linesearch_type": search, "snes_max_it": 99}, picard=name == "picard"))
         problem.reset()
         ours = norms(problem.solver(only(name) | {"snes_lag_preconditioner": 1}))
