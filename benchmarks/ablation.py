@@ -6,24 +6,32 @@ Switches one off at a time, over the benchmark set at 32 x 32 and the generated 
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from math import inf
 from statistics import geometric_mean
 from typing import Any
 
 from benchmarks import families, generated, problems
 from benchmarks.peers import SOLVERS, parse, run
-from firedrake_kacanov.adapter import secant
+from firedrake_kacanov.adapter.operator import secant
 from firedrake_kacanov.steps import floor, safeguard, trust
-from firedrake_kacanov.strategies import blend, startup, tangent
+from firedrake_kacanov.strategies import blend, rescue, tangent
+
+
+def setting(module: Any, name: str, **fields: Any) -> tuple[Any, str, Any]:
+    """A mechanism's thresholds with some fields changed."""
+    return module, name, replace(getattr(module, name), **fields)
+
 
 #: Where each heuristic lives, and the value that switches it off.
 SWITCHES: dict[str, tuple[Any, str, Any]] = {
-    "secant and primal-dual tangent": (tangent, "_FINAL_CONTRACTION", float("inf")),
-    "primal-dual tangent": (secant, "_SOFTENING", -float("inf")),
-    "doubt": (trust, "_POOR_DELTA", 0.0),
-    "floor": (floor, "_POOR_DELTA", 0.0),
-    "no second long step": (blend, "_LONG_DELTA", float("inf")),
-    "restart": (startup, "restart", lambda *_: None),
-    "rescue of a short first step": (blend, "_TINY_DELTA", 0.0),
+    "secant and primal-dual tangent": setting(tangent, "SECANT_NEED", final_contraction=inf),
+    "primal-dual tangent": setting(secant, "LAW", softening=-inf),
+    "doubt": setting(trust, "TRUST", poor_delta=0.0),
+    "floor": setting(floor, "FLOOR", poor_delta=0.0),
+    "no second long step": setting(blend, "ZIGZAG", long_delta=inf),
+    "restart": setting(rescue, "RESCUE", restarts=0),
+    "rescue of a short first step": setting(rescue, "RESCUE", tiny_delta=0.0),
     "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
 }
 

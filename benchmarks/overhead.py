@@ -45,7 +45,7 @@ def reductions() -> None:
         # With a direct solve, which has no vector reductions, and no kept factors.
         result = profile.runcall(run, problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
         own = sum(row[0] for (path, _, function), row in pstats.Stats(profile).stats.items()
-                  if path.endswith("snes/vectors.py") and function == "_reduce")
+                  if path.endswith("adapter/vectors.py") and function == "_reduce")
         print(f"Vector reductions a step, {name}: {(logged() - before + own) / result.iterations:.1f}")
 
 
@@ -56,7 +56,7 @@ def python_share() -> float:
     profile = cProfile.Profile()
     seconds = profile.runcall(run, problem, options).seconds
     own = sum(row[2] for (path, _, name), row in pstats.Stats(profile).stats.items()
-              if ("firedrake_kacanov/" in path and name != "_run") or "numpy" in path + name)
+              if ("firedrake_kacanov/" in path and name != "run") or "numpy" in path + name)
     return own / seconds
 
 

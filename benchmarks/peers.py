@@ -10,7 +10,8 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from benchmarks.problems import Problem
-from firedrake_kacanov.adapter import galerkin, versions
+from firedrake_kacanov.adapter import versions
+from firedrake_kacanov.adapter.linear import galerkin
 
 MAX_ITERATIONS = 200
 LINE_SEARCHES = ("none", "bt", "cp", "secant", "nleqerr", "bisection")

@@ -19,7 +19,7 @@ from firedrake.mg.utils import get_level
 from benchmarks import problems
 from benchmarks.peers import LINE_SEARCHES, Run, parse, run
 from firedrake_kacanov import option_sets
-from firedrake_kacanov.adapter import sequencing
+from firedrake_kacanov.adapter.meshes.nesting import NESTING
 
 NAMES = (*problems.PROBLEMS, "p1.5_3d")
 TOLERANCES = ({"ksp_rtol": 1e-2}, {"ksp_rtol": 1e-3}, {"ksp_rtol": 1e-5}, {"snes_ksp_ew": None})
@@ -69,7 +69,7 @@ def nested_newton(name: str, large: problems.Problem, options: dict, deadline: f
     """The seconds that Newton takes through the same meshes as this solver, to the same residual."""
     hierarchy, level = get_level(large.u.function_space().mesh().unique())
     stages = [large]
-    while stages[0].u.function_space().dim() > sequencing.WORTH_NESTING:
+    while stages[0].u.function_space().dim() > NESTING.least_unknowns:
         stages.insert(0, pose(name, hierarchy[level - len(stages)]))
     large.reset()
     for bc in large.bcs:

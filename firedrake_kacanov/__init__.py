@@ -8,18 +8,19 @@ command_line.put_script_first()
 compatibility.check()
 
 # ruff: noqa: E402
-from firedrake_kacanov import laws, option_sets, registration
-from firedrake_kacanov.adapter.forms import linearize
-from firedrake_kacanov.adapter.schur import ViscosityMassPC
-from firedrake_kacanov.adaptivity.estimator import estimate_error
-from firedrake_kacanov.adaptivity.loop import solve_adaptively
-from firedrake_kacanov.adaptivity.result import AdaptiveResult
+from firedrake_kacanov import laws, option_sets
+from firedrake_kacanov.adapter.linear.schur import ViscosityMassPC
+from firedrake_kacanov.adapter.problem.forms import linearize
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
+from firedrake_kacanov.meshes.adaptive import solve_adaptively
+from firedrake_kacanov.meshes.estimator import estimate_error
+from firedrake_kacanov.meshes.result import AdaptiveResult
 from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
 from firedrake_kacanov.plotting import plot_estimates, plot_history
-from firedrake_kacanov.solver import KacanovSNES
+from firedrake_kacanov.snes import registration
+from firedrake_kacanov.snes.solver import KacanovSNES
 
 __all__ = [
     "AdaptiveResult", "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning",

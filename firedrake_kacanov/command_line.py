@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class CommandLine:
+    """The three parts of ``python -m firedrake_kacanov [PETSc options] script.py [its arguments]``."""
+
     petsc_options: list[str]
     script: str | None
     script_arguments: list[str]

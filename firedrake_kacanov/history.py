@@ -1,5 +1,6 @@
 """The record of the steps that a solve took."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ _ATTRIBUTE = "kacanov_record"
 
 
 class Step(NamedTuple):
+    """One step's entry in each array of a :class:`History`."""
+
     residual: float
     delta: float
     decay: float
@@ -17,6 +20,17 @@ class Step(NamedTuple):
     trials: int
     linear_iterations: int
     strategy: str
+
+
+class Event(NamedTuple):
+    """One decision, as ``snes_kacanov_monitor`` prints it."""
+
+    #: The step during which it was made, from 1.
+    step: int
+    #: What it concerns, such as ``"strategy"`` or ``"convergence"``.
+    kind: str
+    #: What was decided, and why.
+    message: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +53,8 @@ class History:
     linear_iterations: np.ndarray
     #: The strategy that took the step, or the name of the damping if that is not the default.
     strategy: np.ndarray = field(default_factory=lambda: np.array([], dtype=str))
+    #: The decisions, in order. A step may have several, or none.
+    events: tuple[Event, ...] = ()
 
     def __len__(self) -> int:
         return len(self.delta)
@@ -58,22 +74,24 @@ def history(solver: Any) -> History:
         name: np.array([getattr(step, name) for step in record.steps], dtype=kind)
         for name, kind in Step.__annotations__.items()
     }
-    return History(record.initial_residual, **columns)
+    return History(record.initial_residual, **columns, events=tuple(record.events))
 
 
 @dataclass
 class Record:
     """The growing record of one solve, kept on its SNES."""
 
-    initial_residual: float
+    initial_residual: float = math.nan
     steps: list[Step] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
     #: Each turn of a strategy, and how it ended.
     tried: list[str] = field(default_factory=list)
+    #: What was chosen for the user, in the words of ``snes_view``.
+    choices: list[str] = field(default_factory=list)
 
     @classmethod
-    def start(cls, snes: PETSc.SNES, initial_residual: float) -> "Record":
-        record = cls(initial_residual)
-        snes.setAttr(_ATTRIBUTE, record)
+    def start(cls, snes: PETSc.SNES) -> "Record":
+        snes.setAttr(_ATTRIBUTE, record := cls())
         return record
 
     @staticmethod
@@ -83,15 +101,3 @@ class Record:
     @property
     def residuals(self) -> list[float]:
         return [self.initial_residual, *(step.residual for step in self.steps)]
-
-    def add(self, snes: PETSc.SNES, step: Step, monitor: bool) -> None:
-        before = self.steps[-1].residual if self.steps else self.initial_residual
-        self.steps.append(step)
-        if monitor:
-            blend = "" if np.isnan(step.blend) else f", blend {step.blend:.3f}"
-            PETSc.Sys.Print(
-                f"{'  ' * snes.getTabLevel()}    Kacanov step {len(self.steps)}: delta {step.delta:.4g}, "
-                f"energy decay {step.decay:.3e}, trials {step.trials}, "
-                f"contraction {step.residual / before if before else 0.0:.3g}{blend}, by {step.strategy}",
-                comm=snes.comm,
-            )

@@ -8,7 +8,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import solver_wrappers, versions
+from firedrake_kacanov.adapter import versions
+from firedrake_kacanov.adapter.snes import wrappers
 from firedrake_kacanov.command_line import CommandLine
 from firedrake_kacanov.snes.refusals import DIFFERENCING_OPTIONS
 
@@ -31,7 +32,7 @@ def main(line: CommandLine) -> None:
         sys.exit(f"Cannot find the script {line.script}.\n{USAGE}")
 
     overrides = _take_solver_options(line.petsc_options)
-    solver_wrappers.choose_parameters_with(lambda given: _merge(given, overrides))
+    wrappers.choose_parameters_with(lambda given: _merge(given, overrides))
     sys.argv = [line.script, *line.script_arguments]
     sys.path.insert(0, os.path.dirname(os.path.abspath(line.script)))
     runpy.run_path(line.script, run_name="__main__")

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT, python, since_2026_10
 
 from firedrake_kacanov import laws, option_sets
-from firedrake_kacanov.snes.options import Options, as_text
+from firedrake_kacanov.options import Options, as_text
 
 PAGES = [ROOT / "README.md", *sorted(page for page in (ROOT / "docs").glob("*.md") if page.stem != "index")]
 TUTORIAL = ROOT / "docs" / "tutorial.md"

@@ -96,9 +96,7 @@ def test_a_firedrake_that_lacks_something_is_named_at_import():
 def test_the_check_at_import_covers_every_private_name():
     nodes = [node for path in (ROOT / "firedrake_kacanov").rglob("*.py") if path.name != "compatibility.py"
              for node in ast.walk(ast.parse(path.read_text()))]
-    # Reuse.resume reads another instance of its own class, under the name "earlier".
-    attributes = [node for node in nodes if isinstance(node, ast.Attribute)
-                  and ast.unparse(node.value) not in ("self", "earlier")]
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"]
     strings = {node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)}
     used = {name for name in strings | {node.attr for node in attributes} if re.fullmatch(r"_[a-zA-Z]\w*", name)}
     used -= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
@@ -123,20 +121,30 @@ def test_versions_agree():
     assert set(metadata["options.extras_require"]["test"].split()) <= tools
 
 
-@pytest.mark.parametrize("layer, allowed", [
-    ("steps", {"steps"}),
-    ("linearization", {"linearization", "ufl"}),
-    ("adapter", {"adapter", "linearization", "ufl", "firedrake", "petsc4py"}),
-    ("snes", {"snes", "adapter", "linearization", "steps", "history", "petsc4py"}),
-    ("adaptivity", {"adaptivity", "adapter", "linearization", "option_sets", "ufl", "firedrake"}),
-    ("strategies", {"strategies", "snes", "adapter", "linearization", "steps", "history"}),
-])
-def test_imports_run_one_way(layer, allowed):
+#: From the bottom up, with the libraries that each may use.
+LAYERS = {
+    "steps": set(), "linearization": {"ufl"}, "adapter": {"ufl", "firedrake", "petsc4py"}, "diagnosis": {"petsc4py"},
+    "bounds": {"petsc4py"}, "iterates": {"petsc4py"}, "linear": {"petsc4py"}, "convergence": {"petsc4py"},
+    "search": {"petsc4py"}, "strategies": set(), "meshes": {"ufl", "firedrake", "petsc4py"}, "snes": {"petsc4py"},
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
     used = set()
-    for path in (ROOT / "firedrake_kacanov" / layer).glob("*.py"):
+    for path in (ROOT / "firedrake_kacanov" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = [f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".") for alias in node.names]
                 used |= {name[1] for name in names if name[0] == "firedrake_kacanov"}
                 used |= {name[0] for name in names} & {"firedrake", "ufl", "petsc4py", "matplotlib"}
-    assert layer in used and used <= allowed
+    below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
+    plain_data = {"history", "options", "option_sets"} if "diagnosis" in below else set()
+    assert used and used <= {*below, *LAYERS[layer], *plain_data}
+
+
+def test_every_package_is_a_layer_and_every_class_says_what_it_is():
+    assert {path.parent.name for path in (ROOT / "firedrake_kacanov").glob("*/__init__.py")} == set(LAYERS)
+    assert not [node.name for path in (ROOT / "firedrake_kacanov").rglob("*.py")
+                for node in ast.walk(ast.parse(path.read_text()))
+                if isinstance(node, ast.ClassDef) and not ast.get_docstring(node)]

@@ -11,13 +11,14 @@ _CONTEXT = """
     _assemble_jac _assembler_jac _assembler_pjac _bc_residual _jac _near_nullspace _nullspace _nullspace_T _pjac
     _post_function_callback _post_jacobian_callback _pre_function_callback _pre_jacobian_callback _problem
     _transfer_manager _x appctx bcs_J fcp mat_type matfree pmatfree pre_apply_bcs reconstruct
-    sub_mat_type transfer_manager _assemble_residual bcs_F _splits _coarse _fine
+    sub_mat_type transfer_manager _assemble_residual bcs_F _splits _coarse _fine _jacobian_assembled options_prefix
 """
 _NEEDED = {
     "firedrake.solving_utils": ["set_defaults", *(f"_SNESContext.{name}" for name in _CONTEXT.split())],
     "firedrake.variational_solver": [
         "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
-        "NonlinearVariationalSolver.__init__.appctx",
+        "NonlinearVariationalSolver.__init__.appctx", "NonlinearVariationalSolver.DEFAULT_SNES_PARAMETERS",
+        "LinearVariationalProblem._constant_jacobian",
         "NonlinearVariationalProblem.u_restrict", "NonlinearVariationalProblem.dirichlet_bcs",
     ],
     "firedrake.dmhooks": ["add_hooks.__init__.appctx", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
@@ -37,12 +38,13 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCMGSetGalerkin
-        PCGetReusePreconditioner PetscObjectChangeTypeName SNESGetLagJacobian
-        SNESGetLagPreconditioner SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck SNESLineSearchGetSNES
-        SNESLineSearchGetVecs SNESLineSearchPostCheck SNESLineSearchPreCheck SNESLineSearchRegister
-        SNESLineSearchSetLambda SNESLineSearchSetNorms SNESLineSearchSetReason SNESLineSearchShellSetApply
-        SNESRegister SNESVIGetVariableBounds VecLockGet VecLockReadPop
+        KSPGetOperatorsSet PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PetscObjectChangeTypeName
+        SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
+        SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck
+        SNESLineSearchGetReason SNESLineSearchGetSNES SNESLineSearchGetVecs SNESLineSearchPostCheck
+        SNESLineSearchPreCheck SNESLineSearchRegister SNESLineSearchSetLambda SNESLineSearchSetNorms
+        SNESLineSearchSetReason SNESLineSearchShellSetApply SNESMonitorSet SNESMonitorSetFromOptions SNESRegister
+        SNESSetJacobian SNESVIGetVariableBounds VecLockGet VecLockReadPop
     """.split(),
 }
 

@@ -17,6 +17,8 @@ class Slot(NamedTuple):
 
 
 class Kind(Enum):
+    """What a node does with its operands."""
+
     DATA = auto()
     UNKNOWN = auto()
     TEST = auto()

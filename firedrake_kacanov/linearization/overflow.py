@@ -1,13 +1,23 @@
 """Derivatives that stay finite where a law saturates."""
 
+from dataclasses import dataclass
+
 import ufl
 from ufl import classes as c
 from ufl.corealg.map_dag import map_expr_dag
 
-# tanh is within 1e-86 of its limit here, and the cosh(2x) in its derivative is still finite.
-_FLAT_ARGUMENT = 100.0
-# The square of this is finite, with room for other factors.
-_HUGE = 1e100
+
+@dataclass(frozen=True)
+class Saturation:
+    """Where a function counts as saturated."""
+
+    #: tanh is within 1e-86 of its limit here, and the cosh(2x) in its derivative is still finite.
+    flat_argument: float = 100.0
+    #: The square of this is finite, with room for other factors.
+    huge: float = 1e100
+
+
+SATURATION = Saturation()
 
 
 def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Coefficient) -> c.Expr:
@@ -32,11 +42,11 @@ def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Co
 
         inner = node.ufl_operands[1 if is_quotient else 0]
         if isinstance(node, c.Tanh):
-            is_safe = abs(inner) < _FLAT_ARGUMENT
+            is_safe = abs(inner) < SATURATION.flat_argument
         elif (is_quotient or _is_inverse_power(node) or isinstance(node, c.Atan | c.Erf)) and inner in grows:
-            is_safe = abs(inner) < _HUGE
+            is_safe = abs(inner) < SATURATION.huge
         elif isinstance(node, c.Exp) and inner in divides:
-            is_safe = node > 1 / _HUGE**3
+            is_safe = node > 1 / SATURATION.huge**3
         else:
             return result
         return ufl.conditional(is_safe, result, ufl.replace(node, {variable: held}))

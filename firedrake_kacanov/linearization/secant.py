@@ -1,9 +1,21 @@
 """How much of F' - A gives a law's secant, and not its tangent."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-_STIFFEST = 5.0
-_NEARLY_LINEAR = 1e-3
+
+@dataclass(frozen=True)
+class SecantLimits:
+    """Where the secant is cut off."""
+
+    #: The most by which it may exceed F'.
+    stiffest: float = 5.0
+    #: A law whose exponent is this close to one keeps its tangent.
+    nearly_linear: float = 1e-3
+
+
+SECANT = SecantLimits()
 
 
 def secant_weight(ratio: np.ndarray, exponent: np.ndarray) -> np.ndarray:
@@ -15,6 +27,6 @@ def secant_weight(ratio: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         ratio, exponent = np.clip(ratio, 1e-9, 1e9), np.maximum(exponent, 1e-6)
         secant = (ratio - 1) / np.expm1(np.log(ratio) / exponent)
-        secant = np.clip(secant, np.minimum(exponent, 1), np.where(exponent > 1, _STIFFEST * exponent, 1))
+        secant = np.clip(secant, np.minimum(exponent, 1), np.where(exponent > 1, SECANT.stiffest * exponent, 1))
         weight = (secant - 1) / (exponent - 1)
-    return np.where(np.isfinite(weight) & (abs(exponent - 1) > _NEARLY_LINEAR), weight, 1.0)
+    return np.where(np.isfinite(weight) & (abs(exponent - 1) > SECANT.nearly_linear), weight, 1.0)

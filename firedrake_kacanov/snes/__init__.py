@@ -1,1 +1,1 @@
-"""The SNES and line-search types: options, the loop, reasons, monitors and view."""
+"""What PETSc sees: the SNES and line-search types, the loop, and how one solve is put together."""

@@ -8,16 +8,18 @@ import petsctools
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.problem import user_problem
-from firedrake_kacanov.history import Record, Step
+from firedrake_kacanov.adapter.problem.user import user_problem
+from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.history import Step
+from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
+from firedrake_kacanov.options import Options
+from firedrake_kacanov.search.checks import Checks
+from firedrake_kacanov.search.fixed import awaits_full_step
+from firedrake_kacanov.search.limits import restricted
+from firedrake_kacanov.search.rules import StepRule
 from firedrake_kacanov.snes import refusals
-from firedrake_kacanov.snes.checks import Checks
 from firedrake_kacanov.snes.citation import CITATION
-from firedrake_kacanov.snes.options import Options
-from firedrake_kacanov.snes.residual import Point, Residual, ResidualLine
-from firedrake_kacanov.snes.rules import StepRule
-from firedrake_kacanov.snes.search import awaits_full_step
-from firedrake_kacanov.snes.vectors import Vectors, entries, fill
 from firedrake_kacanov.steps.prediction_correction import PredictionCorrection
 
 # SNES_LINESEARCH_FAILED_REDUCT, which petsc4py does not name.
@@ -36,6 +38,8 @@ class KacanovLineSearch:
         }
     """
 
+    _log: Log
+
     def __init__(self, damping: str) -> None:
         self._defaults = self._options = Options(damping=damping)
         self._prediction_correction: PredictionCorrection | None = None
@@ -47,6 +51,7 @@ class KacanovLineSearch:
         return self._options
 
     def apply(self, line_search: PETSc.SNESLineSearch) -> None:
+        """Take the step, in the line search's own vectors."""
         snes = capi.wrap("SNES", *capi.get("SNESLineSearchGetSNES", line_search, ctypes.c_void_p))
         x, f, y = (capi.wrap("Vec", handle)
                    for handle in capi.get("SNESLineSearchGetVecs", line_search, *[ctypes.c_void_p] * 5)[:3])
@@ -59,7 +64,7 @@ class KacanovLineSearch:
             end, delta, decay = self._search(snes, vectors, start, y, is_first)
         finally:
             vectors.unlock()
-            vectors.destroy()
+        vectors.destroy()
 
         fill(x, end.x)
         fill(f, end.f)
@@ -72,7 +77,7 @@ class KacanovLineSearch:
         before, self._linear_iterations = self._linear_iterations, snes.getLinearSolveIterations()
         step = Step(end.norm, delta, decay, math.nan, snes.getFunctionEvaluations() - evaluations,
                     self._linear_iterations - before, self._options.damping)
-        Record.of(snes).add(snes, step, self._options.monitor)
+        self._log.add(step)
 
     def _begin(self, snes: PETSc.SNES, line_search: PETSc.SNESLineSearch, start: Point) -> None:
         refusals.check_scalars()
@@ -80,7 +85,8 @@ class KacanovLineSearch:
         petsctools.cite(CITATION)
         self._prediction_correction = PredictionCorrection(self.read_options(line_search).delta)
         self._linear_iterations = 0
-        Record.start(snes, start.norm)
+        self._log = Log(snes, self._options.monitor)
+        self._log.record.initial_residual = start.norm
 
     def _search(self, snes: PETSc.SNES, vectors: Vectors, start: Point, y: PETSc.Vec,
                 is_first: bool) -> tuple[Point, float | None, float]:
@@ -97,7 +103,8 @@ class KacanovLineSearch:
         if is_noise or (is_first and problem and awaits_full_step(problem, vectors, start, rho)):
             delta: float | None = 1.0
         else:
-            delta = StepRule(checks.restrict(self._options), vectors, problem, memory=self._prediction_correction)(line)
+            options = restricted(self._options, snes.getLineSearch())
+            delta = StepRule(options, vectors, problem, memory=self._prediction_correction)(line)
         decay = line.decay(delta) if delta else 0.0
         end = residual.revisit(checks.after(line, delta) if delta else start)
         if problem:

@@ -1,71 +1,72 @@
 """The loop: a strategy steps, and the SNES's hooks, monitors and test see each iterate."""
 
-import dataclasses
+import math
 from collections.abc import Callable
-from typing import Protocol
+from dataclasses import replace
 
-from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.history import Record, Step
-from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.failure import Failure, Reason
-from firedrake_kacanov.snes.moves import Guess, Move
-from firedrake_kacanov.snes.residual import Point
-from firedrake_kacanov.snes.system import System
-from firedrake_kacanov.snes.vectors import entries, fill
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter import structs
+from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.adapter.vectors import entries, fill
+from firedrake_kacanov.bounds.given import Bounds
+from firedrake_kacanov.convergence.best import Best
+from firedrake_kacanov.convergence.stopping import Stopping
+from firedrake_kacanov.diagnosis import failure
+from firedrake_kacanov.diagnosis.failure import Failure, Reason
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.history import Step
+from firedrake_kacanov.iterates.moves import Guess, Move, Strategy, advance
+from firedrake_kacanov.iterates.residual import Point, Residual
 
 # A relative change in F at one point that no rounding in a callback's own solve explains.
 _CHANGED = 1e-3
 
 
-class Strategy(Protocol):
-    """A way to step towards the solution. One is made for each solve, from the System and a Guess."""
-
-    def step(self, point: Point) -> Move | Failure: ...
-
-
-MakeStrategy = Callable[[System, Guess], Strategy]
-
-
 class Loop:
     """One solve. The SNES's solution vector always holds the last accepted iterate."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._snes = system, system.snes
+    def __init__(self, snes: PETSc.SNES, problem: UserProblem, residual: Residual, bounds: Bounds | None,
+                 stopping: Stopping, best: Best, damping: str, log: Log) -> None:
+        self._snes, self._problem, self._residual, self._bounds = snes, problem, residual, bounds
+        self._stopping, self._best, self._damping, self._log = stopping, best, damping, log
         self._counted = self._counts()
-        self._best: Point | None = None
 
-    def run(self, make_strategy: MakeStrategy, guess: Guess) -> Failure | None:
-        system, snes, point = self._system, self._snes, guess.point
-        record = Record.start(snes, point.norm)
+    def run(self, strategy: Strategy, guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
+        snes, record = self._snes, self._log.record
+        point, _ = self._within_bounds(guess.point)
+        record.initial_residual = point.norm
         if not point.is_finite:
             fill(snes.getFunction()[0], point.f)
-            snes.setFunctionNorm(float("inf"))
+            snes.setFunctionNorm(math.inf)
             return failure.RESIDUAL_NOT_FINITE
         self._publish(point, 0)
-        system.stopping.test_guess(point)
-        point = self._monitor(point, 0)
-
-        strategy = make_strategy(system, guess)
+        self._stopping.test_guess(point)
+        point, steps = self._monitor(point, 0), None
         while not snes.getConvergedReason():
-            start = self._after_hooks(point)
-            if isinstance(start, Failure):
+            between_steps()
+            if isinstance(start := self._after_hooks(point), Failure):
                 return start
-            move = strategy.step(start) if start.norm else Move(start, decay=0.0, length=0.0, is_settled=True)
+            if start.norm:
+                steps = steps or strategy(replace(guess, point=start))
+                move = advance(steps, start)
+            else:
+                move = Move(start, decay=0.0, length=0.0, is_settled=True)
             if isinstance(move, Failure):
                 if not (retry := self._second_chance(start, move)):
                     return move
-                strategy, move = make_strategy(system, Guess(retry)), Move(retry, delta=0.0, decay=0.0)
-            point = self._accept(move, record)
+                guess, steps, move = Guess(retry), None, Move(retry, delta=0.0, decay=0.0)
+            point = self._accept(move)
         reason = snes.getConvergedReason()
-        return failure.stopped_by_test(reason, record.residuals, system.options.damping) if reason < 0 else None
+        return failure.stopped_by_test(reason, record.residuals, self._damping) if reason < 0 else None
 
     def keep_best(self) -> None:
         """After a failure, leave the iterate with the least residual."""
-        if self._best:
-            self._publish(self._system.residual.revisit(self._best), self._snes.getIterationNumber())
+        if self._best.point:
+            self._publish(self._residual.revisit(self._best.point), self._snes.getIterationNumber())
 
     def _after_hooks(self, point: Point) -> Point | Failure:
-        """The user's update function and nonlinear preconditioner may move the iterate, or change F."""
+        """The user's update function and nonlinear preconditioner may move the iterate, or change F or the bounds."""
         snes, x = self._snes, self._snes.getSolution()
         if update := snes.getUpdate():
             function, args, kwargs = update
@@ -76,32 +77,43 @@ class Loop:
             if reason < 0 and reason not in (Reason.DIVERGED_MAX_IT, Reason.DIVERGED_TR_DELTA):
                 fill(x, point.x)
                 return failure.PRECONDITIONER_FAILED
-        return self._system.residual.at(entries(x)) if update or snes.hasNPC() else point
+        return self._within_bounds(self._residual.at(entries(x)) if update or snes.hasNPC() else point)[0]
+
+    def _within_bounds(self, point: Point) -> tuple[Point, float]:
+        """``point`` under the bounds as they are now, and the share of its size by which they have carried it."""
+        if not self._bounds or (x := self._bounds.follow((point := self._residual.revisit(point)).x)) is None:
+            return point, 0.0
+        self._log.note("bounds", "changed, and read again")
+        norm = self._residual.vectors.norm
+        return self._residual.at(x), norm(x - point.x) / (max(norm(x), norm(point.x)) or 1.0)
 
     def _second_chance(self, point: Point, fault: Failure) -> Point | None:
         """The point to go on from, if a monitor has changed F under the step or ``snes_max_fail`` allows."""
-        now = self._system.residual.at(point.x)
-        if now.is_finite and self._system.vectors.norm(now.f - point.f) > _CHANGED * point.norm:
+        snes, now = self._snes, self._residual.at(point.x)
+        if now.is_finite and self._residual.vectors.norm(now.f - point.f) > _CHANGED * point.norm:
+            self._log.note("strategy", "begun again, as F has changed")
             return now
         if fault.reason != Reason.DIVERGED_LINE_SEARCH:
             return None
-        capi.step_failures.add(self._snes, 1)
-        return now if self._snes.getStepFailures() < self._snes.getMaxStepFailures() else None
+        structs.step_failures.add(snes, 1)
+        if snes.getStepFailures() >= snes.getMaxStepFailures():
+            return None
+        self._log.note("strategy", "begun again, as snes_max_fail allows")
+        return now
 
-    def _accept(self, move: Move, record: Record) -> Point:
-        system, snes = self._system, self._snes
-        if system.problem.has_jacobian_callbacks and move.point.norm <= system.stopping.target:
+    def _accept(self, move: Move) -> Point:
+        snes, point = self._snes, move.point
+        if self._problem.has_jacobian_callbacks and point.norm <= self._stopping.target():
             # What such a callback refreshes may be part of F, and is a step behind.
-            system.problem.prepare_jacobian(fill(system.vectors.state, move.point.x))
-            move = dataclasses.replace(move, point=system.residual.at(move.point.x))
-        point = move.point
+            self._problem.prepare_jacobian(fill(self._residual.vectors.state, point.x))
+            point = self._residual.at(point.x)
+        point, bounds_motion = self._within_bounds(point)
         fill(snes.getSolutionUpdate(), snes.getSolution().array_r - point.x)
-        self._publish(point, len(record.steps) + 1)
-        system.stopping.test(move)
+        self._publish(point, len(self._log.record.steps) + 1)
+        self._stopping.test(replace(move, point=point), bounds_motion)
         trials, linear_iterations = self._work()
-        step = Step(point.norm, move.delta, move.decay, move.blend, trials, linear_iterations,
-                    move.strategy or system.options.damping)
-        record.add(snes, step, system.options.monitor)
+        self._log.add(Step(point.norm, move.delta, move.decay, move.blend, trials, linear_iterations,
+                           move.strategy or self._damping))
         return self._monitor(point, linear_iterations)
 
     def _publish(self, point: Point, iteration: int) -> None:
@@ -110,14 +122,13 @@ class Loop:
         fill(snes.getFunction()[0], point.unprojected)
         snes.setIterationNumber(iteration)
         snes.setFunctionNorm(point.norm)
-        self._system.problem.set_state(point.x)
+        self._problem.set_state(point.x)
 
     def _monitor(self, point: Point, linear_iterations: int) -> Point:
         # The stopping test may have evaluated F elsewhere, and Firedrake assembles into the SNES's own vector.
-        snes, point = self._snes, self._system.residual.revisit(point)
+        snes, point = self._snes, self._residual.revisit(point)
         self._publish(point, snes.getIterationNumber())
-        if not self._best or point.norm <= self._best.norm:
-            self._best = point
+        self._best.note(point)
         snes.logConvergenceHistory(point.norm, linear_iterations)
         snes.monitor(snes.getIterationNumber(), point.norm)
         return point

@@ -4,9 +4,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.problem import user_problem
+from firedrake_kacanov.adapter.problem.user import user_problem
 
 DIFFERENCING_OPTIONS = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
+_JACOBIAN_TESTS = ("snes_test_jacobian", "snes_compare_explicit", "snes_compare_coloring", "snes_compare_operator")
 
 
 def check_scalars() -> None:
@@ -18,6 +19,7 @@ def check_scalars() -> None:
 
 
 def check_bounds(snes: PETSc.SNES) -> None:
+    """For the line searches, which take none."""
     if capi.variable_bounds(snes):
         raise NotImplementedError(
             "The Kačanov line searches do not support variable bounds. "
@@ -34,7 +36,11 @@ def check(snes: PETSc.SNES) -> None:
     if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
         raise NotImplementedError('snes_type kacanov has no left preconditioning. Use "snes_npc_side": "right".')
     options = PETSc.Options(snes.getOptionsPrefix())
+    in_code = {"snes_mf": snes.getUseMF(), "snes_fd_color": snes.getUseFD()}
     for name in DIFFERENCING_OPTIONS:
-        if options.getBool(name, False):
+        if options.getBool(name, False) or in_code.get(name):
             raise ValueError(f"Option {name} differences the Jacobian, which snes_type kacanov replaces. "
                              'Remove it; for a matrix-free operator use "mat_type": "matfree".')
+    for name in filter(options.hasName, _JACOBIAN_TESTS):
+        raise ValueError(f"Option {name} checks the Jacobian, which snes_type kacanov replaces. "
+                         'Run that check with "snes_type": "newtonls".')

@@ -2,11 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from firedrake_kacanov.steps.acceptance import clip
 
-_SUFFICIENT_DECREASE = 1e-4
-_SHORTEST = 1e-12
+
+@dataclass(frozen=True)
+class ArmijoLimits:
+    """The defaults of PETSc's ``bt``."""
+
+    #: The share of the predicted fall in |F|^2 that a step must achieve.
+    sufficient_decrease: float = 1e-4
+    #: The step at which the search gives up.
+    shortest: float = 1e-12
+
+
+ARMIJO = ArmijoLimits()
 
 
 def backtrack(ratio: Callable[[float], float]) -> float | None:
@@ -16,11 +27,11 @@ def backtrack(ratio: Callable[[float], float]) -> float | None:
     (Dennis and Schnabel, Numerical Methods for Unconstrained Optimization, A6.3.1).
     """
     delta, earlier = 1.0, None
-    while delta > _SHORTEST:
+    while delta > ARMIJO.shortest:
         # The merit is ratio^2 / 2, which starts at 1/2 with slope -1.
         value = ratio(delta)
         rise = value * value / 2 - 0.5
-        if rise <= -_SUFFICIENT_DECREASE * delta:
+        if rise <= -ARMIJO.sufficient_decrease * delta:
             return delta
         if not math.isfinite(bend := (rise + delta) / delta**2):
             delta /= 2

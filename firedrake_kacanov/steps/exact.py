@@ -1,16 +1,26 @@
 """The step to the energy's minimum along the line."""
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
 
 from firedrake_kacanov.steps.acceptance import clip
 from firedrake_kacanov.steps.line import Line
 
-_MAX_TRIALS = 100
-# So slight an overshoot undoes the decay only if F' exceeds the operator fifty-fold.
-_HARMLESS_OVERSHOOT = 0.01
-# A step to the nearest minimum passes it by at most half this share of the first slope.
-_RIDGE_SLOPE = 0.2
+
+@dataclass(frozen=True)
+class ExactLimits:
+    """What counts as the nearest minimum along a line."""
+
+    #: The points at which one search may evaluate the slope.
+    most_trials: int = 100
+    #: So slight an overshoot undoes the decay only if F' exceeds the operator fifty-fold.
+    harmless_overshoot: float = 0.01
+    #: A step to the nearest minimum passes it by at most half this share of the first slope.
+    ridge_slope: float = 0.2
+
+
+EXACT = ExactLimits()
 
 
 def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float) -> float | None:
@@ -21,7 +31,7 @@ def exact_step(line: Line, delta_min: float, delta_max: float, tolerance: float)
     short, long = 0.0, math.inf
     tried: list[float] = []
     delta = clip(1.0, delta_min, delta_max)
-    for _ in range(_MAX_TRIALS):
+    for _ in range(EXACT.most_trials):
         left = line.slope(delta) / line.steepest
         # Far above a power law's solution the slope is small long before its root.
         tailing_off = left > 0 and long == math.inf and len(tried) > 1
@@ -57,8 +67,8 @@ def crosses_a_ridge(line: Line, delta: float, is_convex: bool) -> bool:
     # Unevenly spaced, so that no period fits them all.
     trials = {share * end for share in (0.0, 0.05, 0.13, 0.29, 0.53, 0.71) for end in (delta, min(delta, 1.0))}
     slopes = [line.slope(trial) / line.initial_slope for trial in sorted(trials)]
-    grows = any(later > earlier + _RIDGE_SLOPE / 4 for earlier, later in pairwise(slopes))
-    return min(slopes) < -_RIDGE_SLOPE or (is_convex and grows)
+    grows = any(later > earlier + EXACT.ridge_slope / 4 for earlier, later in pairwise(slopes))
+    return min(slopes) < -EXACT.ridge_slope or (is_convex and grows)
 
 
 def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> bool:
@@ -69,7 +79,7 @@ def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> boo
 
 
 def _descends(line: Line, delta: float) -> bool:
-    if line.slope(delta) >= -_HARMLESS_OVERSHOOT * line.initial_slope or line.least_decay(delta) > 0:
+    if line.slope(delta) >= -EXACT.harmless_overshoot * line.initial_slope or line.least_decay(delta) > 0:
         return True
     line.slope(delta / 2)
     return line.least_decay(delta) > 0 or line.decays_by(0.0, delta)

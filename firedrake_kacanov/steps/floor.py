@@ -1,7 +1,25 @@
 """How large a uniform coefficient to add to the operator."""
 
-_POOR_DELTA, _GOOD_DELTA = 0.05, 0.5
-_FIRST, _HIGHEST, _NEGLIGIBLE = 1e-2, 10.0, 1e-14
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class FloorLimits:
+    """When the floor rises and falls, and between which weights."""
+
+    #: A shorter step raises the weight tenfold.
+    poor_delta: float = 0.05
+    #: A longer step lowers it tenfold or more.
+    good_delta: float = 0.5
+    #: The weight to which it rises from nothing.
+    first: float = 1e-2
+    #: The weight at which it stops rising.
+    highest: float = 10.0
+    #: The weight from which it falls to nothing.
+    negligible: float = 1e-14
+
+
+FLOOR = FloorLimits()
 
 
 class Floor:
@@ -15,7 +33,7 @@ class Floor:
         self.weight = 0.0
 
     def update(self, delta: float) -> None:
-        if delta < _POOR_DELTA:
-            self.weight = min(max(10 * self.weight, _FIRST), _HIGHEST)
-        elif delta > _GOOD_DELTA:
-            self.weight = self.weight / 10 / max(delta, 1) if self.weight > _NEGLIGIBLE else 0.0
+        if delta < FLOOR.poor_delta:
+            self.weight = min(max(10 * self.weight, FLOOR.first), FLOOR.highest)
+        elif delta > FLOOR.good_delta:
+            self.weight = self.weight / 10 / max(delta, 1) if self.weight > FLOOR.negligible else 0.0

@@ -2,13 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-_MAX_REFINEMENTS = 24
-# The gap between two quadrature rules estimates their error; it does not bound it.
-_ERROR_SAFETY = 4.0
+
+@dataclass(frozen=True)
+class DecayQuadrature:
+    """How well the slope is integrated for the decay test."""
+
+    #: The points that one test may add.
+    most_refinements: int = 24
+    #: The factor on the gap between two rules, which estimates their error and does not bound it.
+    error_safety: float = 4.0
+
+
+QUADRATURE = DecayQuadrature()
 
 
 class Line:
@@ -61,10 +71,10 @@ class Line:
         if end == start:
             return amount <= 0
         sign = math.copysign(1.0, end - start)
-        for _ in range(_MAX_REFINEMENTS):
+        for _ in range(QUADRATURE.most_refinements):
             nodes, integrals, errors = self._integrate(min(start, end), max(start, end))
             margin = sign * integrals.sum() - amount
-            if math.isnan(margin) or (len(nodes) > 2 and abs(margin) >= _ERROR_SAFETY * errors.sum()):
+            if math.isnan(margin) or (len(nodes) > 2 and abs(margin) >= QUADRATURE.error_safety * errors.sum()):
                 break
             worst = int(errors.argmax())
             self.slope(float(nodes[worst] + nodes[worst + 1]) / 2)

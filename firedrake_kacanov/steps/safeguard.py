@@ -2,10 +2,22 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
-_MEMORY = 5
-_FIRST_ALLOWANCE = 100.0
-_MAX_HALVINGS = 40
+
+@dataclass(frozen=True)
+class SafeguardLimits:
+    """The bound on the residual, and how hard a step tries to meet it."""
+
+    #: The number of residuals of which the largest counts.
+    memory: int = 5
+    #: eta_1, from which eta_k falls as 1/k^3.
+    first_allowance: float = 100.0
+    #: How often a step may be halved.
+    most_halvings: int = 40
+
+
+SAFEGUARD = SafeguardLimits()
 
 
 class ResidualSafeguard:
@@ -16,7 +28,7 @@ class ResidualSafeguard:
     """
 
     def __init__(self) -> None:
-        self._recent: deque[float] = deque(maxlen=_MEMORY)
+        self._recent: deque[float] = deque(maxlen=SAFEGUARD.memory)
         self._steps = 0
 
     def note(self, norm: float) -> None:
@@ -28,8 +40,8 @@ class ResidualSafeguard:
         """Shorten ``delta`` until the residual is within bounds; None if it never is."""
         if delta > 1 >= delta_min and not norm_at(delta) < norm_at(1.0):
             delta = 1.0
-        bound = (1 + _FIRST_ALLOWANCE / self._steps**3) * max(self._recent)
-        for _ in range(_MAX_HALVINGS):
+        bound = (1 + SAFEGUARD.first_allowance / self._steps**3) * max(self._recent)
+        for _ in range(SAFEGUARD.most_halvings):
             if norm_at(delta) <= bound:
                 return delta
             if delta <= delta_min:

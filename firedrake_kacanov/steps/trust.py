@@ -1,8 +1,25 @@
 """How much of F' to blend into the operator."""
 
-_GOOD_DELTA, _POOR_DELTA = 0.7, 0.4
-_GOOD_CONTRACTION = 0.3
-_LEAST_DOUBT, _FIRST_DOUBT = 0.02, 0.1
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TrustLimits:
+    """What moves the doubt, 1 - lambda."""
+
+    #: A longer step quarters the doubt.
+    good_delta: float = 0.7
+    #: A shorter step triples it.
+    poor_delta: float = 0.4
+    #: A long step that leaves less of the residual than this ends it.
+    good_contraction: float = 0.3
+    #: So does any long step, once the doubt is below this.
+    least_doubt: float = 0.02
+    #: The doubt after a first short step.
+    first_doubt: float = 0.1
+
+
+TRUST = TrustLimits()
 
 
 class Trust:
@@ -23,13 +40,14 @@ class Trust:
     def update(self, delta: float, contraction: float) -> None:
         if not self.uses_derivative:
             self.uses_derivative = True
-        elif delta > _GOOD_DELTA:
-            self._doubt = 0.0 if contraction < _GOOD_CONTRACTION or self._doubt < _LEAST_DOUBT else self._doubt / 4
+        elif delta > TRUST.good_delta:
+            is_settled = contraction < TRUST.good_contraction or self._doubt < TRUST.least_doubt
+            self._doubt = 0.0 if is_settled else self._doubt / 4
         elif self._doubt == 1 and contraction < 1:
             # F' had no part in this short step.
             self._doubt = 0.0
-        elif delta < _POOR_DELTA:
-            self._doubt = min(1.0, max(3 * self._doubt, _FIRST_DOUBT))
+        elif delta < TRUST.poor_delta:
+            self._doubt = min(1.0, max(3 * self._doubt, TRUST.first_doubt))
 
     def retreat(self) -> bool:
         """Fall back on A alone for a step; False if that is where things stand already."""

@@ -1,91 +1,119 @@
-"""A homotopy in the data and the boundary values, which needs no parameter in F."""
+"""A homotopy in the data and the boundary values, which needs no parameter in F.
+
+    F(u) = (1 - tau) F(u0),    tau from 0 to 1,
+
+with the boundary values moved from u0's by the same share. Each stage starts on the secant through the last two and
+takes Newton steps. From the first turning point on, these are at right angles to the secant and change tau too
+(Keller's pseudo-arclength; Allgower and Georg, Numerical Continuation Methods, 1990). The iterates that it shows have
+the true boundary values, so their residuals are those of the user's problem.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_kacanov.snes import failure
-from firedrake_kacanov.snes.failure import Failure
-from firedrake_kacanov.snes.moves import Guess, Move
-from firedrake_kacanov.snes.residual import Point
-from firedrake_kacanov.snes.system import System
-from firedrake_kacanov.strategies.stock import Newton
-
-_FIRST_STRIDE = 0.1
-# A stage is solved once a correction is this share of the way from the last stage.
-_STAGE_ACCURACY = 0.05
-# It is tried again, at a third of the length, if a correction is this share of the one before.
-_SLOWEST_CONTRACTION, _MOST_RETRIES = 0.8, 8
-# The next stage is twice as long after one of this many steps or fewer.
-_QUICK_STAGE = 3
-# A stage that fails though it adds under this share to tau is near a turning point.
-_TURNING_STRIDE = 0.05
-_DIFFERENCE_STEP = 1e-7
+from firedrake_kacanov.diagnosis import failure
+from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.iterates.moves import Guess, Move, Steps, Strategy
+from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.linear.directions import Directions
+from firedrake_kacanov.linear.solver import LinearSolver
 
 
-class Homotopy:
-    """Solves F(u) = (1 - tau) F(u0) for tau from 0 to 1, with the boundary values moved from u0's by the same share.
+@dataclass(frozen=True)
+class StageControl:
+    """How long the stages are, and when one is solved."""
 
-    Each stage starts on the secant through the last two and takes Newton steps. From the first turning point
-    on, these are at right angles to the secant and change tau too (Keller's pseudo-arclength). The iterates
-    that it shows have the true boundary values, so their residuals are those of the user's problem.
-    """
+    #: The first stage's tau.
+    first_stride: float = 0.1
+    #: A stage is solved once a correction is this share of the way from the last stage.
+    accuracy: float = 0.05
+    #: It is tried again, at a third of the length, if a correction is this share of the one before.
+    slowest_contraction: float = 0.8
+    #: How often in a row that may happen.
+    most_retries: int = 8
+    #: The next stage is twice as long after one of this many steps or fewer.
+    quick_steps: int = 3
+    #: A stage that fails though it adds under this share to tau is near a turning point.
+    turning_stride: float = 0.05
+    #: The share of the boundary values' ramp over which F is differenced.
+    difference_step: float = 1e-7
 
-    def __init__(self, system: System, guess: Guess) -> None:
-        self._system, self._origin, self._newton = system, guess.point, Newton(system, guess)
-        if (x := system.guess_before_boundary_values()) is not None and (origin := system.residual.at(x)).is_finite:
-            self._origin = origin
-        self._ramp = (guess.point.x - self._origin.x) * ~system.fields.free
-        # The last stage that was solved, and the way from it to the next, each as u and tau.
-        self._solved, self._stride = (self._origin.x, 0.0), (_FIRST_STRIDE * self._ramp, _FIRST_STRIDE)
-        self._may_turn = False
-        self._begin_stage(1.0)
 
-    def step(self, point: Point) -> Move | Failure:
-        if self._solved[1] == 1:
-            return self._newton.step(point)
-        for _ in range(_MOST_RETRIES):
-            if self._solved[1] < 0:
+STAGES = StageControl()
+
+
+class _Place(NamedTuple):
+    """A pair of u and tau, or the way from one to another."""
+
+    x: np.ndarray
+    tau: float
+
+
+class Path:
+    """The solutions for each tau, from ``origin`` or else the guess. ``origin`` need not have its boundary values."""
+
+    def __init__(self, guess: Point, origin: np.ndarray | None, free: np.ndarray, residual: Residual,
+                 directions: Directions, linear: LinearSolver) -> None:
+        self.residual, self._directions, self._linear = residual, directions, linear
+        self.origin = start if origin is not None and (start := residual.at(origin)).is_finite else guess
+        #: The change of the boundary values from tau = 0 to 1.
+        self.ramp = (guess.x - self.origin.x) * ~free
+
+    def corrections(self, start: _Place, secant: np.ndarray | None) -> Iterator[tuple[_Place, float]]:
+        """Newton's iterates and steps' lengths, while they converge. They cross the ``secant``, or else hold tau."""
+        residual, vectors, step = self.residual, self.residual.vectors, STAGES.difference_step
+        point, tau, last_length = residual.at(start.x), start.tau, np.inf
+        while point.is_finite:
+            direction = self._directions.at(point, self._directions.derivative, target=(1 - tau) * self.origin.f)
+            if isinstance(direction, Failure):
+                return
+            rho = direction.rho
+            if secant is not None:
+                along_tau = self.origin.f + residual.change(point, self.ramp, step) / step
+                if isinstance(response := self._linear.solve(along_tau, STAGES.accuracy**2), Failure):
+                    return
+                slope = self.ramp - response
+                dtau = vectors.dot(secant, rho) / (vectors.dot(secant, slope) or np.nan)
+                rho, tau = rho - dtau * slope, tau + dtau
+            point, length = residual.along(point, rho, 1.0), vectors.norm(rho)
+            if not (length <= STAGES.slowest_contraction * last_length and point.is_finite and tau <= 1):
+                return
+            yield _Place(point.x, tau), length
+            last_length = length
+
+    def shown(self, place: _Place, last: Point) -> Point:
+        """``place`` with the true boundary values; the ``last`` iterate if F is not finite there."""
+        end = self.residual.at(np.where(self.ramp == 0, place.x, last.x))
+        return end if end.is_finite else last
+
+
+def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
+    point, norm = guess.point, path.residual.vectors.norm
+    solved, stride = _Place(path.origin.x, 0.0), _Place(STAGES.first_stride * path.ramp, STAGES.first_stride)
+    factor, retries, may_turn = 1.0, 0, False
+    while solved.tau < 1:
+        if solved.tau < 0 or retries == STAGES.most_retries:
+            return failure.homotopy_stopped(solved.tau)
+        is_last = solved.tau + factor * stride.tau >= 1
+        factor = (1 - solved.tau) / stride.tau if is_last else factor
+        stride = _Place(factor * stride.x, factor * stride.tau)
+        start = _Place(solved.x + stride.x, 1.0 if is_last else solved.tau + stride.tau)
+        turns = may_turn and not is_last and solved.tau != 0
+        for steps, (place, length) in enumerate(path.corrections(start, stride.x if turns else None), start=1):
+            retries = 0
+            if is_solved := length <= STAGES.accuracy * norm(place.x - solved.x):
+                log.note("strategy", f"the homotopy has reached {place.tau:.3g} of the data")
+                solved, stride = place, _Place(place.x - solved.x, place.tau - solved.tau)
+                factor = 2.0 if steps <= STAGES.quick_steps else 1.0
+            point = yield Move(path.shown(place, point), blend=1.0, remaining=1 - solved.tau)
+            if is_solved:
                 break
-            if self._correct():
-                return self._show(point)
-            self._may_turn |= self._stride[1] < _TURNING_STRIDE * self._solved[1]
-            self._begin_stage(1 / 3)
-        return failure.homotopy_stopped(self._solved[1])
-
-    def _begin_stage(self, factor: float) -> None:
-        (x, tau), (dx, dtau) = self._solved, self._stride
-        is_last = tau + factor * dtau >= 1
-        factor = (1 - tau) / dtau if is_last else factor
-        self._stride, self._holds_tau = (factor * dx, factor * dtau), is_last or tau == 0 or not self._may_turn
-        self._point, self._tau = self._system.residual.at(x + factor * dx), 1.0 if is_last else tau + factor * dtau
-        self._lengths = [np.inf]
-
-    def _correct(self) -> bool:
-        """Take a Newton step in this stage; False if the stage is not converging."""
-        system, point = self._system, self._point
-        if not point.is_finite:
-            return False
-        direction = system.direction(point, system.derivative, target=(1 - self._tau) * self._origin.f)
-        if isinstance(direction, Failure):
-            return False
-        rho, dtau = direction.rho, 0.0
-        if not self._holds_tau:
-            along_ramp = system.residual.change(point, self._ramp, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
-            if isinstance(response := system.linear.solve(self._origin.f + along_ramp, _STAGE_ACCURACY**2), Failure):
-                return False
-            slope, secant = self._ramp - response, self._stride[0]
-            dtau = system.vectors.dot(secant, rho) / (system.vectors.dot(secant, slope) or np.nan)
-            rho = rho - dtau * slope
-        self._lengths.append(system.vectors.norm(rho))
-        self._point, self._tau = system.residual.along(point, rho, 1.0), self._tau + dtau
-        is_converging = self._lengths[-1] <= _SLOWEST_CONTRACTION * self._lengths[-2]
-        return is_converging and self._point.is_finite and self._tau <= 1
-
-    def _show(self, point: Point) -> Move:
-        """Begin the next stage if this one is solved, and give the iterate its true boundary values."""
-        system, x, tau = self._system, self._point.x, self._tau
-        if self._lengths[-1] <= _STAGE_ACCURACY * system.vectors.norm(x - self._solved[0]):
-            self._solved, self._stride = (x, tau), (x - self._solved[0], tau - self._solved[1])
-            if tau < 1:
-                self._begin_stage(2.0 if len(self._lengths) <= _QUICK_STAGE + 1 else 1.0)
-        end = system.residual.at(np.where(self._ramp == 0, x, point.x))
-        return Move(end if end.is_finite else point, blend=1.0, remaining=1 - self._solved[1])
+        else:
+            log.note("rejected", f"the homotopy's stage at {start.tau:.3g} of the data")
+            may_turn |= stride.tau < STAGES.turning_stride * solved.tau
+            factor, retries = 1 / 3, retries + 1
+    return (yield from newton(Guess(point)))

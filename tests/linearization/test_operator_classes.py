@@ -8,7 +8,7 @@ from helpers import KACANOV, assert_matches_newton, scalar
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from firedrake_kacanov.adapter.operator import Operator
+from firedrake_kacanov.adapter.operator.form import Operator
 
 MESH = fd.UnitSquareMesh(3, 3)
 u, v = scalar(MESH)

@@ -1,10 +1,13 @@
 """An exception or Ctrl-C surfaces as itself, and leaves the solver usable."""
 
 import signal
+import sys
 
 import firedrake as fd
 import pytest
 from helpers import CG, KACANOV, NEWTON, assert_close, make_solver, quasilinear, solved, values
+
+from firedrake_kacanov import option_sets
 
 
 @pytest.fixture(autouse=True)
@@ -39,6 +42,39 @@ def test_an_exception_surfaces_and_the_solver_can_be_used_again(where, action, e
         solver.solve()
     solver.solve()
     assert_close(values(u), expected, 1e-7)
+
+
+@pytest.mark.parametrize("linear", [{}, option_sets.MULTIGRID], ids=["lu", "mg"])
+def test_an_interrupt_at_any_moment_of_a_step_surfaces_and_leaves_the_solver_as_it_was(linear):
+    F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1])
+    solved(F, u, bcs, NEWTON)
+    expected, solver = values(u), solved(F, u.assign(0), bcs, KACANOV | linear)
+    settings, calls_left = (solver.snes.ksp.getType(), solver.snes.ksp.getTolerances()), [0]
+
+    def count_down(frame, event, _):
+        calls_left[0] -= event == "call"
+        if calls_left[0] == 0:
+            sys.setprofile(None)
+            interrupt()
+
+    solver.snes.setMonitor(lambda _, step, norm: sys.setprofile(count_down if step == 2 and calls_left[0] else None))
+    for moment in range(1, 1500, 23):
+        calls_left[0] = moment
+        u.assign(0)
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve()
+        assert (solver.snes.ksp.getType(), solver.snes.ksp.getTolerances()) == settings
+    solver.solve()
+    assert_close(values(u), expected, 1e-7)
+
+
+def test_a_second_interrupt_does_not_wait():
+    reached = []
+    solver = make_solver(*quasilinear(), KACANOV,
+                         pre_jacobian_callback=lambda _: [reached.append(interrupt()) for _ in range(2)])
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    assert len(reached) == 1 and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 class InterruptedJacobi:

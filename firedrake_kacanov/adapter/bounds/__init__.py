@@ -1,0 +1,1 @@
+"""Bounds as a preconditioner's form sees them."""

@@ -1,0 +1,1 @@
+"""Fields and places, in the user's terms."""

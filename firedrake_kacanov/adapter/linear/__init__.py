@@ -1,0 +1,1 @@
+"""The operator as the KSP and its preconditioners see it."""

@@ -1,0 +1,1 @@
+"""Firedrake's transfers of a problem to a coarser or a finer mesh."""

@@ -1,0 +1,135 @@
+"""The form that takes the Jacobian's place in the linear solves."""
+
+import dataclasses
+from functools import cached_property
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake.solving_utils import _SNESContext
+from ufl.algorithms import expand_derivatives
+
+from firedrake_kacanov.adapter.operator.secant import LocalSecant
+from firedrake_kacanov.adapter.problem.forms import cached_on, field_sizes, integrals_of, linearization_of
+from firedrake_kacanov.linearization import blend
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.linearization.error import LinearizationError
+
+
+class Operator:
+    """A(u) for one problem and, if asked for, the weights that blend and bound it.
+
+    The weights are Constants, so one compiled form and one multigrid hierarchy serve every step.
+    """
+
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
+                 bounded: bool) -> None:
+        u = problem.u_restrict
+        self._weights = Weights(*(firedrake.Constant(value) for value in dataclasses.astuple(Weights())))
+        self._current = Weights()
+        #: The uniform state that bounds the operator: a Constant for u and for each derivative.
+        self.reference: dict[ufl.classes.Expr, firedrake.Constant] = {}
+        self.linearization = None
+        self._source = "the problem's own Jacobian form"
+        if not problem.is_linear:
+            try:
+                self.linearization = linearization_of(problem.F, u, problem.form_compiler_parameters)
+            except LinearizationError as error:
+                if derived:
+                    self._source = f"nothing is frozen, as {error.cause}: the true derivative, or the J given, is used"
+        known = self.linearization
+        self.is_given = not derived or not known
+        self.is_linear = problem.is_linear or bool(known and known.is_linear and not self.is_given)
+
+        #: A(u) itself.
+        self.frozen = problem.J if self.is_given or not known else known.operator
+        #: A(u) with its weights.
+        self.form = self.frozen
+        #: The same with the blend alone, which is cheaper while the other weights are at their defaults.
+        self.plain = self.frozen
+        self.can_blend = self.can_bound = False
+        self.secant: LocalSecant | None = None
+        if not known or self.is_linear or not isinstance(self.frozen, ufl.Form):
+            return
+        if self.is_given:
+            self.frozen = self.form = self.plain = expand_derivatives(self.frozen)
+        if blended:
+            if self.is_given:
+                jacobian = expand_derivatives(firedrake.derivative(integrals_of(problem.F, u), u))
+                remainder = blend.switched(jacobian - self.frozen, self._weights.blend)
+            else:
+                remainder = known.remainder(lambda integrand: blend.weigh_remainder(integrand, u, self._weights))
+            self.form = self.plain = self.frozen + remainder
+            self.can_blend = True
+            if bounded and not self.is_given and not known.has_offset_gradient and LocalSecant.suits(u, remainder):
+                self.secant = LocalSecant(problem, known, self._weights)
+                self.form = self.frozen + self.secant.remainder
+        if bounded:
+            derivatives = blend.derivatives_used(self.form, u)
+            self.reference = {item: firedrake.Constant(np.ones((1, *item.ufl_shape))) for item in derivatives}
+            sizes = field_sizes(u)
+            is_multiplier = np.repeat([field in known.multipliers for field in range(len(sizes))], sizes).tolist()
+            self.form = blend.bounded(self.frozen, self.form, self._weights, self._uniform_state, is_multiplier)
+            self.can_bound = True
+
+    @classmethod
+    def of(cls, context: _SNESContext, derived: bool, blended: bool, bounded: bool) -> "Operator":
+        """The operator, shared by all solvers for one residual if it is derived."""
+        problem = context._problem
+
+        def build() -> "Operator":
+            return cls(problem, derived, blended, bounded)
+
+        key = ("operator", blended, bounded)
+        if derived and not problem.is_linear:
+            shared = cached_on(problem.F, problem.u_restrict, key, problem.form_compiler_parameters, build)
+            if not shared.is_given or shared.form is problem.J:
+                return shared
+        return build()
+
+    @property
+    def suggests_energy(self) -> bool:
+        return not self.linearization or self.linearization.suggests_energy
+
+    @property
+    def own_fields(self) -> list[firedrake.Function]:
+        """The coefficients that are in the operator and not in F."""
+        return [self.secant.field] if self.secant else []
+
+    def weigh(self, weights: Weights) -> None:
+        for name, value in vars(weights).items():
+            if value != getattr(self._current, name):
+                getattr(self._weights, name).assign(value)
+        self._current = weights
+
+    def cheapest_form(self) -> ufl.Form:
+        """The form to assemble for the present weights."""
+        weights = self._current
+        if weights.state != 1 or weights.floor or (weights.local and not weights.dual):
+            return self.form
+        return self._primal_dual if weights.dual else self.plain
+
+    @cached_property
+    def _primal_dual(self) -> ufl.Form:
+        assert self.secant
+        return self.frozen + self.secant.primal_dual_remainder
+
+    def at_weighted_state(self) -> ufl.Form:
+        """A(u) and its floor, without the part of F' that is blended in."""
+        if not self.can_bound:
+            return self.frozen
+        return blend.bounded(self.frozen, self.frozen, self._weights, self._uniform_state, ())
+
+    def at_reference(self) -> ufl.Form:
+        """A at the uniform state."""
+        return ufl.replace(self.frozen, self._uniform_state)
+
+    @property
+    def _uniform_state(self) -> dict[ufl.classes.Expr, ufl.classes.Expr]:
+        # Indexed, because UFL tries to evaluate some functions of a bare Constant when it builds them.
+        return {item: constant[0, ...] for item, constant in self.reference.items()}
+
+    def describe(self) -> list[str]:
+        if self.is_given or not self.linearization:
+            return [self._source]
+        return self.linearization.describe()

@@ -1,0 +1,1 @@
+"""The user's problem: its forms, fields and load."""

@@ -1,0 +1,35 @@
+"""Where a field has values: in cells, on facets, or at quadrature points."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+
+def is_real(space: Any) -> bool:
+    return bool(space.ufl_element().family() == "Real")
+
+
+def has_gradient(space: Any) -> bool:
+    return not (_is_trace(space) or _is_pointwise(space))
+
+
+def integral_over(space: Any, integrand: ufl.classes.Expr) -> ufl.Form:
+    """The integral of an expression in one field, wherever that field can be evaluated."""
+    mesh, element = space.mesh(), space.ufl_element()
+    degree = int(np.max(element.degree()))
+    rule = {"degree": degree, "scheme": element.quadrature_scheme()} if _is_pointwise(space) else {"degree": 2 * degree}
+    if not _is_trace(space):
+        return integrand * ufl.dx(domain=mesh, **rule)
+    outer, inner = ((ufl.ds_v, ufl.ds_t, ufl.ds_b), (ufl.dS_v, ufl.dS_h)) if space.extruded else ((ufl.ds,), (ufl.dS,))
+    return (sum(integrand * ds(domain=mesh, **rule) for ds in outer)
+            + sum(integrand("+") * dS(domain=mesh, **rule) for dS in inner))
+
+
+def _is_trace(space: Any) -> bool:
+    # The family may be inside a vector, a tensor product or an enriched element.
+    return any(family in repr(space.ufl_element()) for family in ("HDiv Trace", "Boundary Quadrature"))
+
+
+def _is_pointwise(space: Any) -> bool:
+    return "Quadrature" in space.ufl_element().family()

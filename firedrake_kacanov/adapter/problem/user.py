@@ -1,0 +1,139 @@
+"""The user's problem, as Firedrake's solver context holds it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import firedrake
+import numpy as np
+from firedrake import dmhooks
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from firedrake.solving_utils import _SNESContext
+
+from firedrake_kacanov.adapter.arrays import array_of, norm_of, set_array
+from firedrake_kacanov.adapter.diagnosis import location
+from firedrake_kacanov.adapter.operator.measures import Measures
+from firedrake_kacanov.adapter.problem.fields import Fields
+from firedrake_kacanov.adapter.problem.forms import is_sum_of_integrals, multiplier_fields
+from firedrake_kacanov.adapter.problem.load import assembler_with_kept_load
+from firedrake_kacanov.adapter.problem.supports import is_real
+
+# Boundary values count as met within this share of the solution's norm.
+_ROUNDING = 1e-14
+_TRANSFER_OPTIONS = [f"{method}_transfer_{name}" for method in ("mg", "fas") for name in ("manager", "mat_type")]
+
+
+def user_problem(snes: PETSc.SNES) -> "UserProblem | None":
+    """The problem that ``snes`` is solving, or None if it is not Firedrake's."""
+    context = dmhooks.get_appctx(snes.getDM())
+    if not isinstance(context, _SNESContext):
+        return None
+    # A copy of a context would bring the original's along.
+    if getattr(getattr(context, "kacanov_problem", None), "context", None) is not context:
+        context.kacanov_problem = UserProblem(context)
+    return context.kacanov_problem
+
+
+class UserProblem:
+    """What the solver and the line searches need to know of the problem. It lives as long as ``context``."""
+
+    def __init__(self, context: _SNESContext) -> None:
+        self.context = context
+        self._problem = problem = context._problem
+        #: What each solver keeps between solves. The collector cannot see what PETSc holds, so a solver
+        #: that held this itself would keep the user's callbacks, and their owners, alive for ever.
+        self.kept: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+        self.has_function_callbacks = bool(context._pre_function_callback or context._post_function_callback)
+        self.has_jacobian_callbacks = bool(context._pre_jacobian_callback or context._post_jacobian_callback)
+        self.has_callbacks = self.has_function_callbacks or self.has_jacobian_callbacks
+        self.lifts_boundary_values = not context.pre_apply_bcs
+        self.is_matrix_free = bool(context.matfree)
+        self.is_posed_as_linear = bool(problem.is_linear)
+        self.has_equation_bcs = any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs)
+
+    @cached_property
+    def fields(self) -> Fields:
+        return Fields(self._problem, multiplier_fields(self._problem))
+
+    @cached_property
+    def measures(self) -> Measures:
+        return Measures(self._problem)
+
+    @cached_property
+    def has_symbolic_derivative(self) -> bool:
+        """Whether differentiating the form gives the residual's whole derivative."""
+        if self.has_function_callbacks or self.has_equation_bcs:
+            return False
+        return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
+
+    @contextmanager
+    def assembling_residuals(self) -> Iterator[None]:
+        """Put our way of assembling F in the context, for the length of a solve."""
+        context, own = self.context, self.context._assemble_residual
+        if self.lifts_boundary_values:
+            if context._bc_residual is not None and not self.is_posed_as_linear:
+                context._assemble_residual = partial(self._assemble_lifting_if_unmet, own)
+        elif not self.has_equation_bcs and not self.is_posed_as_linear:
+            context._assemble_residual = self._assemble_with_kept_load or own
+        try:
+            yield
+        finally:
+            context._assemble_residual = own
+
+    @cached_property
+    def _assemble_with_kept_load(self) -> Callable[..., None] | None:
+        return assembler_with_kept_load(self.context)
+
+    def _assemble_lifting_if_unmet(self, lifted: Callable[..., None], **arguments: Any) -> None:
+        """With ``pre_apply_bcs=False`` Firedrake subtracts J (u - g) from F.
+
+        That term changes F's estimated quadrature rule even where u = g, so there it is left out.
+        """
+        are_met = norm_of(self.context._bc_residual) <= _ROUNDING * norm_of(self.context._x)
+        (self._assemble_unlifted if are_met else lifted)(**arguments)
+
+    @cached_property
+    def _assemble_unlifted(self) -> Any:
+        context = self.context
+        return get_assembler(self._problem.F, bcs=context.bcs_F, form_compiler_parameters=context.fcp,
+                             zero_bc_nodes=False).assemble
+
+    @property
+    def transfer_manager(self) -> Any:
+        """The one that the user chose, in code or by option; otherwise None."""
+        context = self.context
+        options = PETSc.Options(context.options_prefix or "")
+        return context.transfer_manager if any(map(options.hasName, _TRANSFER_OPTIONS)) else context._transfer_manager
+
+    def prepare_jacobian(self, x: PETSc.Vec) -> None:
+        """Run the callback that comes before a Jacobian's assembly at ``x``."""
+        self.set_state(x.array_r)
+        if self.context._pre_jacobian_callback:
+            self.context._pre_jacobian_callback(x)
+
+    def boundary_values(self) -> np.ndarray:
+        """A vector with the Dirichlet values in its fixed entries, and zero in the others."""
+        values = firedrake.Function(self.context._x.function_space())
+        for bc in self._problem.dirichlet_bcs():
+            bc.apply(values)
+        return array_of(values)
+
+    def describe_largest(self, entries: np.ndarray) -> str:
+        """The field and the place of a vector's largest entry. Collective."""
+        return location.describe_largest(self.context._x, self.fields.slices, entries)
+
+    def field_name(self, number: int) -> str:
+        return location.field_name(self._problem.u, number)
+
+    @property
+    def can_set_state_alone(self) -> bool:
+        """Whether ``set_state`` needs no other rank. A Real field's value is broadcast."""
+        u = self.context._x
+        return u.comm.size == 1 or not any(map(is_real, u.function_space()))
+
+    def set_state(self, x: np.ndarray) -> None:
+        """Make the user's Function hold ``x``."""
+        set_array(self.context._x, x)

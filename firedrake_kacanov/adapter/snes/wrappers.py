@@ -1,0 +1,101 @@
+"""What has to happen outside PETSc's call: raising the right exception, and telling defaults from choices.
+
+petsc4py turns every exception into ``PETSc.Error``, Firedrake's ConvergenceError has no room
+for a diagnosis, and Firedrake mixes its default options with the user's. So two methods of
+``NonlinearVariationalSolver`` are wrapped. The wrappers change nothing for other solver types.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import petsctools
+from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVariationalSolver, solving_utils
+from firedrake.petsc import PETSc
+
+from firedrake_kacanov.adapter.arrays import array_of
+from firedrake_kacanov.adapter.problem.supports import is_real
+from firedrake_kacanov.adapter.snes import calls
+
+_choosers: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+
+
+def _reporting(method: Callable) -> Callable:
+    """Raise an exception from inside PETSc as itself, and add the diagnosis to a ConvergenceError."""
+    @functools.wraps(method)
+    def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        call = calls.Call(solver)
+        token = calls.current.set(call)
+        try:
+            return method(solver, *args, **kwargs)
+        except PETSc.Error:
+            if call.error is None or isinstance(call.error, PETSc.Error):
+                raise
+        except ConvergenceError as error:
+            if call.diagnosis:
+                error.args = (f"{error}\n{call.diagnosis}",)
+            raise
+        finally:
+            calls.current.reset(token)
+        # Outside the handler, so that PETSc's error does not become its context.
+        raise call.error
+
+    return wrapper
+
+
+def _noting_inputs(solve: Callable) -> Callable:
+    """Note the options and the guess before Firedrake adds its defaults and the boundary values."""
+    @functools.wraps(solve)
+    def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        call, problem = calls.current.get(), solver._problem
+        if call and solver.snes.getType() in ("kacanov", "python"):
+            call.defaults = _defaults_of(solver)
+            call.guess = array_of(problem.u) if problem.bcs and not problem.restrict else None
+        return solve(solver, *args, **kwargs)
+
+    return wrapper
+
+
+def _defaults_of(solver: NonlinearVariationalSolver) -> dict[str, Any]:
+    """Between solves, PETSc's database holds only what the user has put there."""
+    given = petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
+    prefix, database = solver.snes.getOptionsPrefix(), PETSc.Options()
+    defaults = {**solver.DEFAULT_SNES_PARAMETERS, **solver.DEFAULT_KSP_PARAMETERS}
+    return {prefix + name: value for name, value in defaults.items()
+            if name not in given and not database.hasName(prefix + name)}
+
+
+def choose_parameters_with(choose: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Pass the options of every nonlinear solver that is made from now on through ``choose``."""
+    _choosers.append(choose)
+
+
+def _choosing_parameters(init: Callable) -> Callable:
+    """Let the launcher, and the defaults for Real blocks, change a nonlinear solver's options."""
+    @functools.wraps(init)
+    def wrapper(solver: NonlinearVariationalSolver, problem: Any, *args: Any, **kwargs: Any) -> None:
+        if isinstance(problem, NonlinearVariationalProblem) and not problem.is_linear:
+            chosen = given = petsctools.flatten_parameters(dict(kwargs.get("solver_parameters") or {}))
+            for choose in _choosers:
+                chosen = choose(chosen)
+            chosen = _with_real_defaults(chosen, problem.J.arguments())
+            if chosen is not given:
+                kwargs["solver_parameters"] = chosen
+        init(solver, problem, *args, **kwargs)
+
+    return wrapper
+
+
+def _with_real_defaults(options: dict[str, Any], arguments: tuple) -> dict[str, Any]:
+    """Firedrake chooses a linear solver for Real blocks only when it is given no options at all."""
+    ours = options.get("snes_type") == "kacanov" or "KacanovSNES" in str(options.get("snes_python_type"))
+    if ours and all(name.startswith("snes_") for name in options):
+        if any(map(is_real, arguments[0].function_space())):
+            return petsctools.flatten_parameters(solving_utils.set_defaults({}, arguments)) | options
+    return options
+
+
+def install() -> None:
+    solver = NonlinearVariationalSolver
+    solver.__init__ = _reporting(_choosing_parameters(solver.__init__))
+    solver.solve = _reporting(_noting_inputs(solver.solve))

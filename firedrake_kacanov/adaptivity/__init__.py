@@ -1,1 +1,0 @@
-"""Adaptive refinement: estimate, mark, refine and solve."""

@@ -1,0 +1,1 @@
+"""Bounds on the unknowns: the box, and the linear problem within it."""

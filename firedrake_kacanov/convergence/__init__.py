@@ -1,0 +1,1 @@
+"""Whether a solve has ended, and whether a strategy has stalled."""

@@ -1,0 +1,90 @@
+"""PETSc's convergence test, and the checks that keep it from passing an unsolved problem."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.vectors import Vectors
+from firedrake_kacanov.adapter.versions import set_reason
+from firedrake_kacanov.convergence.accuracy import Accuracy
+from firedrake_kacanov.convergence.settling import PETSC_STOL, Settling
+from firedrake_kacanov.diagnosis.failure import Reason
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.iterates.moves import Move
+from firedrake_kacanov.iterates.residual import Point
+
+
+@dataclass(frozen=True)
+class StoppingLimits:
+    """The error that ``snes_rtol`` allows."""
+
+    #: A field's allowed relative error is this times snes_rtol, as the error falls more slowly than the residual.
+    error_per_rtol: float = 100.0
+    #: After an error this many times the allowed one, |F| is a poor guide, and snes_rtol bounds the error itself.
+    gross_excess: float = 1e3
+
+
+STOPPING = StoppingLimits()
+
+
+class Stopping:
+    """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
+
+    def __init__(self, snes: PETSc.SNES, vectors: Vectors, settling: Settling, accuracy: Accuracy | None,
+                 stop_economies: Callable[[str], None], log: Log) -> None:
+        self._snes, self._vectors, self._settling, self._log = snes, vectors, settling, log
+        self._accuracy, self._stop_economies = accuracy, stop_economies
+        self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
+        self._first_norm, self._lowered_target = math.nan, math.inf
+
+    def target(self) -> float:
+        """The residual norm at which the solve is expected to end."""
+        rtol, atol, _, _ = self._snes.getTolerances()
+        return max(self._lowered_target if self._refusals else rtol * self._first_norm, atol)
+
+    def test_guess(self, point: Point) -> None:
+        self._first_norm = point.norm
+        self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
+
+    def test(self, move: Move, bounds_motion: float) -> None:
+        """Set the SNES's reason after a step, and after the bounds have carried u by this share of its size."""
+        snes, point, accuracy = self._snes, move.point, self._accuracy
+        rtol, _, stol, max_it = snes.getTolerances()
+        if accuracy:
+            accuracy.note(move)
+        iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
+        snes.converged(iteration, xnorm, move.length if move.is_settled else max(move.length, stol * xnorm), point.norm)
+        reason, stol_is_chosen = snes.getConvergedReason(), self._settling.stol_is_chosen
+        if reason <= 0 or reason == Reason.CONVERGED_ITS or snes.getConvergenceTest():
+            return
+        if bounds_motion > max(rtol, stol):
+            return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
+        is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
+            reason == Reason.CONVERGED_SNORM_RELATIVE and not stol_is_chosen)
+        if not (accuracy and is_relative):
+            return
+        if not accuracy.has_operator and point.norm and iteration < max_it:
+            return self._withhold("a jump has met the tolerance, and only an operator can judge its error")
+        tolerance = max(self._error_per_rtol * rtol, min(stol, PETSC_STOL) if move.is_settled else 0.0)
+        if not (excess := accuracy.excess(move, tolerance)).ratio > 1:
+            return
+        if stol_is_chosen and move.is_settled:
+            return set_reason(snes, Reason.CONVERGED_SNORM_RELATIVE)
+        self._withhold(accuracy.describe(excess))
+        self._aim_lower(point.norm, excess.ratio)
+
+    def _withhold(self, why: str) -> None:
+        snes = self._snes
+        self._log.note("convergence", f"withheld, as {why}")
+        is_last = snes.getIterationNumber() >= snes.getTolerances()[3]
+        set_reason(snes, Reason.DIVERGED_MAX_IT if is_last else Reason.ITERATING)
+
+    def _aim_lower(self, norm: float, excess: float) -> None:
+        self._lowered_target, self._refusals = norm / excess, self._refusals + 1
+        if excess > STOPPING.gross_excess and self._error_per_rtol > 1:
+            self._log.note("tolerance", "snes_rtol now bounds each field's error itself, as |F| is a poor guide")
+            self._error_per_rtol = 1.0
+        if self._refusals > 1:
+            self._stop_economies("the rows that are left are too small for a norm of all the rows to see")

@@ -1,0 +1,121 @@
+"""Why a step could not be taken, and what to try."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+Reason = PETSc.SNES.ConvergedReason
+
+
+@dataclass(frozen=True)
+class Failure:
+    """PETSc's reason, and the sentences of a report."""
+
+    reason: int
+    #: A few words, for the list of what was tried.
+    summary: str
+    seen: str
+    remedy: str
+
+
+_AUTO = 'the default "snes_kacanov_damping": "auto", which '
+RESIDUAL_NOT_FINITE = Failure(
+    Reason.DIVERGED_FUNCTION_NANORINF, "residual not finite",
+    "The residual is NaN or infinite at the initial guess.",
+    "Check the data for NaN, start inside the law's domain, or regularise the law. "
+    "Only the default damping can start where a coefficient is infinite or 0/0.",
+)
+STEP_NOT_FINITE = Failure(
+    Reason.DIVERGED_FUNCTION_NANORINF, "left the law's domain",
+    "The residual is NaN or infinite after a step of fixed length; u holds the iterate before it.",
+    f"A smaller snes_kacanov_delta, or {_AUTO}shortens such steps.",
+)
+OPERATOR_NOT_FINITE = Failure(
+    Reason.DIVERGED_LINEAR_SOLVE, "operator not finite",
+    "The operator has NaN or infinite entries at this iterate.",
+    "Regularise the law, as in (epsilon**2 + t)**q for t**q, or start where its coefficient is finite.",
+)
+OPERATOR_SINGULAR = Failure(
+    Reason.DIVERGED_LINEAR_SOLVE, "operator singular",
+    "The operator has empty rows: a coefficient vanishes there, or no term of F covers them.",
+    "Regularise the law, start where its coefficient is positive, and check each subdomain's terms in snes_view.",
+)
+PRECONDITIONER_FAILED = Failure(
+    Reason.DIVERGED_INNER, "preconditioner failed",
+    "The nonlinear preconditioner diverged.",
+    'Add "npc_snes_converged_reason" to see why, or leave the preconditioner out.',
+)
+
+
+def linear_solve_failed(ksp_reason: int) -> Failure:
+    return Failure(
+        Reason.DIVERGED_LINEAR_SOLVE, "linear solve failed",
+        f"The linear solve ended with {ksp_reason_name(ksp_reason)}.",
+        'Check the boundary conditions and nullspace, and whether "pc_type": "lu" succeeds. '
+        '"ksp_converged_reason" shows every linear solve.',
+    )
+
+
+def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool) -> Failure:
+    if left_domain:
+        return Failure(Reason.DIVERGED_LINE_SEARCH, "left the law's domain",
+                       "Even the shortest step left the law's domain.",
+                       "Extend the law, for example with max_value(u, 0), or start further inside its domain.")
+    remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else (
+        "If the residual is already at round-off, loosen snes_rtol or set snes_atol. Otherwise lower "
+        "snes_kacanov_delta_min if you set it, and check the law with firedrake_kacanov.law_bounds."
+    )
+    return Failure(Reason.DIVERGED_LINE_SEARCH, "no acceptable step",
+                   f"No step of length {delta_min:g} or more was acceptable.", remedy)
+
+
+def named_search_failed(name: str) -> Failure:
+    return Failure(Reason.DIVERGED_LINE_SEARCH, f"line search {name} failed",
+                   f"The line search {name} found no step along Newton's direction.",
+                   'Add "snes_linesearch_monitor" to see why, or leave snes_linesearch_type out.')
+
+
+ENERGY_UNBOUNDED = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "energy unbounded",
+    "The energy falls without bound along the search direction, so there may be no solution.",
+    "Reduce the load, and check the boundary conditions and the signs of the terms.",
+)
+STALLED = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "stalled",
+    "The residual has stopped falling.",
+    "Raise the load in stages, each from the last solution, or step in time towards the steady state. "
+    "If the residual is at round-off, loosen snes_rtol.",
+)
+NOT_CONVEX = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "not convex",
+    "The energy is not convex here.",
+    "Start nearer the solution that you want.",
+)
+
+
+def homotopy_stopped(tau: float) -> Failure:
+    return Failure(Reason.DIVERGED_LINE_SEARCH, f"stopped at {tau:.3g} of the data",
+                   f"With the load and boundary values ramped from 0 to 1, no solution was found beyond {tau:.3g}.",
+                   "Check that a solution exists for this load; the branch of solutions may turn back here.")
+
+
+def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:
+    """The diagnosis when the convergence test, and not a step, ended the solve."""
+    # A new low in the last ten steps, by more than rounding alone moves a residual that has stopped.
+    earlier, recent = residuals[:-10] or residuals[:1], residuals[-10:]
+    falling = len(residuals) == 1 or max(recent[-3:]) < 0.99 * min(earlier) or residuals[-1] < min(earlier) / 10
+    seen = (f"The residual went from {residuals[0]:.3e} to {residuals[-1]:.3e} in {len(residuals) - 1} steps, "
+            f"and was {'still' if falling else 'no longer'} falling.")
+    if falling:
+        remedy = "Raise snes_max_funcs." if reason == Reason.DIVERGED_FUNCTION_COUNT else "Raise snes_max_it."
+    elif damping != "auto":
+        remedy = f"Use {_AUTO}adapts both the step and the operator."
+    else:
+        remedy = ("Check that a solution exists for this load, and the law with firedrake_kacanov.law_bounds; "
+                  "raise the load in stages; or loosen snes_rtol if the residual is at round-off.")
+    return Failure(reason, "reached a limit", seen, remedy)
+
+
+def ksp_reason_name(reason: int) -> str:
+    reasons = PETSc.KSP.ConvergedReason
+    return next((name for name in dir(reasons) if name.isupper() and getattr(reasons, name) == reason), str(reason))

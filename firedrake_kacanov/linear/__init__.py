@@ -1,0 +1,1 @@
+"""Linear solves: the assembled operator, what the KSP is asked for, and the direction that results."""

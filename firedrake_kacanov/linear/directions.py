@@ -1,0 +1,82 @@
+"""From a point and the operator's weights to a direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.bounds.active_set import ActiveSet
+from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.iterates.moves import Direction
+from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.linear.operator import AssembledOperator
+from firedrake_kacanov.linear.probe import Probe
+from firedrake_kacanov.linear.solver import LinearSolver
+from firedrake_kacanov.linear.tolerances import Tolerances
+from firedrake_kacanov.linearization.blend import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Assembles the operator, checks it, and solves with it, within the bounds if there are any."""
+
+    problem: UserProblem
+    residual: Residual
+    operator: AssembledOperator
+    probe: Probe
+    linear: LinearSolver
+    tolerances: Tolerances
+    active_set: ActiveSet | None
+    #: The user's change to a direction from a point.
+    precheck: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    #: The weights that give F', or the nearest operator that there is.
+    derivative: Weights
+    log: Log
+
+    def at(self, point: Point, weights: Weights, shift: np.ndarray | None = None,
+           target: np.ndarray | float = 0.0) -> Direction | Failure:
+        """Solve (T + diag(shift)) rho = F - target at ``point``, with the operator T that ``weights`` describe."""
+        problem, vectors, tolerances = self.problem, self.residual.vectors, self.tolerances
+        point = self.residual.revisit(point)
+        tolerances.note(point.norm)
+        if is_kept := shift is None and self._serves_again(weights):
+            self.log.note("operator", "not assembled, as the last F' is close enough to finish")
+            self.operator.uses += 1
+        else:
+            self.operator.assemble(point.x, weights, shift)
+        has_unmet_values = problem.lifts_boundary_values and vectors.any(point.f[problem.fields.fixed] != 0)
+        if problem.has_jacobian_callbacks or has_unmet_values:
+            point = self.residual.at(point.x)
+        rhs = point.unprojected - target - (self.operator.lifting_excess() if has_unmet_values else 0.0)
+        held = self.active_set.begin(point.x, rhs) if self.active_set else np.False_
+        if not is_kept and (fault := self.probe.inspect(point.f, held)):
+            return fault
+
+        rtol, has_energy = tolerances.rtol(weights.blend), self.probe.structure.has_energy
+        if self.active_set:
+            rho = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy)
+        else:
+            rho = self.linear.solve(rhs, rtol, tolerances.contraction)
+        if isinstance(rho, Failure):
+            return rho
+        rho = self.precheck(point.x, rho)
+        return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, self.linear.was_loose)
+
+    def is_convex(self, direction: Direction) -> bool:
+        """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""
+        return self.probe.is_positive_on([direction.rho, self.probe.structure.oriented(direction.start.f)])
+
+    def diagonal_size(self, point: Point) -> np.ndarray:
+        """|diag A| + |A 1|, with each field's sign, and zero for fixed entries and multipliers."""
+        operator, primal = self.operator, self.problem.fields.primal
+        operator.assemble(self.residual.revisit(point).x, Weights())
+        size = np.nan_to_num(np.abs(operator.diagonal()) + np.abs(operator.multiply(primal * 1.0)), posinf=0.0)
+        return self.probe.structure.oriented(size * primal)
+
+    def _serves_again(self, weights: Weights) -> bool:
+        """Whether the operator is F', and may serve for one more Newton step than it was assembled for."""
+        are_newtons = all(w.blend == 1 and not w.floor for w in (weights, self.operator.weights))
+        return (are_newtons and self.operator.uses == 1 and not self.problem.has_callbacks
+                and self.tolerances.old_derivative_suffices)

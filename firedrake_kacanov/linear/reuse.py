@@ -1,0 +1,148 @@
+"""Whether the last preconditioner is still worth keeping for a new operator."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.matrices import has_entries
+from firedrake_kacanov.adapter.vectors import Vectors
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.operator import AssembledOperator
+
+
+@dataclass(frozen=True)
+class ReuseLimits:
+    """When an old preconditioner costs more iterations than a set-up does, or turns indefinite."""
+
+    #: The drift beyond which factors are dropped.
+    factor_drift: float = 0.15
+    #: The same for any other preconditioner, such as multigrid.
+    multigrid_drift: float = 0.07
+    #: Without a diagonal to compare, a step that leaves under this share of the residual stands for a small drift.
+    matrix_free_contraction: float = 0.2
+    #: The first iteration alone understates how fast GMRES will converge.
+    iterations_for_a_rate: int = 2
+
+
+REUSE = ReuseLimits()
+
+
+@dataclass(frozen=True, eq=False)
+class SetUp:
+    """What is known of a preconditioner from the solve for which it was set up."""
+
+    #: The PC's number and type, and whether it was the whole solver.
+    identity: tuple[int, str, bool]
+    #: The logarithm of the matrix's diagonal, if it has entries.
+    log_diagonal: np.ndarray | None
+    #: The unknowns that were held at their bounds.
+    held: np.ndarray | np.bool_
+    digits_per_iteration: float
+    #: The entries of the factors for each row.
+    fill: float
+    is_worth_keeping: bool
+
+
+class Reuse:
+    """Measures the drift: the root mean square of log(diagonal now / diagonal at the set-up).
+
+    For a diffusion operator the diagonal is the local coefficient. ``mask`` selects the rows that count.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, operator: AssembledOperator, vectors: Vectors, mask: np.ndarray,
+                 is_direct: bool, earlier: SetUp | None, log: Log) -> None:
+        self._ksp, self._operator, self._vectors, self._mask = ksp, operator, vectors, mask
+        self._is_direct, self._log = is_direct, log
+        #: The last set-up, which may be an ``earlier`` solve's.
+        self.set_up = earlier
+
+    def iteration_limit(self, rtol: float, contraction: float) -> int | None:
+        """How many iterations to allow the old preconditioner; None if a new one is due."""
+        old = self.set_up
+        if not (old and old.is_worth_keeping and old.identity == self._identity):
+            return None
+        if self._operator.held is not None and self._vectors.any(self._operator.held != old.held):
+            is_close, why = False, "other unknowns are held at their bounds"
+        elif old.log_diagonal is None:
+            is_close, why = contraction < REUSE.matrix_free_contraction, f"the last step left {contraction:.2g} of |F|"
+        else:
+            drift = self._drift(old.log_diagonal)
+            is_close, why = self._bears(drift, rtol), f"the diagonal has drifted by {drift:.2g}"
+        self._log.note("preconditioner", f"{'kept' if is_close else 'dropped'}, as {why}")
+        return math.ceil(2 * self._price(rtol)) if is_close else None
+
+    @contextmanager
+    def abandoning_slow_factors(self, rtol: float) -> Iterator[None]:
+        """End a solve with old factors once the rest of it, at the rate so far, would cost more than new ones."""
+        if not self._is_direct or self._ksp.getConvergenceTest():
+            yield
+            return
+        price, norms = self._price(rtol), []
+
+        def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+            norms.append(norm)
+            # The norm now, at the rate that reaches rtol in ``price`` more iterations.
+            on_course = norms[0] * rtol ** (iteration / (iteration + price))
+            is_slow = iteration >= REUSE.iterations_for_a_rate and norm > on_course
+            return ksp.ConvergedReason.DIVERGED_MAX_IT if is_slow else ksp.ConvergedReason.ITERATING
+
+        self._ksp.addConvergenceTest(test)
+        try:
+            yield
+        finally:
+            self._ksp.setConvergenceTest(None)
+
+    def note_set_up(self, rtol: float) -> None:
+        """Record the solve that the KSP has just made with a new preconditioner."""
+        ksp, old, held = self._ksp, self.set_up, self._operator.held
+        has_converged = ksp.getConvergedReason() > 0
+        fill = old.fill if old and old.identity == self._identity else 0.0
+        if has_converged and self._is_direct and not fill:
+            factors = ksp.getPC().getFactorMatrix()
+            fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
+        self.set_up = SetUp(self._identity, self._log_diagonal() if has_entries(ksp.getOperators()[1]) else None,
+                            np.False_ if held is None else held, _digits(rtol) / max(ksp.getIterationNumber(), 1),
+                            fill, has_converged)
+
+    def note_reuse(self, rtol: float) -> None:
+        """Record a solve with the old one, which is its last if a new one would have been cheaper."""
+        assert self.set_up
+        if self._ksp.getIterationNumber() > (price := self._price(rtol)):
+            self._log.note("preconditioner", f"dropped, as a new one costs only {price:.0f} iterations")
+            self.set_up = replace(self.set_up, is_worth_keeping=False)
+
+    @property
+    def _identity(self) -> tuple[int, str, bool]:
+        return self._ksp.getPC().getId(), self._ksp.getPC().getType(), self._is_direct
+
+    def _bears(self, drift: float, rtol: float) -> bool:
+        if not self._is_direct:
+            return drift < REUSE.multigrid_drift
+        # An iteration gains less than the drift, because the change gathers in a few cells.
+        return drift < REUSE.factor_drift and drift ** (0.75 * self._price(rtol)) < rtol
+
+    def _price(self, rtol: float) -> float:
+        """The cost in iterations of a set-up and a solve. It comes from counts, as timings would not repeat."""
+        assert self.set_up
+        if not self._is_direct:
+            return 1.3 * _digits(rtol) / self.set_up.digits_per_iteration + 2
+        return round(min(max(self.set_up.fill / 15, 3), 30))
+
+    def _drift(self, reference: np.ndarray) -> float:
+        change = (self._log_diagonal() - reference).astype(float)
+        count, total, squares = self._vectors.sum([len(change), change.sum(), change @ change])
+        count = max(count, 1)
+        # A common factor does not matter to GMRES. Multigrid smooths with the new operator, so there it does.
+        return math.sqrt(abs(squares / count - self._is_direct * (total / count) ** 2))
+
+    def _log_diagonal(self) -> np.ndarray:
+        diagonal = self._ksp.getOperators()[1].getDiagonal(self._vectors.state)
+        return np.log(np.clip(np.abs(diagonal.array_r[self._mask]), 1e-300, 1e300)).astype(np.float32)
+
+
+def _digits(rtol: float) -> float:
+    return -math.log10(min(max(rtol, 1e-16), 0.5))

@@ -1,0 +1,123 @@
+"""Solve with the operator: by the old preconditioner if that is cheaper, and again if the result is of no use."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter import structs
+from firedrake_kacanov.adapter.vectors import Vectors
+from firedrake_kacanov.diagnosis import failure
+from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.economies import Economies
+from firedrake_kacanov.linear.factors import renew_failed_factors
+from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.linear.operator import AssembledOperator
+from firedrake_kacanov.linear.reuse import Reuse
+
+_Reason = PETSc.KSP.ConvergedReason
+
+
+@dataclass(frozen=True)
+class Usefulness:
+    """How accurate a linear solve must be to tell us anything."""
+
+    #: A loose solve that leaves more of the true residual than this is done again.
+    true_residual: float = 0.5
+    #: An error estimate needs one digit.
+    estimate_rtol: float = 0.1
+
+
+USEFUL = Usefulness()
+
+
+class LinearSolver:
+    """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
+
+    def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, economies: Economies,
+                 reuse: Reuse, vectors: Vectors, log: Log) -> None:
+        self._snes, self._krylov, self._ksp, self._operator = snes, krylov, krylov.ksp, operator
+        self._economies, self._reuse, self._vectors, self._log = economies, reuse, vectors, log
+        #: Whether the last solution is looser than ``newtonls`` would have made it.
+        self.was_loose = False
+
+    def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
+        """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
+        economies, ksp = self._economies, self._ksp
+        if self._operator.awaits_held:
+            self._operator.hold(np.zeros(len(rhs), dtype=bool))
+        while True:
+            rtol = economies.tolerance(rtol)
+            if (solution := self._by_old_preconditioner(rhs, rtol, contraction)) is not None:
+                self.was_loose = True
+                return solution
+            self.was_loose = is_loose = economies.sets_tolerance and ksp.getType() != "preonly"
+            solution = self._by_new_preconditioner(rhs, rtol, is_loose)
+            if is_loose and ksp.getConvergedReason() < 0:
+                economies.stop("a loose solve failed")
+            elif fault := self._fault(solution):
+                return fault
+            elif not is_loose or self._is_useful(rhs, solution, rtol):
+                return solution
+            contraction = 1.0
+
+    def estimate(self, rhs: np.ndarray) -> np.ndarray:
+        """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
+        if self._operator.state is None or self._operator.awaits_held:
+            return np.full_like(rhs, np.inf)
+        with self._krylov.old_preconditioner():
+            return self._krylov.run(rhs, USEFUL.estimate_rtol)
+
+    def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
+        krylov, reuse = self._krylov, self._reuse
+        if not (self._economies.keeps_preconditioner and (limit := reuse.iteration_limit(rtol, contraction))):
+            return None
+        with krylov.old_preconditioner(), krylov.iterating(limit), reuse.abandoning_slow_factors(rtol):
+            solution, has_converged = krylov.run(rhs, rtol), self._ksp.getConvergedReason() > 0
+            self._note("the old preconditioner", rtol)
+            reuse.note_reuse(rtol)
+        return solution if has_converged and self._is_useful(rhs, solution, rtol) else None
+
+    def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray:
+        krylov, ksp = self._krylov, self._ksp
+        with krylov.may_fail() if is_loose else nullcontext():
+            solution = krylov.run(rhs, rtol)
+        while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
+            self._log.note("preconditioner", "factorised again, with more workspace")
+            solution = krylov.run(rhs, rtol)
+        if self._economies.keeps_preconditioner:
+            self._note("a new preconditioner", rtol)
+            self._reuse.note_set_up(rtol)
+        else:
+            self._note("the KSP's preconditioner", rtol if is_loose else ksp.getTolerances()[0])
+            self._reuse.set_up = None
+        return solution
+
+    def _fault(self, solution: np.ndarray) -> Failure | None:
+        """As under ``newtonls``, a KSP may fail as often as ``snes_max_linear_solve_fail`` allows."""
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            structs.linear_failures.add(self._snes, 1)
+            if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
+                return failure.linear_solve_failed(reason)
+        is_finite = np.isfinite(self._vectors.norm(solution))
+        return None if is_finite else failure.linear_solve_failed(_Reason.DIVERGED_NANORINF)
+
+    def _is_useful(self, rhs: np.ndarray, solution: np.ndarray, rtol: float) -> bool:
+        """Check a loose solve whose KSP does not measure the true residual, and learn how far the two differ."""
+        if self._economies.sees_true_residual or rtol <= self._ksp.getTolerances()[0]:
+            return True
+        norm, operator = self._vectors.norm, self._operator
+        left = norm(operator.unheld(rhs - operator.multiply(solution))) / norm(rhs)
+        if left <= USEFUL.true_residual:
+            return True
+        self._economies.tighten(min(0.1, USEFUL.true_residual / left / 10),
+                                f"a loose solve left {left:.2g} of the true residual")
+        return False
+
+    def _note(self, preconditioner: str, rtol: float) -> None:
+        ksp = self._ksp
+        work = "direct" if ksp.getType() == "preonly" else f"{ksp.getIterationNumber()} iterations for rtol {rtol:.1e}"
+        outcome = "" if ksp.getConvergedReason() > 0 else f": {failure.ksp_reason_name(ksp.getConvergedReason())}"
+        self._log.note("linear", f"{work}, with {preconditioner}{outcome}")

@@ -1,0 +1,42 @@
+"""The tolerance of each step's linear solve."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.linear.economies import Economies
+from firedrake_kacanov.steps.forcing import forcing_term, linear_forcing_term
+
+
+class Tolerances:
+    """Follows the residuals of one solve. ``target`` gives the norm at which that is expected to end."""
+
+    def __init__(self, snes: PETSc.SNES, economies: Economies, target: Callable[[], float], has_constraints: bool,
+                 is_affine: bool) -> None:
+        self._snes, self._economies, self._target, self._is_affine = snes, economies, target, is_affine
+        self._loosest = economies.loosest_tolerance(has_constraints)
+        self._norm = 0.0
+        #: The last step's ratio of residual norms.
+        self.contraction = 1.0
+
+    def note(self, norm: float) -> None:
+        """Take the residual norm before a step."""
+        if self._norm and norm != self._norm:
+            self.contraction = norm / self._norm
+        self._norm = norm
+
+    @property
+    def old_derivative_suffices(self) -> bool:
+        """After a Newton step the old F' is wrong by about twice that step's contraction."""
+        return 4 * self.contraction < min(self._needed, 0.1) and self._economies.keeps_preconditioner
+
+    def rtol(self, blend: float) -> float:
+        """Linear errors alone must leave room to finish within a third of the steps that are left."""
+        if self._is_affine:
+            return linear_forcing_term(self._needed)
+        steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)
+        return forcing_term(self.contraction, self._needed, blend, min(self._loosest, self._needed ** (3 / steps_left)))
+
+    @property
+    def _needed(self) -> float:
+        return self._target() / (self._norm or 1.0)

@@ -1,0 +1,1 @@
+"""The problem on other meshes: nested iteration and adaptive refinement."""

@@ -1,0 +1,188 @@
+"""Solve, estimate, mark and refine (Heid, Praetorius and Wihler, arXiv:2007.10750)."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from firedrake_kacanov import option_sets
+from firedrake_kacanov.adapter.meshes.refinement import Stage, first_stage
+from firedrake_kacanov.meshes.estimator import Estimator
+from firedrake_kacanov.meshes.marking import mark
+from firedrake_kacanov.meshes.result import AdaptiveResult
+
+Indicator = Callable[[firedrake.NonlinearVariationalProblem], firedrake.Function]
+
+
+@dataclass(frozen=True)
+class AdaptiveLimits:
+    """When a level, and the loop, ends."""
+
+    #: Before the last mesh, a solve ends once it halves the residual and a step changes the indicators by this share.
+    settled: float = 0.1
+    #: A refinement that can add less than this share of the unknowns is not worth a solve.
+    least_growth: float = 0.2
+    #: With no limit on the size, give up if the estimate has not fallen while the size grew by this factor.
+    fruitless_growth: int = 30
+    #: The unknowns from which multigrid beats LU, in two and three dimensions.
+    multigrid_pays: tuple[int, int] = (50_000, 10_000)
+
+
+ADAPTIVE = AdaptiveLimits()
+_SOLVER_ARGUMENTS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx", "options_prefix")
+
+
+def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unknowns: int | None = None,
+                     tolerance: float | None = None, solver_parameters: Mapping[str, Any] | None = None,
+                     indicator: Indicator | None = None, fraction: float = 0.6, monitor: bool = False,
+                     **solver_arguments: Any) -> AdaptiveResult:
+    """Solve ``problem`` on meshes that are refined where the error is largest. ``problem`` is left unchanged.
+
+    :arg max_unknowns: the most unknowns that a mesh may have.
+    :arg tolerance: the estimate at which to stop. Give this, ``max_unknowns``, or both.
+    :arg solver_parameters: the options of every level's solver, whose ``snes_type`` is ``kacanov`` unless given.
+    :arg indicator: a function from the problem on one mesh to a DG0 Function of cellwise errors, to use in place
+        of :func:`estimate_error`.
+    :arg fraction: the share of the squared estimate that the refined cells hold.
+    :arg monitor: whether to print a line for each level.
+    :arg solver_arguments: ``nullspace``, ``transpose_nullspace``, ``near_nullspace``, ``appctx`` and
+        ``options_prefix``, as for a NonlinearVariationalSolver on the problem's own mesh.
+    """
+    _check(problem, max_unknowns, tolerance, fraction, solver_arguments)
+    stage, rows = first_stage(problem, solver_arguments), []  # type: ignore[var-annotated]
+    refiner = _Refiner(fraction, max_unknowns or math.inf)
+    while True:
+        level = _Level(stage, petsctools.flatten_parameters(dict(solver_parameters or {})), indicator)
+        level.solve(fully=not rows)
+        mesh = refiner.refined(level) if level.estimate > (tolerance or 0) else None
+        if not mesh and not level.is_solved:
+            level.solve(fully=True)
+            mesh = refiner.refined(level) if tolerance and level.estimate > tolerance else None
+        rows.append((level.unknowns, level.estimate, level.steps))
+        if monitor:
+            PETSc.Sys.Print(f"Level {len(rows) - 1}: {level.unknowns} unknowns, estimate {level.estimate:.3e}, "
+                            f"{level.steps} steps", comm=stage.mesh.comm)
+        if not mesh:
+            unknowns, estimates, steps = map(np.array, zip(*rows, strict=True))
+            return AdaptiveResult(stage.problem.u, stage.problem, level.indicator, unknowns, estimates, steps,
+                                  reached_tolerance=bool(tolerance and level.estimate <= tolerance))
+        if not max_unknowns:
+            _check_progress(rows)
+        stage = stage.moved_to(mesh)
+
+
+class _Level:
+    """The solver and the indicators on one mesh."""
+
+    indicator: firedrake.Function
+
+    def __init__(self, stage: Stage, options: dict[str, Any], indicator: Indicator | None) -> None:
+        self.stage, self.unknowns = stage, stage.problem.u.function_space().dim()
+        self.steps, self.estimate, self.is_solved = 0, math.inf, False
+        self._indicate = partial(indicator, stage.problem) if indicator else Estimator(stage.problem)
+        self._solver = firedrake.NonlinearVariationalSolver(stage.problem, solver_parameters=self._options(options),
+                                                            **stage.arguments)
+
+    def solve(self, fully: bool) -> None:
+        snes = self._solver.snes
+        self.is_solved, self._first_norm = True, math.nan
+        if not fully:
+            snes.setMonitor(self._stop_when_settled)
+        self._solver.solve()
+        self.steps += snes.getIterationNumber()
+        if self.is_solved:
+            self._estimate()
+
+    def _stop_when_settled(self, snes: PETSc.SNES, iteration: int, norm: float) -> None:
+        if snes.getConvergedReason() or (iteration == 0 and self.steps) or (iteration and math.isnan(self._first_norm)):
+            return
+        before = self.indicator.dat.data_ro if iteration else None
+        self._estimate()
+        if before is None:
+            self._first_norm = norm
+            return
+        change = self._norm(before - self.indicator.dat.data_ro)
+        if norm < self._first_norm / 2 and change <= ADAPTIVE.settled * self.estimate:
+            snes.setConvergedReason(snes.ConvergedReason.CONVERGED_ITS)
+            self.is_solved = False
+
+    def _estimate(self) -> None:
+        indicator, mesh = self._indicate(), self.stage.mesh
+        space = indicator.function_space() if isinstance(indicator, firedrake.Function | firedrake.Cofunction) else None
+        if space is None or space.mesh() is not mesh or space.value_shape or space.finat_element.space_dimension() != 1:
+            raise TypeError("indicator must return a scalar DG0 Function on the mesh of the problem that it is given.")
+        self.indicator = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0), name="error indicator")
+        self.indicator.dat.data_wo[:] = indicator.dat.data_ro
+        self.estimate = self._norm(indicator.dat.data_ro)
+        if not math.isfinite(self.estimate):
+            raise ValueError(f"The error indicator is not finite on the mesh with {self.unknowns} unknowns. "
+                             "Check the data for singular values, or regularise the law.")
+
+    def _norm(self, values: np.ndarray) -> float:
+        return math.sqrt(self.stage.mesh.comm.allreduce(values @ values))
+
+    def _options(self, given: dict[str, Any]) -> dict[str, Any]:
+        options = {"snes_type": "kacanov"} | given
+        if options["snes_type"] == "kacanov":
+            # The guess is the solution on the mesh below already.
+            options["snes_kacanov_grid_sequence"] = False
+        is_large = self.unknowns > ADAPTIVE.multigrid_pays[self.stage.mesh.topological_dimension - 2]
+        is_lagrange = self.stage.problem.u.ufl_element().family() == "Lagrange"
+        if is_large and is_lagrange and all(name.startswith("snes_") for name in given):
+            return option_sets.MULTIGRID | {"ksp_type": "fgmres"} | options
+        return options
+
+
+class _Refiner:
+    """Refines by Dörfler's rule, and by less where that would pass the limit on the size."""
+
+    def __init__(self, fraction: float, limit: float) -> None:
+        self._fraction, self._limit = fraction, limit
+        # The unknowns that the last refinement added for each marked cell.
+        self._yield = 1.0
+
+    def refined(self, level: _Level) -> firedrake.MeshGeometry | None:
+        room, count = self._limit - level.unknowns, math.inf
+        while room > ADAPTIVE.least_growth * level.unknowns:
+            most = min(0.8 * room / self._yield, 0.8 * count)
+            marker, marked = mark(level.indicator, self._fraction, most)
+            if marked >= count:
+                break
+            mesh = level.stage.mesh.refine_marked_elements(marker)
+            added = level.stage.unknowns_on(mesh) - level.unknowns
+            self._yield, count = added / marked, marked
+            if added <= room:
+                return mesh
+        return None
+
+
+def _check(problem: Any, max_unknowns: int | None, tolerance: float | None, fraction: float, arguments: dict) -> None:
+    if not isinstance(problem, firedrake.NonlinearVariationalProblem):
+        raise TypeError(f"solve_adaptively needs a NonlinearVariationalProblem, not {type(problem).__name__}.")
+    if max_unknowns is None and tolerance is None:
+        raise ValueError("Say when to stop refining: give max_unknowns, tolerance, or both.")
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"tolerance must be positive, not {tolerance}.")
+    if max_unknowns is not None and not max_unknowns >= (size := problem.u.function_space().dim()):
+        raise ValueError(f"max_unknowns is {max_unknowns}, and the problem has {size} already. "
+                         "Raise it, or start from a coarser mesh.")
+    if not 0 < fraction <= 1:
+        raise ValueError(f"fraction must be in (0, 1], not {fraction}.")
+    if unknown := sorted(set(arguments) - set(_SOLVER_ARGUMENTS)):
+        raise TypeError(f"solve_adaptively does not take {', '.join(unknown)}. "
+                        f"Of a solver's arguments it takes solver_parameters, {', '.join(_SOLVER_ARGUMENTS)}.")
+
+
+def _check_progress(rows: list[tuple[int, float, int]]) -> None:
+    size, estimate, _ = rows[-1]
+    smaller = [earlier for unknowns, earlier, _ in rows if ADAPTIVE.fruitless_growth * unknowns < size]
+    if smaller and estimate > 0.9 * smaller[-1]:
+        raise firedrake.ConvergenceError(
+            f"The estimate is {estimate:.3e} with {size} unknowns, and has stopped falling. The solution may be too "
+            "singular to have a finite energy. Loosen tolerance, or set max_unknowns.")

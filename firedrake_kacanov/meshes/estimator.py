@@ -1,0 +1,200 @@
+"""The residual error estimator, derived from F."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NoReturn
+
+import firedrake
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+
+from firedrake_kacanov.adapter.problem.forms import assembler_of, field_sizes, linearization_of
+from firedrake_kacanov.linearization import strong_form
+from firedrake_kacanov.linearization.error import LinearizationError
+from firedrake_kacanov.linearization.quadrature import subdomains_of
+
+# mu is taken to be at least this share of its largest value, as a degenerate law's can vanish.
+_LEAST_DIFFUSIVITY = 1e-30
+
+
+def estimate_error(problem: firedrake.NonlinearVariationalProblem) -> firedrake.Function:
+    r"""Estimate the discretisation error of ``problem.u``, cell by cell.
+
+    With :math:`F(u; v) = \int s \cdot v + \sigma : \nabla v \, dx + \int g \cdot v \, ds`, and the coefficient
+    :math:`\mu` of the Kačanov operator,
+
+    .. math::
+
+        \eta_K^2 = \frac{1}{\mu} \left( h^2 \|s - \operatorname{div} \sigma_h\|_K^2 + \|\sigma - \sigma_h\|_K^2
+                   + h \|[\sigma_h n] + g\|_{\partial K}^2 \right),
+
+    where :math:`\sigma_h` is the cellwise polynomial projection of :math:`\sigma`.
+
+    Returns :math:`\eta_K` as a DG0 Function. Its ``dat.norm`` estimates the error in the energy norm, up to a
+    constant. Raises NotImplementedError for a problem that the formula does not cover.
+    """
+    return Estimator(problem)()
+
+
+class Estimator:
+    """The forms of :func:`estimate_error` for one problem, to evaluate for each new value of its unknown."""
+
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem) -> None:
+        self._problem, u = problem, problem.u
+        self._mesh = mesh = u.function_space().mesh().unique()
+        _check_discretisation(problem)
+        ends = np.cumsum([0, *field_sizes(u)]).tolist()
+        self._fields = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        degree = max(field.ufl_element().degree() for field in u.subfunctions)
+        self._dx, self._ds, self._dS = (ufl.Measure(name, mesh)(degree=2 * degree + 2) for name in ("dx", "ds", "dS"))
+        self._inside = cache(self._indicator)
+        self._F = expand_derivatives(problem.F)
+        _check_terms(self._F)
+
+        # In this basis the mass matrix is the cell's volume times the identity.
+        fluxes = firedrake.TensorFunctionSpace(mesh, "DG", degree, shape=(ends[-1], mesh.geometric_dimension),
+                                               variant="integral")
+        means = firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=len(self._fields))
+        self._flux, self._mu = firedrake.Function(fluxes), firedrake.Function(means)
+        flux = self._summed(self._F, "cell", strong_form.flux)
+        self._projections = [
+            (function, assembler_of(
+                ufl.inner(value, firedrake.TestFunction(function.function_space())) / ufl.CellVolume(mesh) * self._dx))
+            for function, value in ((self._flux, flux), (self._mu, self._diffusivities()))
+        ]
+        self._assemble_squares = assembler_of(self._squares_form(flux))
+
+    def __call__(self) -> firedrake.Function:
+        for function, assemble in self._projections:
+            function.dat.data_wo[...] = assemble().dat.data_ro
+        # An unregularised law is 0/0 in a cell where the gradient vanishes. Its flux tends to zero there.
+        flux, mu = self._flux.dat.data, self._mu.dat.data
+        flux[np.isnan(flux)] = 0
+        mu[...] = np.nan_to_num(np.abs(mu), nan=0.0, posinf=0.0)
+        largest = self._mesh.comm.allreduce(mu.max(axis=0, initial=0.0), op=np.maximum)
+        mu[...] = np.where(mu > 0, np.maximum(mu, _LEAST_DIFFUSIVITY * largest), np.where(largest > 0, largest, 1.0))
+        # So does its distance from the projection. A kernel cannot test for NaN, as it is compiled with -ffast-math.
+        residuals, distances = self._assemble_squares().dat.data_ro.T
+        indicator = firedrake.Function(firedrake.FunctionSpace(self._mesh, "DG", 0), name="error indicator")
+        indicator.dat.data_wo[:] = np.sqrt(np.abs(residuals + np.where(np.isnan(distances), 0, distances)))
+        return indicator
+
+    def _diffusivities(self) -> ufl.classes.Expr:
+        """mu for each field. The pressure takes the velocity's."""
+        problem = self._problem
+        try:
+            known = linearization_of(problem.F, problem.u, problem.form_compiler_parameters)
+            operator, self._multipliers = known.operator, known.multipliers
+        except LinearizationError as error:
+            _refuse(f"a problem in which {error.cause}")
+        if self._multipliers:
+            _check_taylor_hood(problem.u, self._multipliers)
+        values = []
+        for number, field in enumerate(self._fields):
+            components = self._fields[0] if number in self._multipliers else field
+            values.append(self._summed(operator, "cell", partial(strong_form.diffusivity, components=components)))
+            if isinstance(ufl.as_ufl(values[-1]), ufl.classes.Zero):
+                _refuse(f"field {number}, whose equation has no diffusion term")
+        return ufl.as_vector(values)
+
+    def _squares_form(self, flux: ufl.classes.Expr) -> ufl.Form:
+        """Two sums for each cell: the terms in the residuals, and the one in sigma - sigma_h."""
+        mesh, projected = self._mesh, self._flux
+        w, w_distance = firedrake.TestFunction(firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=2))
+        h, n = ufl.CellDiameter(mesh), ufl.FacetNormal(mesh)
+        residual = self._summed(self._F, "cell", strong_form.source) - ufl.div(projected)
+        on_boundary = ufl.dot(projected, n) + self._summed(self._F, "exterior_facet", strong_form.source)
+        jump = ufl.dot(projected, n)("+") + ufl.dot(projected, n)("-") + self._summed(self._F, "interior_facet",
+                                                                                      strong_form.source)
+        cell = distance = boundary = interior = 0
+        for number, field in enumerate(self._fields):
+            # A constraint is measured in L2, and an equation in the dual of H1.
+            weight = self._mu[number] / h**2 if number in self._multipliers else 1 / self._mu[number]
+            for i in range(field.start, field.stop):
+                cell += weight * h**2 * residual[i] ** 2
+                distance += weight * ufl.inner(flux[i, :] - projected[i, :], flux[i, :] - projected[i, :])
+                is_free = 1 - self._inside("facet", self._fixed_boundaries(i))
+                boundary += weight * is_free * h * on_boundary[i] ** 2
+                # The smaller weight keeps the estimate free of the size of a jump in mu.
+                interior += ufl.min_value(weight("+"), weight("-")) * is_free("+") * jump[i] ** 2
+        return ((cell * w + distance * w_distance) * self._dx + boundary * w * self._ds
+                + interior * ufl.avg(h * w) * self._dS)
+
+    def _summed(self, form: ufl.Form, kind: str, read: Callable[..., Any]) -> Any:
+        """What ``read`` finds in the integrals of one kind, each on its own subdomains."""
+        total = read(ufl.classes.Zero(), *form.arguments())
+        for integral in form.integrals_by_type(kind):
+            value = read(integral.integrand(), *form.arguments())
+            for subdomain in subdomains_of(integral):
+                if subdomain != "everywhere":
+                    inside = self._inside("cell" if kind == "cell" else "facet", (subdomain,))
+                    inside = inside("+") if kind == "interior_facet" else inside
+                    total += ufl.conditional(inside > 0.5, value, 0 * value)
+                else:
+                    total += value
+        return total
+
+    def _fixed_boundaries(self, component: int) -> tuple:
+        """The markers of the facets on which a Dirichlet condition fixes this component."""
+        markers = []
+        for bc in self._problem.bcs:
+            space = bc.function_space()
+            field = self._fields[(space if space.component is None else space.parent).index or 0]
+            if field.start <= component < field.stop and space.component in (None, component - field.start):
+                markers += bc.sub_domain
+        return tuple(markers)
+
+    def _indicator(self, kind: str, markers: tuple) -> firedrake.Function:
+        """One on the cells or facets with these markers, and zero on the others."""
+        inside = firedrake.Function(firedrake.FunctionSpace(self._mesh, "DG" if kind == "cell" else "HDiv Trace", 0))
+        for marker in markers:
+            if kind == "cell":
+                inside.interpolate(firedrake.Constant(1), subset=self._mesh.cell_subset(marker))
+            else:
+                firedrake.DirichletBC(inside.function_space(), 1, [marker]).apply(inside)
+        return inside
+
+
+def _refuse(what: str) -> NoReturn:
+    raise NotImplementedError(f"The residual estimator does not cover {what}. Pass solve_adaptively your own "
+                              "indicator=, a function from the problem on a mesh to a DG0 Function.")
+
+
+def _check_discretisation(problem: firedrake.NonlinearVariationalProblem) -> None:
+    mesh = problem.u.function_space().mesh().unique()
+    if mesh.ufl_cell().cellname not in ("triangle", "tetrahedron"):
+        _refuse(f"{mesh.ufl_cell().cellname} cells")
+    if mesh.geometric_dimension != mesh.topological_dimension or mesh.ufl_coordinate_element().degree() > 1:
+        _refuse("curved cells or surfaces")
+    for field in problem.u.subfunctions:
+        if field.ufl_element().family() != "Lagrange" or field.function_space().finat_element.complex.is_macrocell():
+            _refuse(f"the element {field.ufl_element()}, of the family {field.ufl_element().family()}")
+    if problem.restrict:
+        _refuse("restrict=True")
+    if not isinstance(problem.F, ufl.Form):
+        _refuse(f"a residual that is a {type(problem.F).__name__}, as one with an assembled Cofunction is")
+    if any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs):
+        _refuse("an EquationBC")
+    if any("Quadrature" in coefficient.ufl_element().family() for coefficient in problem.F.coefficients()):
+        _refuse("a coefficient in a Quadrature space")
+
+
+def _check_terms(F: ufl.Form) -> None:
+    for integral in F.integrals():
+        kind = integral.integral_type()
+        order = strong_form.order_in(integral.integrand(), F.arguments()[0])
+        if kind not in ("cell", "exterior_facet", "interior_facet"):
+            _refuse(f"{kind} integrals")
+        if order is None:
+            _refuse("an average of the test function")
+        if order > (kind == "cell"):
+            _refuse("second derivatives of the test function" if kind == "cell" else
+                    "derivatives of the test function on facets, as in Nitsche's method")
+
+
+def _check_taylor_hood(u: firedrake.Function, multipliers: frozenset[int]) -> None:
+    velocity, pressure = u.subfunctions[0], u.subfunctions[min(multipliers)]
+    is_pair = len(velocity.ufl_shape) == 1 and not pressure.ufl_shape and len(multipliers) == 1
+    if not is_pair or pressure.ufl_element().degree() >= velocity.ufl_element().degree():
+        _refuse("a saddle-point problem other than Taylor–Hood flow with the velocity first")

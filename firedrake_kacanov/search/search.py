@@ -1,0 +1,105 @@
+"""From a direction to an accepted step: which line to follow, and how far."""
+
+import math
+
+import numpy as np
+
+from firedrake_kacanov.adapter.problem.fields import Fields
+from firedrake_kacanov.convergence.settling import Settling
+from firedrake_kacanov.diagnosis import failure
+from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.iterates.moves import Direction, Move
+from firedrake_kacanov.iterates.residual import Point, ResidualLine
+from firedrake_kacanov.options import Options
+from firedrake_kacanov.search.conjugate import Conjugate
+from firedrake_kacanov.search.fixed import FixedSteps
+from firedrake_kacanov.search.guard import Guard
+from firedrake_kacanov.search.lines import Lines
+from firedrake_kacanov.search.rules import Rule
+
+
+class Search:
+    """The line searches of one strategy. A ``guard`` steps in where the slope belongs to no energy."""
+
+    def __init__(self, lines: Lines, settling: Settling, fixed: FixedSteps, fields: Fields, options: Options,
+                 rule: Rule, guard: Guard | None) -> None:
+        self._lines, self._settling, self._fixed, self._fields = lines, settling, fixed, fields
+        self._options, self.rule, self.guard = options, rule, guard
+        self._conjugate = Conjugate(lines.residual.vectors) if "cg" in options.accelerations else None
+        self._is_indefinite = False
+
+    def step(self, direction: Direction, stops_at_full_step: bool = False) -> Move | Failure:
+        """With ``stops_at_full_step``, the rule is not asked to go beyond one that is still downhill."""
+        lines, settling = self._lines, self._settling
+        if (delta := self._fixed.delta(direction)) is not None:
+            line = lines.along(direction.start, direction.rho)
+            is_settled = settling.has_settled(line, max(delta, 1.0) * direction.length)
+            if line.point(delta).is_finite:
+                return self._move(direction, line, delta, is_settled)
+            if self._fixed.are_binding:
+                return failure.STEP_NOT_FINITE
+
+        line = lines.along(*self._with_multipliers_updated(direction))
+        if settling.has_settled(line, direction.length) and line.point(1.0).is_finite:
+            return self._move(direction, line, 1.0, is_settled=True)
+        line = self._descent_line(direction, line)
+        delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
+        if line.initial_slope > 0:
+            delta = self.guard.choose(line, rule, direction.has_energy) if self.guard else rule(line)
+        self.forget_directions()
+        if delta is None:
+            return self._without_search(direction, line)
+        if self._conjugate and self._has_energy(direction):
+            self._conjugate.remember(line.start.f, line.direction)
+        return self._move(direction, line, delta)
+
+    def forget_directions(self) -> None:
+        if self._conjugate:
+            self._conjugate.restart()
+
+    def _up_to_full_step(self, line: ResidualLine) -> float | None:
+        may_stop = self._lines.full_step == 1 and not self._options.alpha
+        return 1.0 if may_stop and line.slope(1.0) > 0 else self.rule(line)
+
+    def _with_multipliers_updated(self, direction: Direction) -> tuple[Point, np.ndarray]:
+        """Give the multipliers their full step, which leaves a minimisation in the other fields."""
+        fields = self._fields
+        if fields.has_multipliers:
+            start = self._lines.residual.along(direction.start, direction.rho * fields.multiplier, 1.0)
+            if start.is_finite:
+                return start, direction.rho * ~fields.multiplier
+        return direction.start, direction.rho
+
+    def _descent_line(self, direction: Direction, line: ResidualLine) -> ResidualLine:
+        """``line``, or one to follow in its place: bent by conjugation, turned downhill, or with another slope."""
+        start, rho = line.start, line.direction
+        if line.initial_slope > 0:
+            conjugate = self._conjugate.direction(start.f, rho) if self._conjugate and direction.blend < 1 else rho
+            # Bounds may cut a conjugate direction until it is no longer downhill.
+            bent = line if conjugate is rho else self._lines.along(start, conjugate)
+            return bent if bent.initial_slope > 0 else line
+        if self._has_energy(direction):
+            if self._settling.is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
+                return line
+            # Even A is indefinite. Go for a saddle if one is near, as for a wave; otherwise turn downhill.
+            self._is_indefinite = True
+            if not line.point(1.0).norm < start.norm / 2:
+                return self._lines.along(start, -rho)
+        # With no energy to descend, follow the residual's component along its first value.
+        return ResidualLine(self._lines.residual, start, rho, start.f)
+
+    def _without_search(self, direction: Direction, line: ResidualLine) -> Move | Failure:
+        """The rule has found no step. That is no failure if the slope is only noise."""
+        may_be_noise = self._fields.has_multipliers or not self._settling.is_tested
+        if may_be_noise and self._settling.is_negligible(line) and line.point(1.0).is_finite:
+            return self._move(direction, line, 1.0)
+        if self.guard and self.guard.is_unbounded:
+            return failure.ENERGY_UNBOUNDED
+        shortest = self._options.delta_range[0]
+        return failure.no_acceptable_step(shortest, math.isnan(line.slope(shortest)), bool(self._options.alpha))
+
+    def _move(self, direction: Direction, line: ResidualLine, delta: float, is_settled: bool = False) -> Move:
+        return self._lines.move(direction, line, delta, is_settled, self._has_energy(direction))
+
+    def _has_energy(self, direction: Direction) -> bool:
+        return direction.has_energy and not (self.guard and self.guard.is_unbounded)

@@ -1,0 +1,45 @@
+"""The monitor and the history give each decision, with its reason."""
+
+import re
+
+import pytest
+from helpers import KACANOV, damped, quasilinear, solved
+
+from benchmarks import problems, reported
+from firedrake_kacanov import history, option_sets
+
+
+def events_of(problem, options=None):
+    solver = problem.solver(KACANOV | (options or {}))
+    solver.solve()
+    return "\n".join(f"{event.kind}: {event.message}" for event in history(solver).events)
+
+
+@pytest.mark.parametrize("problem, options, patterns", [
+    (reported.wetting_front, {"snes_kacanov_strategies": "newton,picard"},
+     ["strategy: newton from the guess: stalled\nstrategy: picard from"]),
+    (lambda: problems.benchmark("p1.5", 32), {},
+     [r"preconditioner: kept, as the diagonal has drifted by 0\.", "preconditioner: dropped, as",
+      r"linear: \d+ iterations for rtol .*, with the old", "operator: has the primal-dual tangent"]),
+    (reported.ions, {}, [r"convergence: withheld, as .* in field \d \(.*\) is .* times the allowed"]),
+    (reported.contrast, option_sets.GAMG, ["tolerance: .*, as "]),
+    (lambda: reported.allen_cahn(128, 3e-3), {}, ["rejected: not convex", "strategy: pseudo-transient .* not convex"]),
+], ids=["strategy", "factors", "withheld", "tolerance", "rejected"])
+def test_a_decision_is_recorded(problem, options, patterns):
+    events = events_of(problem(), options)
+    assert [pattern for pattern in patterns if not re.search(pattern, events)] == [], events
+
+
+@pytest.mark.parametrize("options", [KACANOV, damped("taylor")])
+def test_the_monitor_prints_the_historys_events_before_their_step(options, capfd):
+    steps = history(solved(*quasilinear(), options | {"snes_kacanov_monitor": None}))
+    expected = []
+    for number in range(1, len(steps) + 1):
+        expected += [f"{event.kind}: {event.message}" for event in steps.events if event.step == number]
+        expected.append(f"Kacanov step {number}")
+    printed = [re.sub(r"(Kacanov step \d+):.*", r"\1", line.strip()) for line in capfd.readouterr().out.splitlines()]
+    assert printed == expected and len(steps.events) >= len(steps)
+
+
+def test_nothing_is_printed_unasked(capfd):
+    assert history(solved(*quasilinear(), KACANOV)).events and not capfd.readouterr().out
