@@ -31,18 +31,22 @@ class Experiment:
         delta_min = ALPHA / (4 * LIPSCHITZ) if constants else 0
         square = {"h10": inner(grad(rho), grad(rho)), "h1": inner(grad(rho), grad(rho)) + rho * rho,
                   "energy": self.mu * inner(grad(rho), grad(rho))}[norm] * dx
+        # H(u) - H(u - d rho) under one integral, as a difference of two would be rounding in the last steps.
+        step = (d := fd.Constant(0)) * rho
+        t, t_fall = inner(grad(u), grad(u)), inner(grad(step), grad(2 * u - step))
+        fall = (-ln(1 - t_fall / (1 + t)) / 2 + t_fall / 4 - self.load * step) * dx
+
+        def decay(delta):
+            d.assign(delta)
+            return assemble(fall)
+
         for _ in range(steps):
             fd.solve(self.mu * inner(grad(fd.TrialFunction(V)), grad(v)) * dx == self.F, rho, self.bcs)
-            start, before = u.copy(deepcopy=True), assemble(self.H)
             slope, size = assemble(fd.action(self.F, rho)), assemble(square)
             curvature = assemble(fd.action(fd.derivative(self.F, u, rho), rho))
 
-            def energy(d, start=start):
-                u.assign(start - d * rho)
-                return assemble(self.H)
-
-            def passes(d, before=before, size=size, slope=slope):
-                return before - energy(d) >= THETA * (ALPHA * d * d * size if constants else d * slope)
+            def passes(delta, size=size, slope=slope):
+                return decay(delta) >= THETA * (ALPHA * delta * delta * size if constants else delta * slope)
 
             if damping == "constant":
                 delta = 0.7
@@ -57,11 +61,11 @@ class Experiment:
                     p, delta = 1, other
                     while not passes(delta):
                         delta *= SIGMA
-                elif energy(other) <= energy(delta) or not passes(delta):
+                elif decay(other) >= decay(delta) or not passes(delta):
                     delta = other
                 else:
                     p = -p
-            iterates.append(values(u.assign(start - delta * rho)))
+            iterates.append(values(u.assign(u - delta * rho)))
         return iterates
 
     def watch(self, options, measure):
