@@ -90,15 +90,16 @@ def test_each_field_and_place_is_named(name):
             with pytest.raises(fd.ConvergenceError) as error:
                 solver.solve()
             entry += 1
-            named, place = re.search(r"largest in (?:field (\d))?.*?(?:, near \((.*)\))?\.\n", str(error.value)).groups()
+            named, place = re.search(r"t in (?:field (\d))?.*?(?:, near \((.*)\))?\.\n", str(error.value)).groups()
             assert int(named or 0) == number
             if space.ufl_element().family() != "Real":
                 places.add(point := tuple(map(float, place.split(","))))
                 # Every node belongs to a cell or one of its parts, whose centres lie on this grid.
                 assert np.abs(18 * np.array(point) - np.round(18 * np.array(point))).max() < 1e-2
             if space.ufl_element().family() in ("Lagrange", "Q"):
-                nodes = fd.VectorFunctionSpace(space.mesh(), "CG", space.ufl_element().degree())
-                assert point == pytest.approx(fd.Function(nodes).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro[node], abs=1e-3)
+                nodes = fd.Function(fd.VectorFunctionSpace(space.mesh(), "CG", 2 if name == "mixed" else 1))
+                nodes.interpolate(fd.SpatialCoordinate(space.mesh()))
+                assert point == pytest.approx(nodes.dat.data_ro[node], abs=1e-3)
     assert len(places) >= 16
 
 

@@ -1,16 +1,23 @@
-"""Start afresh where a factorisation has failed: after one failure MUMPS refuses every later matrix."""
+"""Start afresh where MUMPS has failed: for want of workspace, or on a singular matrix's last pivot."""
 
 from collections.abc import Iterator
 
 from petsc4py import PETSc
 
+from firedrake_kacanov.adapter.snes.calls import is_given
+
 _Failed = PETSc.PC.FailedReason
 # MUMPS's ICNTL(14): the workspace beyond its estimate, in per cent.
 _RELAXATION, _MOST_RELAXATION = 14, 20_000
+# Its ICNTL(24): whether a pivot that is only rounding counts as zero.
+_NULL_PIVOTS = 24
 
 
 def renew_failed_factors(pc: PETSc.PC) -> bool:
-    """Discard the failed factors in ``pc``. True if some ran out of workspace, and were tried again with more."""
+    """Discard the failed factors in ``pc``, which would refuse every later matrix.
+
+    True if some ran out of workspace, and were tried again with more.
+    """
     retried = False
     for *outer, inner in _nested(pc):
         if inner.getType() in ("lu", "cholesky") and inner.getFactorSolverType() == "mumps" and inner.getFailedReason():
@@ -24,6 +31,16 @@ def renew_failed_factors(pc: PETSc.PC) -> bool:
                 _factor(inner, 4 * max(relaxation, 25))
                 retried = True
     return retried
+
+
+def detect_null_pivots(pc: PETSc.PC) -> bool:
+    """Factorise again and from now on with that detection; False if ``pc`` has none to switch on, or the user chose."""
+    if pc.getFactorSolverType() != "mumps" or is_given(pc, f"mat_mumps_icntl_{_NULL_PIVOTS}"):
+        return False
+    if was_off := not pc.getFactorMatrix().getMumpsIcntl(_NULL_PIVOTS):
+        pc.getFactorMatrix().setMumpsIcntl(_NULL_PIVOTS, 1)
+        pc.getOperators()[1].stateIncrease()
+    return was_off
 
 
 def _factor(pc: PETSc.PC, relaxation: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,6 +13,8 @@ from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
 from firedrake_kacanov.bounds.held import with_held
 from firedrake_kacanov.linear.shift import shifted
 from firedrake_kacanov.linearization.blend import Weights
+
+_PROBES = 3
 
 
 class AssembledOperator:
@@ -75,9 +78,16 @@ class AssembledOperator:
         return entries(self._vectors.residual)
 
     def diagonal(self) -> np.ndarray:
-        if self._diagonal is None:
+        """The diagonal or, if Firedrake cannot find it, about the size of each row within its own field."""
+        if self._diagonal is None and self._context.has_diagonal:
             with self.attached():
                 self._diagonal = entries(self._context.matrices[0].getDiagonal(self._vectors.residual))
+        elif self._diagonal is None:
+            self._diagonal = np.zeros_like(self._vectors.noise())
+            for field, seed in product(self._problem.fields.slices, range(_PROBES)):
+                signs = np.zeros_like(self._diagonal)
+                signs[field] = np.sign(self._vectors.noise(seed)[field])
+                self._diagonal[field] += np.abs(self.multiply(signs)[field]) / _PROBES
         return self._diagonal
 
     def lifting_excess(self) -> np.ndarray | float:

@@ -12,7 +12,7 @@ from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.linear.economies import Economies
-from firedrake_kacanov.linear.factors import renew_failed_factors
+from firedrake_kacanov.linear.factors import detect_null_pivots, renew_failed_factors
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.reuse import Reuse
@@ -24,7 +24,7 @@ _Reason = PETSc.KSP.ConvergedReason
 class Usefulness:
     """How accurate a linear solve must be to tell us anything."""
 
-    #: A loose solve that leaves more of the true residual than this is done again.
+    #: A solve that leaves more of the true residual than this is done again.
     true_residual: float = 0.5
     #: An error estimate needs one digit.
     estimate_rtol: float = 0.1
@@ -87,6 +87,9 @@ class LinearSolver:
         while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
             self._log.note("preconditioner", "factorised again, with more workspace")
             solution = krylov.run(rhs, rtol)
+        if self._has_lost_its_digits(rhs, solution) and detect_null_pivots(ksp.getPC()):
+            self._log.note("preconditioner", "factorised again with null pivots, as the direct solve was inaccurate")
+            solution = krylov.run(rhs, rtol)
         if self._economies.keeps_preconditioner:
             self._note("a new preconditioner", rtol)
             self._reuse.note_set_up(rtol)
@@ -108,13 +111,22 @@ class LinearSolver:
         """Check a loose solve whose KSP does not measure the true residual, and learn how far the two differ."""
         if self._economies.sees_true_residual or rtol <= self._ksp.getTolerances()[0]:
             return True
-        norm, operator = self._vectors.norm, self._operator
-        left = norm(operator.unheld(rhs - operator.multiply(solution))) / norm(rhs)
-        if left <= USEFUL.true_residual:
+        if (left := self._share_left(rhs, solution)) <= USEFUL.true_residual:
             return True
         self._economies.tighten(min(0.1, USEFUL.true_residual / left / 10),
                                 f"a loose solve left {left:.2g} of the true residual")
         return False
+
+    def _has_lost_its_digits(self, rhs: np.ndarray, solution: np.ndarray) -> bool:
+        """A singular matrix's last pivot is rounding. If it is tiny, a multiple of the null vector swamps the rest."""
+        is_singular = self._economies.is_direct and self._operator.matrices[0].getNullSpace()
+        has_run = is_singular and self._ksp.getConvergedReason() > 0
+        return bool(has_run) and self._share_left(rhs, solution) > USEFUL.true_residual
+
+    def _share_left(self, rhs: np.ndarray, solution: np.ndarray) -> float:
+        """The true residual's norm over that of ``rhs``."""
+        norm, operator = self._vectors.norm, self._operator
+        return norm(operator.unheld(rhs - operator.multiply(solution))) / (norm(rhs) or 1.0)
 
     def _note(self, preconditioner: str, rtol: float) -> None:
         ksp = self._ksp

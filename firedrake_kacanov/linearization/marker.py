@@ -10,6 +10,8 @@ from ufl.tensors import as_tensor
 
 
 class _FrozenLabel(Label):
+    """Tells a variable that ``frozen`` made from the user's own."""
+
     __slots__ = ()
 
 

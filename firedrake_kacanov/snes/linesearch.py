@@ -13,7 +13,7 @@ from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.history import Step
 from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
-from firedrake_kacanov.options import Options
+from firedrake_kacanov.options import STRATEGY_NAMES, Options
 from firedrake_kacanov.search.checks import Checks
 from firedrake_kacanov.search.fixed import awaits_full_step
 from firedrake_kacanov.search.limits import restricted
@@ -41,13 +41,14 @@ class KacanovLineSearch:
     _log: Log
 
     def __init__(self, damping: str) -> None:
-        self._defaults = self._options = Options(damping=damping)
+        self._damping, self._options = damping, Options(damping=damping)
         self._prediction_correction: PredictionCorrection | None = None
         self._linear_iterations = 0
 
     def read_options(self, line_search: PETSc.SNESLineSearch) -> Options:
         prefix = line_search.getOptionsPrefix()
-        self._options = dataclasses.replace(self._defaults.read(prefix), damping=self._defaults.damping)
+        # These two options are the SNES type's.
+        self._options = dataclasses.replace(Options().read(prefix), damping=self._damping, strategies=STRATEGY_NAMES)
         return self._options
 
     def apply(self, line_search: PETSc.SNESLineSearch) -> None:

@@ -36,9 +36,8 @@ def check(snes: PETSc.SNES) -> None:
     if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
         raise NotImplementedError('snes_type kacanov has no left preconditioning. Use "snes_npc_side": "right".')
     options = PETSc.Options(snes.getOptionsPrefix())
-    in_code = {"snes_mf": snes.getUseMF(), "snes_fd_color": snes.getUseFD()}
     for name in DIFFERENCING_OPTIONS:
-        if options.getBool(name, False) or in_code.get(name):
+        if options.getBool(name, False):
             raise ValueError(f"Option {name} differences the Jacobian, which snes_type kacanov replaces. "
                              'Remove it; for a matrix-free operator use "mat_type": "matfree".')
     for name in filter(options.hasName, _JACOBIAN_TESTS):

@@ -38,7 +38,8 @@ def test_an_obstacle_that_depends_on_the_solution(fixed):
     F, u, bcs = quasilinear()
     bcs, (lower, upper) = bcs if fixed else [], between(u, upper=0.1)
     F += u * F.arguments()[0] * dx
-    solver = make_solver(F, u, bcs, KACANOV, pre_function_callback=lambda _: upper.assign(0.1 + fd.assemble(u * dx) / 2))
+    solver = make_solver(F, u, bcs, KACANOV,
+                         pre_function_callback=lambda _: upper.assign(0.1 + fd.assemble(u * dx) / 2))
     solver.solve(bounds=(lower, upper))
     found, height = values(u), 0.1 + fd.assemble(u * dx) / 2
     assert_close(found, petscs_answer(F, u, bcs, between(u, upper=height)), 1e-6)
@@ -52,7 +53,8 @@ def test_a_constant_jacobian_is_assembled_again_once_it_is_invalidated(linear):
     a, L = k * inner(grad(fd.TrialFunction(V)), grad(v)) * dx, fd.Constant(10) * v * dx
     bcs, bounds = fd.DirichletBC(V, 0, "on_boundary"), between(u, 0, 0.2)
     solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, L, u, bcs, constant_jacobian=True),
-                                        solver_parameters=KACANOV | linear, post_jacobian_callback=lambda *_: matrices.append(0))
+                                        solver_parameters=KACANOV | linear,
+                                        post_jacobian_callback=lambda *_: matrices.append(0))
     solver.solve(bounds=bounds)
     k.interpolate(1 + 1e4 * fd.SpatialCoordinate(V.mesh())[0] ** 4)
     solver.invalidate_jacobian()
@@ -72,7 +74,8 @@ def test_the_vi_monitors_show_what_petscs_show(capfd, tmp_path):
         lines, steps = re.findall(r"(\d+) SNES VI Function norm \S+ (.*)", capfd.readouterr().out), solver.snes.its
         solver.snes.destroy()
         assert [int(step) for step, _ in lines] == list(range(steps + 1))
-        shown.append([lines[-1][1], *(np.array(path.read_text().split()[-81:], dtype=float) for path in files.values())])
+        vectors = [np.array(path.read_text().split()[-81:], dtype=float) for path in files.values()]
+        shown.append([lines[-1][1], *vectors])
     assert shown[1][0] == shown[0][0] and (shown[1][1] == shown[0][1]).all() and np.abs(shown[1][2]).max() < 1e-7
 
 

@@ -5,6 +5,7 @@ from helpers import python
 
 SCRIPT = """
 import faulthandler
+from pathlib import Path
 import firedrake as fd
 from helpers import KACANOV, make_solver, quasilinear
 
@@ -38,7 +39,7 @@ if where.startswith("snes."):
 try:
     solver.solve()
 except OSError as error:
-    print("raised", error, flush=True)
+    Path("raised").write_text(str(error))
     u.comm.Abort(0)
 """
 
@@ -49,6 +50,6 @@ except OSError as error:
         "setMonitor", "setUpdate", "setConvergenceTest", "setLineSearchPreCheck", "ksp.setMonitor", "ksp.setPreSolve")),
     ("preconditioner", False), ("pre_function_callback", True), ("snes.ksp.setMonitor", True),
 ])
-def test_an_exception_on_one_rank_is_raised_there(where, has_real_field):
-    result = python("-c", SCRIPT.format(where=where, has_real_field=has_real_field), ranks=2, check=False)
-    assert "raised disk full" in result.stdout, result.stderr
+def test_an_exception_on_one_rank_is_raised_there(where, has_real_field, tmp_path):
+    result = python("-c", SCRIPT.format(where=where, has_real_field=has_real_field), ranks=2, cwd=tmp_path, check=False)
+    assert [path.read_text() for path in tmp_path.glob("raised")] == ["disk full"], result.stderr

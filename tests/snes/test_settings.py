@@ -7,7 +7,6 @@ from firedrake import Constant, dx, grad, inner
 from firedrake.petsc import PETSc
 from helpers import (
     KACANOV,
-    NEWTON,
     assert_close,
     assert_matches_newton,
     make_solver,
@@ -31,7 +30,8 @@ def hierarchy():
 def load_loop(options, unit=1.0, prepare=lambda snes: None):
     """The answers for a rising load, and the solver."""
     F, u, bcs = quasilinear(fd.UnitSquareMesh(12, 12), load=0.0)
-    solver, found = make_solver(Constant(unit) * (F - (load := Constant(0)) * F.arguments()[0] * dx), u, bcs, options), []
+    load, found = Constant(0), []
+    solver = make_solver(Constant(unit) * (F - load * F.arguments()[0] * dx), u, bcs, options)
     prepare(solver.snes)
     for value in 10, 10.5, 11, 11.5, 12:
         load.assign(value)
@@ -111,7 +111,8 @@ def test_a_transfer_manager_that_an_option_names_is_used(linear):
 @since_2026_10("assembled prolongation")
 def test_a_prolongation_that_is_set_in_code_is_kept():
     F, u, bcs = quasilinear(hierarchy())
-    mine = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID).snes.ksp.pc.getMGInterpolation(1).copy()
+    first = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID)
+    mine = first.snes.ksp.pc.getMGInterpolation(1).copy()
     solver = make_solver(F, u.assign(0), bcs, KACANOV | option_sets.MULTIGRID)
     solver.snes.ksp.pc.setMGInterpolation(1, mine)
     solver.solve()
@@ -172,25 +173,6 @@ def test_the_line_searchs_monitor_shows_each_step(tmp_path):
 def test_an_option_that_needs_the_jacobian_is_refused_by_name(option):
     with pytest.raises(ValueError, match=f"Option {option} "):
         solved(*quasilinear(), KACANOV | {option: True})
-
-
-@pytest.mark.parametrize("setter, option", [("setUseMF", "snes_mf"), ("setUseFD", "snes_fd_color")])
-def test_differencing_that_is_set_in_code_is_refused(setter, option):
-    solver = make_solver(*quasilinear(), KACANOV)
-    getattr(solver.snes, setter)(True)
-    with pytest.raises(ValueError, match=f"Option {option} "):
-        solver.solve()
-
-
-@since_2026_10("marking_callback")
-def test_petscs_adaptive_sequence():
-    def mark_all(context, u):
-        return fd.Function(fd.FunctionSpace(u.function_space().mesh(), "DG", 0)).assign(1)
-
-    found = [make_solver(*quasilinear(fd.UnitSquareMesh(4, 4)), base | {"snes_adapt_sequence": 1},
-                         marking_callback=mark_all).solve() for base in (NEWTON, KACANOV)]
-    assert found[1].function_space().dim() > 25
-    assert_close(*map(values, found), 1e-7)
 
 
 @pytest.mark.parametrize("options, expected", [

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from firedrake_kacanov.adapter.arrays import array_of, set_array
-from firedrake_kacanov.adapter.problem.supports import integral_over, is_real
+from firedrake_kacanov.adapter.problem.supports import has_diagonal_kernel, integral_over, is_real
 
 
 class Penalty:
@@ -40,5 +40,8 @@ class Penalty:
             space = part.function_space().collapse()
             if not is_real(space):
                 mass = integral_over(space, ufl.inner(firedrake.TrialFunction(space), firedrake.TestFunction(space)))
-                part.dat.data_wo[...] = firedrake.assemble(mass, diagonal=True).dat.data_ro
+                if has_diagonal_kernel(mass):
+                    part.dat.data_wo[...] = firedrake.assemble(mass, diagonal=True).dat.data_ro
+                else:
+                    set_array(part, firedrake.assemble(mass, mat_type="aij").petscmat.getDiagonal().array_r)
         return array_of(masses)

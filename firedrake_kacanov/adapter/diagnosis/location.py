@@ -25,31 +25,29 @@ def describe_largest(u: firedrake.Function, fields: list[slice], entries: np.nda
     with suppress(Exception):
         if not is_real(space):
             coordinates = space.mesh().coordinates
-            maps = space.cell_node_map(), coordinates.function_space().cell_node_map()
-            points = coordinates.dat.data_ro_with_halos
+            geometry = coordinates.function_space()
+            maps, points = (space.cell_node_map(), geometry.cell_node_map()), coordinates.dat.data_ro_with_halos
             if comm.rank == owner:
-                position = _position(space, (entry - fields[number].start) // space.block_size, maps, points)
+                cell_corners, centre = _reference_place(space, entry - fields[number].start, maps)
+                (weights,) = geometry.finat_element.fiat_equivalent.tabulate(0, [centre]).values()
+                position = weights[:, 0] @ points.reshape(len(points), -1)[cell_corners]
+                # The basis functions' rounding would print as 1e-17.
+                position[np.abs(position) < 1e-12 * np.abs(points[cell_corners]).max()] = 0
                 place = f", near ({', '.join(f'{x:.4g}' for x in position)})"
     return f"in {field_name(u, number)}{comm.bcast(place, root=owner)}"
 
 
-def _position(space: Any, node: int, maps: tuple[Any, Any], points: np.ndarray) -> np.ndarray:
-    """The centre of the vertex, edge, face or cell that a node belongs to."""
-    mesh, (nodes, corners) = space.mesh(), maps
-    for layer in range(mesh.layers - 1 if space.extruded else 1):
-        if len(found := np.argwhere(_in_layer(nodes, layer) == node)):
+def _reference_place(space: Any, entry: int, maps: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinate nodes of a cell that has this entry, and in it the centre of the part that owns the entry."""
+    (nodes, corners), element = maps, space.finat_element
+    for layer in range(space.mesh().layers - 1 if space.extruded else 1):
+        if len(found := np.argwhere(_in_layer(nodes, layer) == entry // space.block_size)):
             break
-    cell, local = found[0]
-    element = space.finat_element
-    element = getattr(element, "base_element", element)
+    cell, node = found[0]
     dimension, entity = next((dimension, entity) for dimension, entities in element.entity_dofs().items()
-                             for entity, dofs in entities.items() if local in dofs)
-    centre = np.mean(element.cell.get_vertices_of_subcomplex(element.cell.get_topology()[dimension][entity]), axis=0)
-    geometry = mesh.coordinates.function_space().finat_element.base_element.fiat_equivalent
-    (weights,) = geometry.tabulate(0, [centre]).values()
-    position = weights[:, 0] @ points.reshape(len(points), -1)[_in_layer(corners, layer)[cell]]
-    # The basis functions' rounding would print as 1e-17.
-    return np.where(np.abs(position) > 1e-12 * np.abs(position).max(), position, 0.0)
+                             for entity, dofs in entities.items() if node in dofs)
+    vertices = element.cell.get_vertices_of_subcomplex(element.cell.get_topology()[dimension][entity])
+    return _in_layer(corners, layer)[cell], np.mean(vertices, axis=0)
 
 
 def _in_layer(cell_map: Any, layer: int) -> np.ndarray:

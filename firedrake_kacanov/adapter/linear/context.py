@@ -18,6 +18,7 @@ from firedrake_kacanov.adapter.bounds.penalty import Penalty
 from firedrake_kacanov.adapter.linear.preconditioner import ALGEBRAIC
 from firedrake_kacanov.adapter.matrices import with_nullspaces_of
 from firedrake_kacanov.adapter.operator.form import Operator
+from firedrake_kacanov.adapter.problem.supports import has_diagonal_kernel
 from firedrake_kacanov.adapter.versions import reconstructed, without_relatives
 from firedrake_kacanov.linearization.blend import Weights
 
@@ -47,6 +48,10 @@ class OperatorContext:
         if self._penalty and self._user.matfree:
             return with_nullspaces_of(operator, self._unpenalised.petscmat), preconditioner
         return operator, preconditioner
+
+    @cached_property
+    def has_diagonal(self) -> bool:
+        return not self._user.matfree or has_diagonal_kernel(self.operator.form)
 
     def assemble(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         """Fill the matrices through the SNES, which applies its lags. This context must be active."""

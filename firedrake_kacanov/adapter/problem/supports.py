@@ -14,6 +14,13 @@ def has_gradient(space: Any) -> bool:
     return not (_is_trace(space) or _is_pointwise(space))
 
 
+def has_diagonal_kernel(form: ufl.BaseForm) -> bool:
+    """Whether Firedrake can assemble the diagonal of a bilinear form without its matrix."""
+    if not isinstance(form, ufl.Form) or any(map(is_real, form.arguments()[0].function_space())):
+        return False
+    return not any(integral.integral_type().startswith("interior_facet") for integral in form.integrals())
+
+
 def integral_over(space: Any, integrand: ufl.classes.Expr) -> ufl.Form:
     """The integral of an expression in one field, wherever that field can be evaluated."""
     mesh, element = space.mesh(), space.ufl_element()

@@ -23,7 +23,7 @@ from firedrake_kacanov.adapter.problem.supports import is_real
 
 # Boundary values count as met within this share of the solution's norm.
 _ROUNDING = 1e-14
-_TRANSFER_OPTIONS = [f"{method}_transfer_{name}" for method in ("mg", "fas") for name in ("manager", "mat_type")]
+_TRANSFER_OPTIONS = ("mg_transfer_manager", "mg_transfer_mat_type", "fas_transfer_manager", "fas_transfer_mat_type")
 
 
 def user_problem(snes: PETSc.SNES) -> "UserProblem | None":
