@@ -45,7 +45,7 @@ def test_an_exception_surfaces_and_the_solver_can_be_used_again(where, action, e
 
 
 @pytest.mark.parametrize("linear", [{}, option_sets.MULTIGRID], ids=["lu", "mg"])
-def test_an_interrupt_at_any_moment_surfaces_and_leaves_the_solver_as_it_was(linear):
+def test_an_interrupt_at_any_moment_leaves_the_solver_as_it_was(linear):
     F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1])
     solved(F, u, bcs, NEWTON)
     expected, solver = values(u), solved(F, u.assign(0), bcs, KACANOV | linear)
@@ -57,7 +57,7 @@ def test_an_interrupt_at_any_moment_surfaces_and_leaves_the_solver_as_it_was(lin
             sys.setprofile(None)
             interrupt()
 
-    solver.snes.setMonitor(lambda _, step, norm: sys.setprofile(count_down if step in (1, 2) and calls_left[0] else None))
+    solver.snes.setMonitor(lambda _, step, norm: sys.setprofile(count_down if 0 < step < 3 and calls_left[0] else None))
     for moment in range(1, 1500, 23):
         calls_left[0] = moment
         u.assign(0)
