@@ -20,8 +20,8 @@ class Log:
 
     def note(self, kind: Kind, message: str) -> None:
         """Take a decision that belongs to the step in progress."""
-        self.record.events.append(Event(len(self.record.steps) + 1, kind, message))
-        self._print(f"      {kind}: {message}")
+        self.record.events.append(event := Event(len(self.record.steps) + 1, kind, message))
+        self._print(f"      Kacanov step {event.step}, {kind}: {message}")
 
     def begin_turn(self, turn: str) -> None:
         self.record.tried.append(turn)

@@ -71,7 +71,8 @@ def test_the_vi_monitors_show_what_petscs_show(capfd, tmp_path):
         options = {"snes_vi_monitor": None} | {option: f":{path}" for option, path in files.items()}
         solver = make_solver(F, u.assign(0), bcs, base | options)
         solver.solve(bounds=between(u, -1, 0.2))
-        lines, steps = re.findall(r"(\d+) SNES VI Function norm \S+ (.*)", capfd.readouterr().out), solver.snes.its
+        lines = re.findall(r"(\d+) SNES VI Function norm \S+ (.*? bounded [\d.]+)", capfd.readouterr().out)
+        steps = solver.snes.its
         solver.snes.destroy()
         assert [int(step) for step, _ in lines] == list(range(steps + 1))
         vectors = [np.array(path.read_text().split()[-81:], dtype=float) for path in files.values()]

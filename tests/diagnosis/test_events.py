@@ -35,7 +35,7 @@ def test_the_monitor_prints_the_historys_events_before_their_step(options, capfd
     steps = history(solved(*quasilinear(), options | {"snes_kacanov_monitor": None}))
     expected = []
     for number in range(1, len(steps) + 1):
-        expected += [f"{event.kind}: {event.message}" for event in steps.events if event.step == number]
+        expected += [f"Kacanov step {number}, {kind}: {text}" for step, kind, text in steps.events if step == number]
         expected.append(f"Kacanov step {number}")
     printed = [re.sub(r"(Kacanov step \d+):.*", r"\1", line.strip()) for line in capfd.readouterr().out.splitlines()]
     assert printed == expected and len(steps.events) >= len(steps)

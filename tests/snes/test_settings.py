@@ -5,17 +5,7 @@ import numpy as np
 import pytest
 from firedrake import Constant, dx, grad, inner
 from firedrake.petsc import PETSc
-from helpers import (
-    KACANOV,
-    assert_close,
-    assert_matches_newton,
-    make_solver,
-    quasilinear,
-    scalar,
-    since_2026_10,
-    solved,
-    values,
-)
+from helpers import KACANOV, assert_close, assert_matches_newton, make_solver, quasilinear, scalar, solved, values
 
 from firedrake_kacanov import history, option_sets
 
@@ -108,15 +98,14 @@ def test_a_transfer_manager_that_an_option_names_is_used(linear):
     assert Counting.prolongations >= solver.snes.getLinearSolveIterations()
 
 
-@since_2026_10("assembled prolongation")
-def test_a_prolongation_that_is_set_in_code_is_kept():
-    F, u, bcs = quasilinear(hierarchy())
-    first = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID)
-    mine = first.snes.ksp.pc.getMGInterpolation(1).copy()
-    solver = make_solver(F, u.assign(0), bcs, KACANOV | option_sets.MULTIGRID)
-    solver.snes.ksp.pc.setMGInterpolation(1, mine)
+def test_a_smoother_that_is_set_in_code_gets_its_levels_form():
+    F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)[-1])
+    solver = make_solver(F, u, bcs, KACANOV | {"ksp_type": "fgmres", "pc_type": "mg"})
+    smoother = solver.snes.ksp.pc.getMGSmoother(1).getPC()
+    smoother.setType("python")
+    smoother.setPythonContext(fd.AssembledPC())
     solver.solve()
-    assert solver.snes.ksp.pc.getMGInterpolation(1) == mine
+    assert fd.assemble(F, bcs=bcs).dat.norm < 1e-7
 
 
 def test_a_null_space_that_is_set_on_a_matrix_free_jacobian_is_used():

@@ -11,7 +11,9 @@ from firedrake_kacanov import linearize, option_sets
 
 @since_2026_10("assembled prolongation")
 def test_the_defaults_coarse_levels_are_galerkin_products():
-    pc = solved(*quasilinear(mesh(1), degree=2), KACANOV | option_sets.MULTIGRID).snes.ksp.pc
+    # PETSc resets a PC when its SNES is destroyed.
+    solver = solved(*quasilinear(mesh(1), degree=2), KACANOV | option_sets.MULTIGRID)
+    pc = solver.snes.ksp.pc
     P, A, coarse = (matrix.convert("dense", PETSc.Mat()).getDenseArray().copy() for matrix in (
         pc.getMGInterpolation(1), pc.getOperators()[0], pc.getMGCoarseSolve().getOperators()[0]))
     assert P.sum(axis=1) == pytest.approx(1)
