@@ -26,10 +26,10 @@ class Problem:
         self.keep_guess()
 
     def keep_guess(self) -> None:
-        self._guess = self.u.copy(deepcopy=True)
+        self.guess = self.u.copy(deepcopy=True)
 
     def reset(self) -> None:
-        self.u.assign(self._guess)
+        self.u.assign(self.guess)
 
     def solver(self, parameters: dict, picard: bool = False) -> fd.NonlinearVariationalSolver:
         problem = fd.NonlinearVariationalProblem(self.F, self.u, self.bcs, J=self.picard if picard else None)

@@ -14,11 +14,10 @@ from statistics import geometric_mean
 import numpy as np
 
 from benchmarks import families, generated, problems
-from benchmarks.peers import SOLVERS, parse, run
+from benchmarks.peers import MAX_ITERATIONS, SOLVERS, parse, run
 from benchmarks.truth import Truth, reference_solution
 
 _TOLERANCE = 1e-4
-_MOST_RESIDUALS = 2000
 
 
 @dataclass
@@ -31,10 +30,12 @@ class Outcome:
         return max(self.iterations, 1) if self.verdict == "solved" else np.inf
 
 
-def outcome(problem: problems.Problem, solver: str, truth: Truth | None) -> Outcome:
+def outcome(problem: problems.Problem, solver: str, truth: Truth | None,
+            most_steps: int = MAX_ITERATIONS) -> Outcome:
     options, picard = SOLVERS[solver]
     # This solver runs with no options at all.
-    limits = {"snes_max_it": 500} if solver == "kacanov" else {"snes_max_funcs": _MOST_RESIDUALS}
+    peers_limits = {"snes_max_it": most_steps, "snes_max_funcs": 10 * most_steps}
+    limits = {"snes_max_it": 500} if solver == "kacanov" else peers_limits
     result = run(problem, options | limits, picard)
     if not result.converged:
         return Outcome("failed", result.iterations)

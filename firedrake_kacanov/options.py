@@ -9,7 +9,9 @@ from typing import Any
 from petsc4py import PETSc
 
 PREFIX = "snes_kacanov_"
-STRATEGY_NAMES = ("blend", "newton", "picard", "pseudo_transient", "homotopy")
+STRATEGY_NAMES = ("blend", "flow", "watchdog", "newton", "picard", "pseudo_transient", "homotopy")
+# Any damping accepts this list, which was once the default.
+_FIRST_DEFAULT = ("blend", "newton", "picard", "pseudo_transient", "homotopy")
 _FLAGS = {"": True, "1": True, "true": True, "yes": True, "on": True,
           "0": False, "false": False, "no": False, "off": False}
 
@@ -50,8 +52,8 @@ class Options:
     """One field for each option, with its parser and its help."""
 
     damping: str = _choice("auto", "auto taylor prediction_correction exact constant none", "Step rule")
-    strategies: tuple[str, ...] = _option(STRATEGY_NAMES, _names, "a list of " + ", ".join(STRATEGY_NAMES),
-                                          "What the default damping tries, in order")
+    strategies: tuple[str, ...] | None = _option(None, _names, "a list of " + ", ".join(STRATEGY_NAMES),
+                                                 "What the default damping tries, in order")
     delta: float = _number(1.0, "The constant step, and prediction-correction's first")
     sigma: float = _number(0.9, "Factor by which a step is corrected", "a number in (0.5, 1)", lambda x: 0.5 < x < 1)
     theta: float = _number(0.1, "Strictness of the decay test", "a number in (0, 0.5]", lambda x: 0 < x <= 0.5)
@@ -88,7 +90,7 @@ class Options:
         if shortest > longest:
             source = f"{prefix}delta_min" if self.delta_min else "alpha / (4 lipschitz)"
             raise ValueError(f"Option {prefix}delta_max ({longest:g}) must be at least {source} ({shortest:g}).")
-        if self.strategies != STRATEGY_NAMES and self.damping != "auto":
+        if self.strategies not in (None, _FIRST_DEFAULT) and self.damping != "auto":
             raise ValueError(f"Option {prefix}strategies belongs to the default damping: leave {prefix}damping out.")
         if self.acceleration == "cg" and self.has_fixed_step:
             raise ValueError(

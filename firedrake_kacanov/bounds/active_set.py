@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from firedrake_kacanov.adapter.vectors import Vectors
+from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.bounds.given import Bounds
 from firedrake_kacanov.diagnosis.failure import Failure
 
@@ -43,10 +43,13 @@ class ActiveSet:
 
     def __init__(self, bounds: Bounds, operator: HoldingOperator,
                  solve: Callable[[np.ndarray, float, float], np.ndarray | Failure],
-                 tolerance: Callable[[float], float], vectors: Vectors) -> None:
-        """``solve`` is the linear solver's, and ``tolerance`` gives the one that it will use for one that we ask."""
+                 tolerance: Callable[[float], float], units: Units, clips: bool = False) -> None:
+        """``solve`` is the linear solver's, and ``tolerance`` gives the one that it will use for one that we ask.
+
+        If it ``clips``, a step is one solve that is cut off at the bounds, as under ``vinewtonrsls``.
+        """
         self._bounds, self._operator, self._solve, self._tolerance = bounds, operator, solve, tolerance
-        self._vectors = vectors
+        self._vectors, self._norm, self._clips = units.vectors, units.norm, clips
         # The bound at which the last direction ended, for each entry.
         self._sides = np.full(len(bounds.box.lower), _FREE)
 
@@ -66,12 +69,12 @@ class ActiveSet:
     def solve(self, x: np.ndarray, f: np.ndarray, rtol: float, contraction: float,
               has_energy: bool) -> np.ndarray | Failure:
         """Solve until the projected linear residual has fallen by ``rtol``."""
-        bounds, operator, norm = self._bounds.box, self._operator, self._vectors.norm
+        bounds, operator, norm = self._bounds.box, self._operator, self._norm
         rtol, searching_rtol = self._tolerance(rtol), ACTIVE_SET.searching_rtol
         goal = rtol * norm(f - bounds.reaction(x, f))
         rho, seen = np.zeros_like(x), [self._fingerprint()]
-        is_last, is_cycling = rtol > searching_rtol**3, False
-        for _ in range(ACTIVE_SET.most_solves):
+        is_last, is_cycling = self._clips or rtol > searching_rtol**3, False
+        for _ in range(1 if self._clips else ACTIVE_SET.most_solves):
             held = self._sides != _FREE
             rho = np.select([self._sides == _LOWER, held], [x - bounds.lower, x - bounds.upper], rho)
             rhs = np.where(held, 0.0, f - operator.multiply(rho))
@@ -94,7 +97,7 @@ class ActiveSet:
             is_last, is_cycling = is_same, is_cycling or (not is_same and fingerprint in seen)
             seen.append(fingerprint)
         else:
-            is_cycling = True
+            is_cycling = not self._clips
         return self._descending(x, f, step, left) if is_cycling and has_energy else step
 
     def _update(self, excess: np.ndarray, reaction: np.ndarray | None) -> None:

@@ -122,7 +122,7 @@ class Accuracy:
         """
         change = self._fields.spread(ACCURACY.rounding * np.maximum(sizes, self._guess_sizes)) * self._vectors.noise()
         noise = np.nan_to_num(self._residual.change(point, change), posinf=0, neginf=0)
-        if not point.norm <= 10 * self._vectors.norm(noise):
+        if not point.norm <= 10 * self._residual.units.norm(noise):
             return np.zeros_like(sizes)
         return np.nan_to_num(self._sizes(self._estimate(noise)), posinf=0)
 

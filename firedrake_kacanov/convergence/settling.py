@@ -58,7 +58,8 @@ class Settling:
 
     def is_negligible(self, line: ResidualLine) -> bool:
         """Whether the line is so short that its slope is noise."""
-        return self._vectors.norm(line.direction) <= SETTLING.negligible * self._vectors.norm(line.start.x)
+        norm = self._residual.units.metric(line.start.x)
+        return norm(line.direction) <= SETTLING.negligible * norm(line.start.x)
 
     @property
     def _stol(self) -> float:
@@ -76,12 +77,12 @@ class Settling:
     def _has_saturated(self, point: Point) -> bool:
         """Where a law saturates, an iterate can grow until its rounding is as large as anything else in F."""
         change = self._residual.change(point, point.x * self._fields.free * self._vectors.noise(), 0.1)
-        return point.norm > SETTLING.balanced * self._vectors.norm(change)
+        return point.norm > SETTLING.balanced * self._residual.units.norm(change)
 
     def _is_round_off(self, line: ResidualLine) -> bool:
         """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""
         start, end = line.start, line.point(1.0)
         if end.norm < start.norm / 10:
             return False
-        bend = self._vectors.norm(start.f - 2 * line.point(0.5).f + end.f)
+        bend = self._residual.units.norm(start.f - 2 * line.point(0.5).f + end.f)
         return not bend < start.norm / 10 or not self._vectors.any(end.f != start.f)

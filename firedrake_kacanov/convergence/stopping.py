@@ -39,14 +39,15 @@ class Stopping:
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
         self._first_norm, self._lowered_target = math.nan, math.inf
 
-    def target(self) -> float:
-        """The residual norm at which the solve is expected to end."""
+    def target(self, point: Point) -> float:
+        """The residual norm at which the solve is expected to end, seen from ``point``."""
         rtol, atol, _, _ = self._snes.getTolerances()
+        atol *= point.norm / point.plain_norm if point.plain_norm else 1.0
         return max(self._lowered_target if self._refusals else rtol * self._first_norm, atol)
 
     def test_guess(self, point: Point) -> None:
         self._first_norm = point.norm
-        self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.norm)
+        self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.plain_norm)
 
     def test(self, move: Move, bounds_motion: float) -> None:
         """Set the SNES's reason after a step, and after the bounds have carried u by this share of its size."""
@@ -55,10 +56,13 @@ class Stopping:
         if accuracy:
             accuracy.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
-        snes.converged(iteration, xnorm, move.length if move.is_settled else max(move.length, stol * xnorm), point.norm)
+        length = move.length if move.is_settled else max(move.length, stol * xnorm)
+        snes.converged(iteration, xnorm, length, point.plain_norm)
         reason, stol_is_chosen = snes.getConvergedReason(), self._settling.stol_is_chosen
         if reason <= 0 or reason == Reason.CONVERGED_ITS or snes.getConvergenceTest():
             return
+        if move.remaining:
+            return self._withhold("the data are not yet fully applied")
         if bounds_motion > max(rtol, stol):
             return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (

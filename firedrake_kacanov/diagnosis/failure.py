@@ -1,6 +1,6 @@
 """Why a step could not be taken, and what to try."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
@@ -85,6 +85,17 @@ STALLED = Failure(
     "The residual has stopped falling.",
     "Raise the load in stages, each from the last solution, or step in time towards the steady state. "
     "If the residual is at round-off, loosen snes_rtol.",
+)
+POLE_CROSSED = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "would cross a pole",
+    "The next step would have changed the sign of a denominator, or inverted a cell.",
+    "Start on the same side of the law's poles as the solution, or raise the load in stages.",
+)
+SLOW = replace(STALLED, summary="slow")
+EXPLODED = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "residual exploded",
+    "The next step would have raised the residual by many orders of magnitude.",
+    "Start nearer the solution, or raise the load in stages.",
 )
 NOT_CONVEX = Failure(
     Reason.DIVERGED_LINE_SEARCH, "not convex",

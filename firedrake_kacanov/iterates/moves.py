@@ -22,6 +22,8 @@ class Guess:
     is_singular: bool = False
     #: Where the last solve ended, as in a time loop.
     is_last_solution: bool = False
+    #: Imposing the boundary values has inverted cells, or crossed another pole of the law.
+    is_inverted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,8 @@ class Move:
     is_settled: bool = False
     #: Whether the step went down an energy.
     descends: bool = False
+    #: Whether the step was cut short by a pole, or by the end of the law's domain.
+    is_blocked: bool = False
     #: The share of a known path that is left, if the step followed one.
     remaining: float | None = None
     #: The name under which the step is recorded, if that is not the damping's.

@@ -17,6 +17,9 @@ from firedrake_kacanov.linear.solver import LinearSolver
 from firedrake_kacanov.linear.tolerances import Tolerances
 from firedrake_kacanov.linearization.blend import Weights
 
+# The share of its size by which a state is moved to make it uneven.
+_NUDGE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Directions:
@@ -36,16 +39,18 @@ class Directions:
     log: Log
 
     def at(self, point: Point, weights: Weights, shift: np.ndarray | None = None,
-           target: np.ndarray | float = 0.0) -> Direction | Failure:
+           target: np.ndarray | float = 0.0, keeps_preconditioner: bool = True) -> Direction | Failure:
         """Solve (T + diag(shift)) rho = F - target at ``point``, with the operator T that ``weights`` describe."""
         problem, vectors, tolerances = self.problem, self.residual.vectors, self.tolerances
         point = self.residual.revisit(point)
-        tolerances.note(point.norm)
-        if is_kept := shift is None and self._serves_again(weights):
+        tolerances.note(point)
+        if not keeps_preconditioner:
+            self.linear.drop_preconditioner()
+        if is_kept := shift is None and keeps_preconditioner and self._serves_again(weights):
             self.log.note("operator", "not assembled, as the last F' is close enough to finish")
-            self.operator.uses += 1
-        else:
+        elif shift is not None or not self.operator.is_unused(point.x, weights):
             self.operator.assemble(point.x, weights, shift)
+        self.operator.uses += 1
         has_unmet_values = problem.lifts_boundary_values and vectors.any(point.f[problem.fields.fixed] != 0)
         if problem.has_jacobian_callbacks or has_unmet_values:
             point = self.residual.at(point.x)
@@ -61,8 +66,25 @@ class Directions:
             rho = self.linear.solve(rhs, rtol, tolerances.contraction)
         if isinstance(rho, Failure):
             return rho
+        self.residual.units.measure(point.x, point.f, rho, self.operator.multiply)
         rho = self.precheck(point.x, rho)
         return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, self.linear.was_loose)
+
+    def has_energy(self, point: Point) -> bool:
+        """Test F' for symmetry before any step. If it has none, a Newton step from ``point`` needs no assembly."""
+        if self.probe.is_inherited:
+            return self.probe.structure.has_energy
+        if not self._is_symmetric_at(point := self.residual.revisit(point)):
+            return False
+        # At a uniform state any two fields look symmetric. A field that is zero gets the size of a Jacobi step.
+        units, diagonal = self.residual.units, np.abs(self.operator.diagonal())
+        sizes = units.sizes(point.x, np.divide(point.f, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0))
+        noise = self.residual.vectors.noise(1) * self.problem.fields.primal
+        return self._is_symmetric_at(self.residual.along(point, sizes * noise, _NUDGE))
+
+    def _is_symmetric_at(self, point: Point) -> bool:
+        self.operator.assemble(point.x, self.derivative)
+        return not self.probe.inspect(point.f) and self.probe.structure.has_energy
 
     def is_convex(self, direction: Direction) -> bool:
         """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""

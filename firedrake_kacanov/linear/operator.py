@@ -41,13 +41,17 @@ class AssembledOperator:
     def assemble(self, x: np.ndarray, weights: Weights, shift: np.ndarray | None = None) -> None:
         """Make the operator at ``x``, with ``shift`` added to its diagonal."""
         self.remove_shift()
-        self.state, self.weights, self.uses, self._shift = x, weights, 1, shift
+        self.state, self.weights, self.uses, self._shift = x, weights, 0, shift
         with self.attached():
             self._context.assemble(self._snes, fill(self._vectors.state, x))
         self.matrices = self._context.matrices if shift is None else shifted(self._context.matrices, shift)
         self.held = self._diagonal = None
         if not self._context.has_bounds:
             self._snes.getKSP().setOperators(*self.matrices)
+
+    def is_unused(self, x: np.ndarray, weights: Weights) -> bool:
+        """Whether this very operator has just been assembled, and has served no step."""
+        return x is self.state and weights == self.weights and not self.uses
 
     def remove_shift(self) -> None:
         """A lagged or constant matrix is not assembled again, in this solve or the next."""

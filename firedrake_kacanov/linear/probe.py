@@ -32,7 +32,7 @@ PROBE = ProbeLimits()
 class Structure:
     """What is known of the equations so far."""
 
-    #: Whether F is the derivative of an energy, once each field's equation is given its sign.
+    #: Whether F is the derivative of an energy, once each field's equation is given its sign and factor.
     has_energy: bool
     #: The sign of the first field's operator.
     sign: float = 1.0
@@ -40,10 +40,16 @@ class Structure:
     signs: np.ndarray | None = None
     #: For each field that is no multiplier, whether its operator was negative; None before the first operator.
     negative: tuple[bool, ...] | None = None
+    #: Per entry, the positive factor on its field's equation that makes F' symmetric; None for a single field.
+    factors: np.ndarray | None = None
 
     def oriented(self, vector: np.ndarray) -> np.ndarray:
         """``vector`` with each field's sign."""
         return vector if self.signs is None else self.signs * vector
+
+    def energetic(self, vector: np.ndarray) -> np.ndarray:
+        """``vector`` with each field's sign and factor. For a residual that is the energy's gradient."""
+        return self.oriented(vector if self.factors is None else self.factors * vector)
 
 
 class Probe:
@@ -60,10 +66,13 @@ class Probe:
         self._is_affine, self._is_needed, self._can_bound = is_affine, is_needed, form.can_bound
         # Bounds do not allow the change of sign that a solve without them may have made.
         is_usable = earlier and (bounded is None or earlier.signs is None)
+        suggests_energy = form.suggests_energy and not fields.are_coupled
         #: Its ``has_energy`` is a guess until an operator is unsymmetric or holds F'.
-        self.structure = earlier if earlier and is_usable else Structure(form.suggests_energy)
-        self._covered = fields.primal
+        self.structure = earlier if earlier and is_usable else Structure(suggests_energy)
+        self.has_coupled_fields, self._covered = fields.are_coupled, fields.primal
         self._knows_signs = self._knows_energy = False
+        #: Whether the structure is an earlier solve's.
+        self.is_inherited = self.structure is earlier
 
     def inspect(self, f: np.ndarray, held: np.ndarray | np.bool_ = np.False_) -> Failure | None:
         """Find what would break a preconditioner before it is set up, and learn signs and symmetry.
@@ -86,14 +95,22 @@ class Probe:
             return failure.OPERATOR_SINGULAR
         if not self._knows_signs:
             self.structure, self._knows_signs = self._with_signs(image), True
-        if not self._knows_energy and ((unsymmetric := not self._is_symmetric(image)) or holds_derivative):
+        if self._knows_energy:
+            return None
+        if self._fields.are_coupled:
+            # Freezing a coupling spoils its symmetry, and a uniform state may have one by chance.
+            if weights.blend == 1 or self._is_affine:
+                factors = self._symmetrising_factors()
+                self.structure = replace(self.structure, has_energy=factors is not None, factors=factors)
+                self._knows_energy = factors is None
+        elif (unsymmetric := not self._is_symmetric(self._noise, image, self.structure)) or holds_derivative:
             self.structure, self._knows_energy = replace(self.structure, has_energy=not unsymmetric), True
         return None
 
     def is_positive_on(self, basis: list[np.ndarray]) -> bool:
         """Whether a symmetric operator shows no negative curvature on the span of ``basis``."""
         basis = [vector * self._fields.primal for vector in basis]
-        images = [self.structure.oriented(self._multiply(vector)) for vector in basis]
+        images = [self.structure.energetic(self._multiply(vector)) for vector in basis]
         gram = self._vectors.sum([a @ image for a in basis for image in images]).reshape(len(basis), -1)
         scale = np.sqrt(np.abs(np.diag(gram))) + np.finfo(float).tiny ** 0.25
         return not np.linalg.eigvalsh(np.nan_to_num(gram / np.outer(scale, scale)))[0] < -PROBE.negative_curvature
@@ -112,10 +129,10 @@ class Probe:
             return self.structure
         flips = [is_negative and self._flips(mask) for mask, is_negative in zip(masks, negative, strict=True)]
         if not any(flips):
-            return Structure(self.structure.has_energy, negative=negative)
+            return replace(self.structure, sign=1.0, signs=None, negative=negative)
         flipped = np.any([mask for mask, flip in zip(masks, flips, strict=True) if flip], axis=0)
         signs = np.where(flipped, -1, 1).astype(np.int8)
-        return Structure(self.structure.has_energy, -1.0 if flips[0] else 1.0, signs, negative)
+        return replace(self.structure, sign=-1.0 if flips[0] else 1.0, signs=signs, negative=negative)
 
     def _flips(self, field: np.ndarray) -> bool:
         """Whether a field whose operator is negative has its equation written with the opposite sign."""
@@ -128,9 +145,26 @@ class Probe:
                              "The diffusion term of a bounded field is negative here; change the sign of its equation.")
         return False
 
-    def _is_symmetric(self, image: np.ndarray) -> bool:
+    def _symmetrising_factors(self) -> np.ndarray | None:
+        """None if there are none, or if some fields do not act on each other, and so show nothing of an energy."""
+        masks, count = self._fields.primal_fields, len(self._fields.primal_fields)
+        images = [self.structure.oriented(self._multiply(self._noise * mask)) for mask in masks]
+        blocks = self._vectors.sum([(self._noise * mask) @ image for mask in masks for image in images])
+        blocks, factors = blocks.reshape(count, count), {0: 1.0}
+        for _, i, j in np.ndindex(count, count, count):
+            if i in factors and j not in factors and blocks[j, i] and (ratio := blocks[i, j] / blocks[j, i]) > 0:
+                factors[j] = factors[i] * ratio
+        if len(factors) < count or not blocks.diagonal().all():
+            return None
+        structure = replace(self.structure, factors=np.array([factors[i] for i in range(count)]) @ masks)
+        # Each field gets the size at which its own block counts as much as any other.
+        sizes = sum(abs(factors[i] * blocks[i, i]) ** -0.5 * mask for i, mask in enumerate(masks))
+        is_symmetric = self._is_symmetric(sizes * self._noise, self._multiply(sizes * self._noise), structure)
+        return structure.factors if is_symmetric else None
+
+    def _is_symmetric(self, vector: np.ndarray, image: np.ndarray, structure: Structure) -> bool:
         # With fields of both signs, symmetry would make a saddle and not an energy.
-        other, oriented = np.sin(1e3 * self._noise), self.structure.oriented
-        forward, backward = oriented(other * image), oriented(self._noise * self._multiply(other))
+        other = vector * self._vectors.noise(1)
+        forward, backward = structure.energetic(other * image), structure.energetic(vector * self._multiply(other))
         difference, size = self._vectors.sum([(forward - backward).sum(), np.abs(forward).sum()])
         return bool(abs(difference) <= PROBE.asymmetry * size)

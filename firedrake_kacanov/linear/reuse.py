@@ -75,19 +75,21 @@ class Reuse:
         self._log.note("preconditioner", f"{'kept' if is_close else 'dropped'}, as {why}")
         return math.ceil(2 * self._price(rtol)) if is_close else None
 
+    def is_slow(self, iteration: int, left: float, rtol: float) -> bool:
+        """Whether the rest of a solve with old factors, at the rate so far, would cost more than new ones."""
+        return iteration >= REUSE.iterations_for_a_rate and left > rtol ** (iteration / (iteration + self._price(rtol)))
+
     @contextmanager
     def abandoning_slow_factors(self, rtol: float) -> Iterator[None]:
-        """End a solve with old factors once the rest of it, at the rate so far, would cost more than new ones."""
+        """Have the KSP end such a solve."""
         if not self._is_direct or self._ksp.getConvergenceTest():
             yield
             return
-        price, norms = self._price(rtol), []
+        norms = []
 
         def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
             norms.append(norm)
-            # The norm now, at the rate that reaches rtol in ``price`` more iterations.
-            on_course = norms[0] * rtol ** (iteration / (iteration + price))
-            is_slow = iteration >= REUSE.iterations_for_a_rate and norm > on_course
+            is_slow = norms[0] and self.is_slow(iteration, norm / norms[0], rtol)
             return ksp.ConvergedReason.DIVERGED_MAX_IT if is_slow else ksp.ConvergedReason.ITERATING
 
         self._ksp.addConvergenceTest(test)
@@ -108,12 +110,15 @@ class Reuse:
                             np.False_ if held is None else held, _digits(rtol) / max(ksp.getIterationNumber(), 1),
                             fill, has_converged)
 
-    def note_reuse(self, rtol: float) -> None:
+    def note_reuse(self, rtol: float, iterations: int) -> None:
         """Record a solve with the old one, which is its last if a new one would have been cheaper."""
         assert self.set_up
-        if self._ksp.getIterationNumber() > (price := self._price(rtol)):
+        if iterations > (price := self._price(rtol)):
             self._log.note("preconditioner", f"dropped, as a new one costs only {price:.0f} iterations")
-            self.set_up = replace(self.set_up, is_worth_keeping=False)
+            self.drop()
+
+    def drop(self) -> None:
+        self.set_up = self.set_up and replace(self.set_up, is_worth_keeping=False)
 
     @property
     def _identity(self) -> tuple[int, str, bool]:

@@ -2,15 +2,17 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import structs
-from firedrake_kacanov.adapter.vectors import Vectors
+from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.corrections import corrected_solutions
 from firedrake_kacanov.linear.economies import Economies
 from firedrake_kacanov.linear.factors import detect_null_pivots, renew_failed_factors
 from firedrake_kacanov.linear.krylov import Krylov
@@ -37,9 +39,9 @@ class LinearSolver:
     """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
 
     def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, economies: Economies,
-                 reuse: Reuse, vectors: Vectors, log: Log) -> None:
+                 reuse: Reuse, units: Units, log: Log) -> None:
         self._snes, self._krylov, self._ksp, self._operator = snes, krylov, krylov.ksp, operator
-        self._economies, self._reuse, self._vectors, self._log = economies, reuse, vectors, log
+        self._economies, self._reuse, self._units, self._log = economies, reuse, units, log
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
 
@@ -63,6 +65,9 @@ class LinearSolver:
                 return solution
             contraction = 1.0
 
+    def drop_preconditioner(self) -> None:
+        self._reuse.drop()
+
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
         if self._operator.state is None or self._operator.awaits_held:
@@ -74,11 +79,27 @@ class LinearSolver:
         krylov, reuse = self._krylov, self._reuse
         if not (self._economies.keeps_preconditioner and (limit := reuse.iteration_limit(rtol, contraction))):
             return None
+        if self._economies.is_direct and self._units.is_system:
+            return self._by_corrections(rhs, rtol, limit)
         with krylov.old_preconditioner(), krylov.iterating(limit), reuse.abandoning_slow_factors(rtol):
             solution, has_converged = krylov.run(rhs, rtol), self._ksp.getConvergedReason() > 0
             self._note("the old preconditioner", rtol)
-            reuse.note_reuse(rtol)
+            reuse.note_reuse(rtol, self._ksp.getIterationNumber())
         return solution if has_converged and self._is_useful(rhs, solution, rtol) else None
+
+    def _by_corrections(self, rhs: np.ndarray, rtol: float, limit: int) -> np.ndarray | None:
+        """The same for a system's factors, in a norm that is free of its units."""
+        operator, solution, left, iterations = self._operator, None, 1.0, 0
+        assert operator.state is not None
+        iterates = corrected_solutions(lambda vector: operator.unheld(operator.multiply(vector)), self.estimate, rhs,
+                                       operator.state, self._units)
+        for iterations, (solution, left) in enumerate(islice(iterates, limit), start=1):  # noqa: B007
+            if left <= rtol or self._reuse.is_slow(iterations, left, rtol):
+                break
+        outcome = "" if left <= rtol else ": too slow"
+        self._log.note("linear", f"{iterations} iterations for rtol {rtol:.1e}, with the old preconditioner{outcome}")
+        self._reuse.note_reuse(rtol, iterations)
+        return solution if left <= rtol else None
 
     def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray:
         krylov, ksp = self._krylov, self._ksp
@@ -104,7 +125,7 @@ class LinearSolver:
             structs.linear_failures.add(self._snes, 1)
             if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
                 return failure.linear_solve_failed(reason)
-        is_finite = np.isfinite(self._vectors.norm(solution))
+        is_finite = np.isfinite(self._units.vectors.norm(solution))
         return None if is_finite else failure.linear_solve_failed(_Reason.DIVERGED_NANORINF)
 
     def _is_useful(self, rhs: np.ndarray, solution: np.ndarray, rtol: float) -> bool:
@@ -125,7 +146,7 @@ class LinearSolver:
 
     def _share_left(self, rhs: np.ndarray, solution: np.ndarray) -> float:
         """The true residual's norm over that of ``rhs``."""
-        norm, operator = self._vectors.norm, self._operator
+        norm, operator = self._units.norm, self._operator
         return norm(operator.unheld(rhs - operator.multiply(solution))) / (norm(rhs) or 1.0)
 
     def _note(self, preconditioner: str, rtol: float) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linear.economies import Economies
 from firedrake_kacanov.steps.forcing import forcing_term, linear_forcing_term
 
@@ -11,19 +12,19 @@ from firedrake_kacanov.steps.forcing import forcing_term, linear_forcing_term
 class Tolerances:
     """Follows the residuals of one solve. ``target`` gives the norm at which that is expected to end."""
 
-    def __init__(self, snes: PETSc.SNES, economies: Economies, target: Callable[[], float], has_constraints: bool,
-                 is_affine: bool) -> None:
+    def __init__(self, snes: PETSc.SNES, economies: Economies, target: Callable[[Point], float],
+                 has_constraints: bool, is_affine: bool) -> None:
         self._snes, self._economies, self._target, self._is_affine = snes, economies, target, is_affine
         self._loosest = economies.loosest_tolerance(has_constraints)
-        self._norm = 0.0
+        self._norm = self._needed = 0.0
         #: The last step's ratio of residual norms.
         self.contraction = 1.0
 
-    def note(self, norm: float) -> None:
-        """Take the residual norm before a step."""
-        if self._norm and norm != self._norm:
-            self.contraction = norm / self._norm
-        self._norm = norm
+    def note(self, point: Point) -> None:
+        """Take the point from which a step starts."""
+        if self._norm and point.norm != self._norm:
+            self.contraction = point.norm / self._norm
+        self._norm, self._needed = point.norm, self._target(point) / (point.norm or 1.0)
 
     @property
     def old_derivative_suffices(self) -> bool:
@@ -36,7 +37,3 @@ class Tolerances:
             return linear_forcing_term(self._needed)
         steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)
         return forcing_term(self.contraction, self._needed, blend, min(self._loosest, self._needed ** (3 / steps_left)))
-
-    @property
-    def _needed(self) -> float:
-        return self._target() / (self._norm or 1.0)

@@ -1,8 +1,9 @@
 """From a residual F to the Kačanov operator A(u) and the rest of the derivative, F'(u) - A(u)."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import ufl
 from ufl import classes as c
@@ -10,6 +11,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import unique_post_traversal
 
+from firedrake_kacanov.linearization import limits
 from firedrake_kacanov.linearization.description import describe
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.factors import FactorChoice
@@ -124,6 +126,43 @@ class Linearization:
     def is_nonlinear_in_values(self) -> bool:
         return any(not slot.directions and slot.field not in self.multipliers for treatment in self._treatments
                    for node in (*treatment.frozen, *treatment.differentiated) for slot in node.slots)
+
+    @property
+    def has_gradient_law(self) -> bool:
+        """Whether a field's own equation has a frozen coefficient in that field's gradient, as a rheology has."""
+        return any(treatment.freezes_own_gradient for treatment in self._treatments)
+
+    @property
+    def has_finite_strain(self) -> bool:
+        return any(flux.finite_strain for term in self._terms for flux in term.fluxes.values())
+
+    @cached_property
+    def poles(self) -> list[tuple[c.Integral, c.Expr]]:
+        """The quantities that must keep their sign, each with a measure that has the points at which F uses it."""
+        return self._read(lambda nodes: chain(limits.poles(nodes, self._writer.write),
+                                              limits.volume_ratios(nodes, self._writer.write)))
+
+    @cached_property
+    def exponents(self) -> list[tuple[c.Integral, c.Expr]]:
+        """The same for the arguments of exp."""
+        return self._read(lambda nodes: limits.exponents(nodes, self._writer.write))
+
+    @cached_property
+    def has_exponential_coefficient(self) -> bool:
+        """Whether an exponential is in a flux, so that the operator may vanish with it."""
+        fluxes = (flux for term in self._terms for test, flux in term.fluxes.items() if _slot_of(test).directions)
+        return any(True for _ in limits.exponents(limits.nodes_in(fluxes), self._writer.write))
+
+    def _read(self, quantities: Callable[[list[Node]], Iterable[c.Expr]]) -> list[tuple[c.Integral, c.Expr]]:
+        found: dict[tuple[c.Integral, c.Expr], None] = {}
+        for term in self._terms:
+            for field in {_slot_of(test).field for test in term.fluxes}:
+                nodes = limits.nodes_in(flux for test, flux in term.fluxes.items() if _slot_of(test).field == field)
+                for quantity in dict.fromkeys(quantities(nodes)):
+                    for measure in self._quadratures[field].pin(term.integral, one := ufl.as_ufl(1)):
+                        if measure.integrand() == one:
+                            found[measure, ufl.replace(quantity, {self._lagged: self._u})] = None
+        return list(found)
 
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""

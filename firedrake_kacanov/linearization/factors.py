@@ -26,7 +26,7 @@ class FactorChoice:
     """
 
     def __init__(self, test: Slot, on_facet: bool, never_lagged: frozenset[int]) -> None:
-        self._test = test
+        self.test = test
         self._on_facet = on_facet
         self._never_lagged = never_lagged
         self._fits: dict[Node, Fit | None] = {}
@@ -47,7 +47,7 @@ class FactorChoice:
         if node.kind is Kind.UNKNOWN:
             assert node.slot is not None
             field, component, directions = node.slot
-            test = self._test
+            test = self.test
             return Fit(True, field == test.field, len(directions), component == test.component,
                        directions == test.directions)
         if node.kind in (Kind.SUM, Kind.BRANCH, Kind.AVERAGE):

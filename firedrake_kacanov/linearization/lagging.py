@@ -18,6 +18,8 @@ class Treatment:
     linear: dict[Node, None] = field(default_factory=dict)
     #: Whether a coefficient holds lower derivatives than its linear factor, as k(u) grad u does.
     mixes_orders: bool = False
+    #: Whether a coefficient holds a gradient of the field whose equation it is in.
+    freezes_own_gradient: bool = False
     #: The fields that are left to differentiate.
     live_fields: set[int] = field(default_factory=set)
 
@@ -90,4 +92,6 @@ class Lagger:
     def _freeze(self, node: Node) -> Expr:
         if node.slots:
             self._treatment.frozen[node] = None
+            self._treatment.freezes_own_gradient |= any(
+                slot.directions and slot.field == self._choice.test.field for slot in node.slots)
         return self._writer.write(node, lag=True)

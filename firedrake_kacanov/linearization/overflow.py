@@ -1,4 +1,4 @@
-"""Derivatives that stay finite where a law saturates."""
+"""Derivatives that stay finite where a law saturates, and at the foot of a root."""
 
 from dataclasses import dataclass
 
@@ -24,6 +24,7 @@ def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Co
     """The same value at ``held`` = ``variable``, with the derivative zero where a function has saturated.
 
     UFL's derivatives of tanh(x), 1/(1 + exp(x)), 1/cosh(x) and exp(-1/x) are inf/inf or 0 inf in the limit.
+    That of a root is infinite at zero, or 0/0 if it is a length. A root that is regularised by a sum is left alone.
     """
     varies: set[c.Expr] = {variable}
     grows: set[c.Expr] = set()
@@ -47,11 +48,18 @@ def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Co
             is_safe = abs(inner) < SATURATION.huge
         elif isinstance(node, c.Exp) and inner in divides:
             is_safe = node > 1 / SATURATION.huge**3
+        elif _is_root(node) and not (isinstance(inner, c.Sum) and not varies.issuperset(inner.ufl_operands)):
+            is_safe = inner > 0
         else:
             return result
         return ufl.conditional(is_safe, result, ufl.replace(node, {variable: held}))
 
     return map_expr_dag(visit, expression, compress=False)
+
+
+def _is_root(node: c.Expr) -> bool:
+    power = node.ufl_operands[1] if isinstance(node, c.Power) else None
+    return isinstance(node, c.Sqrt) or (isinstance(power, c.RealValue) and 0 < float(power) < 1)
 
 
 def _is_inverse_power(node: c.Expr) -> bool:

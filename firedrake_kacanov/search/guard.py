@@ -32,7 +32,7 @@ class Guard:
     def choose(self, line: ResidualLine, rule: Rule, has_energy: bool) -> float | None:
         """The rule's step, or a shorter one."""
         # The slope <F(t), F(0)> belongs to no energy, so a root beyond the full step is not followed.
-        delta = self._full_step if line.test is line.start.f and line.slope(1.0) > 0 else rule(line)
+        delta = self._full_step if line.follows_residual and line.slope(1.0) > 0 else rule(line)
         if delta and runs_away(line, delta):
             self._log.note("rejected", f"delta {delta:.3g}, as the slope is still as steep there")
             self.is_unbounded |= has_energy

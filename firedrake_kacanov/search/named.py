@@ -1,8 +1,10 @@
 """The line search that the script names, run by PETSc itself with all its ``snes_linesearch_`` options."""
 
 import ctypes
+from collections.abc import Callable
 from contextlib import ExitStack
 
+import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi
@@ -29,8 +31,9 @@ def named_line_search(snes: PETSc.SNES) -> str | None:
 class NamedSearch:
     """Applies the SNES's line search to the directions of one run of Newton's method, and calls the checks itself."""
 
-    def __init__(self, snes: PETSc.SNES, residual: Residual, operator: AssembledOperator) -> None:
-        self._snes, self._residual, self._operator = snes, residual, operator
+    def __init__(self, snes: PETSc.SNES, residual: Residual, operator: AssembledOperator,
+                 crosses_a_pole: Callable[[np.ndarray, np.ndarray], bool]) -> None:
+        self._snes, self._residual, self._operator, self._crosses_a_pole = snes, residual, operator, crosses_a_pole
         self._steps = 0
 
     def step(self, direction: Direction) -> Move | Failure:
@@ -51,6 +54,8 @@ class NamedSearch:
             return failure.named_search_failed(search.getType())
         (delta,) = capi.get("SNESLineSearchGetLambda", search, capi.Real)
         end = self._residual.at(entries(vectors.state))
+        if self._crosses_a_pole(start.x, end.x):
+            return failure.POLE_CROSSED
         return Move(end, delta, blend=direction.blend, length=max(delta, 1.0) * direction.length)
 
     def _set_jacobian(self, matrix: PETSc.Mat) -> None:

@@ -86,7 +86,7 @@ class Search:
             if not line.point(1.0).norm < start.norm / 2:
                 return self._lines.along(start, -rho)
         # With no energy to descend, follow the residual's component along its first value.
-        return ResidualLine(self._lines.residual, start, rho, start.f)
+        return self._lines.along_residual(start, rho)
 
     def _without_search(self, direction: Direction, line: ResidualLine) -> Move | Failure:
         """The rule has found no step. That is no failure if the slope is only noise."""

@@ -43,10 +43,13 @@ class Valley:
             return False
         if not is_good and not self.is_convex(direction):
             return True
-        norm = self.lines.residual.vectors.norm
-        if not (self.may_have_ridges and move.length > VALLEY.short_step * norm(direction.start.x)):
+        if not (self.may_have_ridges and self._is_long(direction, move)):
             return False
         if (line := self.lines.along(direction.start, direction.rho)).initial_slope > 0:
             return crosses_a_ridge(line, move.delta, is_convex=True)
         # A step up to a saddle that is near halves the residual half way.
-        return not norm(line.point(0.5).f - line.start.f / 2) < line.start.norm / 4
+        return not self.lines.residual.units.norm(line.point(0.5).f - line.start.f / 2) < line.start.norm / 4
+
+    def _is_long(self, direction: Direction, move: Move) -> bool:
+        norm = self.lines.residual.units.metric(direction.start.x, move.point.x)
+        return max(move.delta, 1.0) * norm(direction.rho) > VALLEY.short_step * norm(direction.start.x)

@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.adapter.problem.user import user_problem
+from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.history import Step
 from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
-from firedrake_kacanov.options import STRATEGY_NAMES, Options
+from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.checks import Checks
 from firedrake_kacanov.search.fixed import awaits_full_step
 from firedrake_kacanov.search.limits import restricted
@@ -48,7 +49,7 @@ class KacanovLineSearch:
     def read_options(self, line_search: PETSc.SNESLineSearch) -> Options:
         prefix = line_search.getOptionsPrefix()
         # These two options are the SNES type's.
-        self._options = dataclasses.replace(Options().read(prefix), damping=self._damping, strategies=STRATEGY_NAMES)
+        self._options = dataclasses.replace(Options().read(prefix), damping=self._damping, strategies=None)
         return self._options
 
     def apply(self, line_search: PETSc.SNESLineSearch) -> None:
@@ -56,7 +57,7 @@ class KacanovLineSearch:
         snes = capi.wrap("SNES", *capi.get("SNESLineSearchGetSNES", line_search, ctypes.c_void_p))
         x, f, y = (capi.wrap("Vec", handle)
                    for handle in capi.get("SNESLineSearchGetVecs", line_search, *[ctypes.c_void_p] * 5)[:3])
-        start = Point(entries(x), entries(f), float(f.norm()))
+        start = Point(entries(x), entries(f), float(f.norm()), float(f.norm()))
         is_first = snes.getIterationNumber() == 0 or self._prediction_correction is None
         if is_first:
             self._begin(snes, line_search, start)
@@ -93,7 +94,7 @@ class KacanovLineSearch:
                 is_first: bool) -> tuple[Point, float | None, float]:
         """Where the step ends, its size if one was acceptable, and its decay."""
         problem = user_problem(snes)
-        residual = Residual(snes, vectors, has_callbacks=not problem or problem.has_function_callbacks)
+        residual = Residual(snes, vectors, Units(vectors), has_callbacks=not problem or problem.has_function_callbacks)
         checks = Checks(snes, residual)
         rho = checks.before(start.x, entries(y))
         fill(y, rho)

@@ -35,7 +35,7 @@ class Loop:
     def run(self, strategy: Strategy, guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
         snes, record = self._snes, self._log.record
         point, _ = self._within_bounds(guess.point)
-        record.initial_residual = point.norm
+        record.initial_residual = point.plain_norm
         if not point.is_finite:
             fill(snes.getFunction()[0], point.f)
             snes.setFunctionNorm(math.inf)
@@ -47,7 +47,7 @@ class Loop:
             between_steps()
             if isinstance(start := self._after_hooks(point), Failure):
                 return start
-            if start.norm:
+            if start.plain_norm:
                 steps = steps or strategy(replace(guess, point=start))
                 move = advance(steps, start)
             else:
@@ -90,7 +90,7 @@ class Loop:
     def _second_chance(self, point: Point, fault: Failure) -> Point | None:
         """The point to go on from, if a monitor has changed F under the step or ``snes_max_fail`` allows."""
         snes, now = self._snes, self._residual.at(point.x)
-        if now.is_finite and self._residual.vectors.norm(now.f - point.f) > _CHANGED * point.norm:
+        if now.is_finite and self._residual.units.norm(now.f - point.f) > _CHANGED * point.norm:
             self._log.note("strategy", "begun again, as F has changed")
             return now
         if fault.reason != Reason.DIVERGED_LINE_SEARCH:
@@ -103,7 +103,7 @@ class Loop:
 
     def _accept(self, move: Move) -> Point:
         snes, point = self._snes, move.point
-        if self._problem.has_jacobian_callbacks and point.norm <= self._stopping.target():
+        if self._problem.has_jacobian_callbacks and point.norm <= self._stopping.target(point):
             # What such a callback refreshes may be part of F, and is a step behind.
             self._problem.prepare_jacobian(fill(self._residual.vectors.state, point.x))
             point = self._residual.at(point.x)
@@ -112,7 +112,7 @@ class Loop:
         self._publish(point, len(self._log.record.steps) + 1)
         self._stopping.test(replace(move, point=point), bounds_motion)
         trials, linear_iterations = self._work()
-        self._log.add(Step(point.norm, move.delta, move.decay, move.blend, trials, linear_iterations,
+        self._log.add(Step(point.plain_norm, move.delta, move.decay, move.blend, trials, linear_iterations,
                            move.strategy or self._damping))
         return self._monitor(point, linear_iterations)
 
@@ -121,7 +121,7 @@ class Loop:
         fill(snes.getSolution(), point.x)
         fill(snes.getFunction()[0], point.unprojected)
         snes.setIterationNumber(iteration)
-        snes.setFunctionNorm(point.norm)
+        snes.setFunctionNorm(point.plain_norm)
         self._problem.set_state(point.x)
 
     def _monitor(self, point: Point, linear_iterations: int) -> Point:
@@ -129,8 +129,8 @@ class Loop:
         snes, point = self._snes, self._residual.revisit(point)
         self._publish(point, snes.getIterationNumber())
         self._best.note(point)
-        snes.logConvergenceHistory(point.norm, linear_iterations)
-        snes.monitor(snes.getIterationNumber(), point.norm)
+        snes.logConvergenceHistory(point.plain_norm, linear_iterations)
+        snes.monitor(snes.getIterationNumber(), point.plain_norm)
         return point
 
     def _counts(self) -> tuple[int, int]:

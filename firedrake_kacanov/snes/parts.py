@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.linear.context import OperatorContext
 from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.adapter.vectors import Vectors, entries
 from firedrake_kacanov.bounds.active_set import ActiveSet
 from firedrake_kacanov.bounds.given import Bounds
@@ -31,6 +32,7 @@ from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.checks import Checks
 from firedrake_kacanov.search.limits import restricted
 from firedrake_kacanov.search.lines import Lines
+from firedrake_kacanov.strategies.chain import TURNS
 from firedrake_kacanov.strategies.prediction import Correction, Predictor
 from firedrake_kacanov.strategies.startup import Startup
 from firedrake_kacanov.strategies.warmth import judged
@@ -44,8 +46,12 @@ class Memory:
     solution_norm: float = 0.0
     structure: Structure | None = None
     set_up: SetUp | None = None
+    #: Those of the equations, in the residual's norm.
+    weights: np.ndarray | None = None
     #: Those of the last few solves, if each began at the solution of the one before.
     corrections: tuple[Correction, ...] = ()
+    #: Whether the watchdog ended the solve, and not at once.
+    needed_watchdog: bool = False
 
 
 class Parts:
@@ -61,20 +67,23 @@ class Parts:
         self.is_linear = is_affine and not bounds
 
         self.log = log = Log(snes, options.monitor)
-        self.residual = residual = Residual(snes, vectors, problem.has_function_callbacks, bounds)
+        units = Units(vectors, fields, memory.weights)
+        self.residual = residual = Residual(snes, vectors, units, problem.has_function_callbacks, bounds)
         self.checks = Checks(snes, residual)
         self.options = restricted(options, snes.getLineSearch())
         x = entries(snes.getSolution())
         guess = Guess(residual.at(x))
         if is_default and form.can_blend:
-            guess = judged(guess.point, residual, fields.free, memory.solution_norm, log)
+            guess = judged(guess.point, residual, fields, memory.solution_norm, log)
         memory = memory if guess.is_warm else Memory()
+        self.needed_watchdog = memory.needed_watchdog
 
         self.operator = operator = AssembledOperator(snes, problem, context, vectors)
-        self.economies = economies = Economies(snes, log, wanted=is_default or is_affine)
+        self.economies = economies = Economies(snes, log, wanted=is_default or is_affine,
+                                               has_coupled_fields=fields.are_coupled and not is_affine)
         self._reuse = Reuse(snes.getKSP(), operator, vectors, fields.primal, economies.is_direct, memory.set_up, log)
         krylov = Krylov(snes, problem, operator, economies, vectors, converts_multigrid=economies.are_on)
-        self.linear = linear = LinearSolver(snes, krylov, operator, economies, self._reuse, vectors, log)
+        self.linear = linear = LinearSolver(snes, krylov, operator, economies, self._reuse, units, log)
         self.probe = Probe(operator, form, partial(problem.measures.diffusion_along, operator=form), vectors, fields,
                            bounds.box.applies if bounds else None, memory.structure, is_affine,
                            is_needed=not (self.is_linear or options.has_fixed_step))
@@ -85,15 +94,19 @@ class Parts:
         self.stopping = Stopping(snes, vectors, self.settling, accuracy if verifies else None, economies.stop, log)
 
         self.tolerances = Tolerances(snes, economies, self.stopping.target, fields.has_multipliers, is_affine)
-        active_set = ActiveSet(bounds, operator, linear.solve, economies.tolerance, vectors) if bounds else None
+        active_set = ActiveSet(bounds, operator, linear.solve, economies.tolerance, units) if bounds else None
         self.directions = Directions(problem, residual, operator, self.probe, linear, self.tolerances, active_set,
                                      self.checks.before, Weights(1.0, 1.0) if form.can_blend else Weights(), log)
-        self.lines = Lines(residual, self.probe, self.checks, self.options.full_step)
+        self.lines = Lines(residual, self.probe, self.checks, self.options.full_step,
+                           form.domain if is_default else None, log)
         self.predictor = Predictor(residual, fields.free, memory.corrections, log)
         self.startup = Startup(problem, form, residual, operator, self.probe, linear, log)
         self.guess = self.startup.inside_domain(guess.point) if is_default and not guess.point.is_finite else guess
 
     def memory(self, solution: np.ndarray) -> Memory:
         continues = self.guess.is_last_solution and not self.problem.lifts_boundary_values
+        last_steps = [step.strategy for step in self.log.record.steps[-TURNS.patience:]]
         return Memory(self.residual.vectors.norm(solution * self.problem.fields.free), self.probe.structure,
-                      self._reuse.set_up, self.predictor.extended(self.guess.point, solution) if continues else ())
+                      self._reuse.set_up, self.residual.units.weights,
+                      self.predictor.extended(self.guess.point, solution) if continues else (),
+                      last_steps == ["watchdog"] * TURNS.patience)

@@ -7,7 +7,10 @@ import numpy as np
 
 from firedrake_kacanov.adapter.meshes.nesting import pays_unasked
 from firedrake_kacanov.adapter.snes.calls import guess_before_boundary_values
-from firedrake_kacanov.iterates.moves import Guess, Steps, Strategy
+from firedrake_kacanov.bounds.active_set import ActiveSet
+from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.iterates.moves import Guess, Steps, Strategy, advance
+from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested
 from firedrake_kacanov.options import Options
@@ -19,11 +22,13 @@ from firedrake_kacanov.search.search import Search
 from firedrake_kacanov.search.valley import Valley
 from firedrake_kacanov.snes.parts import Parts
 from firedrake_kacanov.strategies.blend import SafeStep, blend
-from firedrake_kacanov.strategies.chain import chain
+from firedrake_kacanov.strategies.chain import Chain
+from firedrake_kacanov.strategies.flow import flow
 from firedrake_kacanov.strategies.homotopy import Path, homotopy
-from firedrake_kacanov.strategies.newton import backtracking_step, full_step, newton
+from firedrake_kacanov.strategies.newton import backtracking_step, full_step, newton, safe_full_step
+from firedrake_kacanov.strategies.order import Order, default_order
 from firedrake_kacanov.strategies.paper import paper
-from firedrake_kacanov.strategies.prediction import PREDICTION, predicted
+from firedrake_kacanov.strategies.prediction import predicted
 from firedrake_kacanov.strategies.pseudo_transient import pseudo_transient
 from firedrake_kacanov.strategies.rescue import Rescue
 from firedrake_kacanov.strategies.tangent import Tangent
@@ -39,15 +44,57 @@ def plan(parts: Parts, guess: Guess) -> Steps:
 
 
 def _default(parts: Parts, guess: Guess) -> Steps:
-    # A linear problem has nothing to recover from.
-    names = parts.options.strategies[:1] if parts.is_linear else parts.options.strategies
-    strategies: dict[str, Strategy] = {name: partial(STRATEGIES[name], parts) for name in names}
-    recover = partial(chain, guess, strategies=strategies, residual=parts.residual, best=parts.best,
-                      full_step=parts.options.full_step, log=parts.log)
-    if guess.is_last_solution and _may_jump(parts) and parts.snes.getTolerances()[3] >= PREDICTION.least_max_it:
-        parts.tolerances.note(guess.point.norm)
-        return predicted(guess.point, parts.predictor, recover)
-    return recover(guess.point)
+    origin = None if parts.snes.getIterationNumber() else guess_before_boundary_values(parts.snes)
+    if origin is not None and parts.lines.crosses_a_pole(origin, guess.point.x):
+        parts.log.note("guess", "on the other side of a pole, or inverted, once its boundary values are set")
+        guess = Guess(guess.point, is_inverted=True)
+    if guess.is_last_solution and _may_jump(parts):
+        parts.tolerances.note(guess.point)
+        return predicted(guess.point, parts.predictor, parts.snes.getTolerances()[1], partial(_in_order, parts, guess))
+    return _in_order(parts, guess, guess.point)
+
+
+def _in_order(parts: Parts, guess: Guess, point: Point) -> Steps:
+    def chain(names: tuple[str, ...], rivals: tuple[str, ...]) -> Chain:
+        return Chain({name: partial(STRATEGIES[name], parts) for name in names}, rivals, parts.residual, parts.best,
+                     parts.options.full_step, parts.log)
+
+    order = _order(parts, guess, point)
+    fault = yield from chain(order.names, order.rivals).steps(guess, point)
+    if order.across_poles and parts.lines.has_met_a_pole:
+        parts.log.note("strategy", "steps may cross poles from here on, as no solution was found on this side")
+        parts.lines.domain, guess = None, Guess(parts.residual.at(guess.point.x))
+        yield from chain(order.across_poles, ()).steps(guess, guess.point)
+    return fault
+
+
+def _order(parts: Parts, guess: Guess, point: Point) -> Order:
+    form, given = parts.context.operator, parts.options.strategies
+    if parts.is_linear:
+        # There is nothing to recover from.
+        return Order((given or ("blend",))[:1])
+    if given:
+        return Order(given, across_poles=given)
+    return default_order(form.linearization if form.can_blend and not form.is_given else None, form.has_remainder,
+                         named_line_search(parts.snes) not in (None, *FULL_STEPS), guess.is_inverted,
+                         parts.needed_watchdog,
+                         lambda: parts.problem.fields.are_coupled and not parts.directions.has_energy(point))
+
+
+def finite_guess(parts: Parts) -> Guess:
+    """The guess. If only its boundary values keep F from being finite, the homotopy brings them in first."""
+    guess, origin = parts.guess, guess_before_boundary_values(parts.snes)
+    if guess.point.is_finite or parts.options.damping != "auto" or origin is None:
+        return guess
+    if parts.residual.at(origin).is_finite:
+        parts.log.note("guess", "sought by the homotopy, as F is not finite once the boundary values are set")
+        steps = _homotopy(parts, Guess(guess.point, is_inverted=True))
+        for _ in range(parts.snes.getTolerances()[3]):
+            if isinstance(move := advance(steps, guess.point), Failure):
+                break
+            if not move.remaining:
+                return Guess(move.point, is_warm=True)
+    return guess
 
 
 def _may_jump(parts: Parts) -> bool:
@@ -103,12 +150,27 @@ def _newton(parts: Parts, guess: Guess) -> Steps:
     if name.startswith("kacanov_"):
         ours = _search(parts, replace(parts.options, damping=name.removeprefix("kacanov_")), None)
         return start(directions=directions, step=lambda direction, _: ours.step(direction))
-    petscs, unchecked = NamedSearch(parts.snes, parts.residual, parts.operator), replace(directions, precheck=_as_it_is)
-    return start(directions=unchecked, step=lambda direction, _: petscs.step(direction))
+    petscs = NamedSearch(parts.snes, parts.residual, parts.operator, lines.crosses_a_pole)
+    return start(directions=replace(directions, precheck=_as_it_is), step=lambda direction, _: petscs.step(direction))
 
 
 def _as_it_is(x: np.ndarray, rho: np.ndarray) -> np.ndarray:
     return rho
+
+
+def _watchdog(parts: Parts, guess: Guess) -> Steps:
+    """Newton's method with full steps, which the chain abandons if they lead nowhere."""
+    parts.economies.stop("Newton's method is to take PETSc's steps")
+    directions, lines = parts.directions, parts.lines
+    if parts.bounds:
+        clipping = ActiveSet(parts.bounds, parts.operator, parts.linear.solve, parts.economies.tolerance,
+                             parts.residual.units, clips=True)
+        directions = replace(directions, active_set=clipping)
+    return newton(guess, directions, directions.derivative, lines, parts.settling, partial(safe_full_step, lines))
+
+
+def _flow(parts: Parts, guess: Guess) -> Steps:
+    return flow(guess, parts.directions, parts.lines, parts.settling, parts.context.operator.has_remainder, parts.log)
 
 
 def _picard(parts: Parts, guess: Guess) -> Steps:
@@ -124,11 +186,11 @@ def _pseudo_transient(parts: Parts, guess: Guess) -> Steps:
 
 def _homotopy(parts: Parts, guess: Guess) -> Steps:
     parts.economies.stop("the homotopy judges a stage by its corrections")
-    path = Path(guess.point, guess_before_boundary_values(parts.snes), parts.problem.fields.free, parts.residual,
-                parts.directions, parts.linear)
+    path = Path(guess.point, guess_before_boundary_values(parts.snes), parts.problem.fields.free, parts.directions,
+                parts.lines.crosses_a_pole)
     return homotopy(guess, path, partial(_newton, parts), parts.log)
 
 
 #: What ``snes_kacanov_strategies`` chooses from.
-STRATEGIES = {"blend": _blend, "newton": _newton, "picard": _picard, "pseudo_transient": _pseudo_transient,
-              "homotopy": _homotopy}
+STRATEGIES = {"blend": _blend, "flow": _flow, "watchdog": _watchdog, "newton": _newton, "picard": _picard,
+              "pseudo_transient": _pseudo_transient, "homotopy": _homotopy}

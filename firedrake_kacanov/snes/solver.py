@@ -22,7 +22,6 @@ from firedrake_kacanov.bounds.monitors import set_monitors_from_options
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.report import report
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.limits import restricted
 from firedrake_kacanov.snes import refusals, view
@@ -30,7 +29,7 @@ from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.interrupts import interrupts_held
 from firedrake_kacanov.snes.loop import Loop
 from firedrake_kacanov.snes.parts import Memory, Parts
-from firedrake_kacanov.snes.plan import plan
+from firedrake_kacanov.snes.plan import finite_guess, plan
 
 # PETSc's defaults suit Newton's method. Each is replaced only while it is still in force.
 _MAX_IT = {"petsc": 50, "ours": 500}
@@ -158,7 +157,7 @@ class KacanovSNES:
         parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory)
         parts.log.record.choices = parts.economies.describe()
         loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, self.options.damping, parts.log)
-        fault = loop.run(partial(plan, parts), parts.guess, between_steps)
+        fault = loop.run(partial(plan, parts), finite_guess(parts), between_steps)
         parts.operator.remove_shift()
         # A preconditioner's or smoother's caller wants the last step, and no report.
         is_reported = fault and calls.is_outermost(snes)
@@ -188,5 +187,5 @@ class KacanovSNES:
 
 def _report(snes: PETSc.SNES, parts: Parts, fault: Failure) -> str:
     norm = snes.getFunctionNorm()
-    point = parts.residual.projected(Point(entries(snes.getSolution()), entries(snes.getFunction()[0]), norm))
+    point = parts.residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0]))
     return report(fault, parts.log.record.tried, parts.problem, point.f, norm)

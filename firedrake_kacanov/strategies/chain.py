@@ -1,10 +1,12 @@
 """The default: strategies in order, each until it fails or stalls.
 
-One that fails is dropped. One that stalls is set aside, and resumed once the others have had a turn.
+One that fails is dropped. One that stalls is set aside, and resumed once the others have had a turn. If the first is
+only slow, it pauses for the turn of the method that the user's script would have run, and then goes on.
 """
 
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
+from inspect import GEN_SUSPENDED, getgeneratorstate
 
 from firedrake_kacanov.convergence.best import Best
 from firedrake_kacanov.convergence.progress import Progress
@@ -21,8 +23,14 @@ class Turns:
 
     #: The idle steps after which a strategy is set aside.
     patience: int = 8
+    #: The same for the watchdog while it keeps another waiting.
+    watchdog_patience: int = 3
+    #: The same for its own turn. Full steps may wander far and long, and still converge.
+    wandering_patience: int = 25
     #: The same for one that has been resumed.
     last_patience: int = 20
+    #: A step that is not downhill may raise the residual by this factor over the guess's, and no more.
+    explosion: float = 1e12
     #: These converge only from close by,
     local: tuple[str, ...] = ("newton", "picard")
     #: so they first try the best iterate if it has under this share of the guess's residual.
@@ -32,45 +40,100 @@ class Turns:
 TURNS = Turns()
 
 
-def chain(guess: Guess, point: Point, strategies: Mapping[str, Strategy], residual: Residual, best: Best,
-          full_step: float, log: Log) -> Steps:
-    """The first strategy starts at ``point``, and the others recover from ``guess``."""
-    faults: list[Failure] = []
-    set_aside: list[tuple[str, Steps, Point]] = []
-    for name, origin, start in _first_turns(list(strategies), guess, best):
-        log.begin_turn(f"{name} from {origin}")
-        # A hook may have changed F since a point was kept.
-        point = residual.at(start.point.x) if faults else point
-        steps, progress = strategies[name](replace(start, point=point)), Progress(full_step)
-        fault, point = yield from _turn(name, steps, point, progress, TURNS.patience)
-        log.end_turn((fault or failure.STALLED).summary)
-        faults.append(fault or failure.STALLED)
-        if not fault and not progress.has_diverged(point.norm):
-            set_aside.append((name, steps, point))
+@dataclass(eq=False)
+class _Run:
+    """A strategy that has begun, and where it is."""
 
-    # The first strategy's own diagnosis says the most. An unbounded energy has likely no solution to wait for.
-    for name, steps, point in set_aside if faults[0] is not failure.ENERGY_UNBOUNDED else ():
-        log.begin_turn(f"{name} from where it stalled")
-        fault, _ = yield from _turn(name, steps, residual.at(point.x), Progress(full_step), TURNS.last_patience)
-        log.end_turn((fault or failure.STALLED).summary)
-    return faults[0]
+    name: str
+    steps: Steps
+    point: Point
+    progress: Progress
+    #: How its last turn ended.
+    end: Failure = failure.STALLED
+
+    @property
+    def can_resume(self) -> bool:
+        return self.end is failure.STALLED and getgeneratorstate(self.steps) == GEN_SUSPENDED
 
 
-def _first_turns(names: list[str], guess: Guess, best: Best) -> Iterator[tuple[str, str, Guess]]:
-    """Each is decided only when it is due."""
-    for name in names:
-        is_local = name in TURNS.local and name != names[0]
-        if is_local and best.point and best.point.norm < TURNS.closer * guess.point.norm:
-            yield name, "the best iterate", Guess(best.point)
-        yield name, "the guess", guess
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """``strategies`` in their order. Those of ``rivals`` have a brief turn as soon as the first is slow or ends."""
 
+    strategies: Mapping[str, Strategy]
+    rivals: tuple[str, ...]
+    residual: Residual
+    best: Best
+    full_step: float
+    log: Log
 
-def _turn(name: str, steps: Steps, point: Point, progress: Progress,
-          patience: int) -> Generator[Move, Point, tuple[Failure | None, Point]]:
-    """Returns the strategy's failure, or None if it has stalled, and where it is."""
-    while progress.idle_steps < patience:
-        if isinstance(move := advance(steps, point), Failure):
-            return move, point
-        progress.note(move.point.norm, move.remaining or move.length, move.descends or move.remaining is not None)
-        point = yield replace(move, strategy=name)
-    return None, point
+    def steps(self, guess: Guess, point: Point) -> Steps:
+        """The first strategy starts at ``point``, and the others recover from ``guess``."""
+        first, *others = self.strategies
+        lead = self._begin(first, "the guess", replace(guess, point=point), is_brief=True)
+        yield from self._turn(lead, guess, pauses=bool(self.rivals))
+        runs = {(first, "the guess"): lead}
+        # What has blocked one Newton step would block another.
+        for name in () if lead.progress.is_blocked else self.rivals:
+            runs[name, "the guess"] = run = self._begin(name, "the guess", self._again(guess), is_brief=True)
+            yield from self._turn(run, guess)
+        if lead.end is failure.SLOW:
+            yield from self._turn(self._resumed(lead, lead.progress), guess)
+        # The first strategy's own diagnosis says the most.
+        fault = lead.end
+        for name, origin, start in self._starts(others, guess):
+            if (name, origin) not in runs:
+                runs[name, origin] = self._begin(name, origin, self._again(start), is_brief=False)
+                yield from self._turn(runs[name, origin], guess)
+            elif (run := runs[name, origin]).can_resume and name == "watchdog":
+                yield from self._turn(self._resumed(run, self._progress(name, run.point, is_brief=False)), guess)
+        # An unbounded energy has likely no solution to wait for.
+        for run in runs.values() if fault is not failure.ENERGY_UNBOUNDED else ():
+            if run.can_resume and not run.progress.has_diverged(run.point.norm):
+                progress = Progress(self.residual.units, self.full_step, TURNS.last_patience, minds_poles=False)
+                yield from self._turn(self._resumed(run, progress), guess)
+        return fault
+
+    def _starts(self, names: list[str], guess: Guess) -> Iterator[tuple[str, str, Guess]]:
+        """Each is decided only when it is due."""
+        for name in names:
+            if name in TURNS.local and (best := self.best.point) and best.norm < TURNS.closer * guess.point.norm:
+                yield name, "the best iterate", Guess(best)
+            yield name, "the guess", guess
+
+    def _again(self, guess: Guess) -> Guess:
+        """A hook may have changed F since a point was kept."""
+        return replace(guess, point=self.residual.at(guess.point.x))
+
+    def _progress(self, name: str, origin: Point, is_brief: bool) -> Progress:
+        if name != "watchdog":
+            return Progress(self.residual.units, self.full_step, TURNS.patience)
+        patience = TURNS.watchdog_patience if is_brief else TURNS.wandering_patience
+        return Progress(self.residual.units, self.full_step, patience, origin)
+
+    def _begin(self, name: str, origin: str, guess: Guess, is_brief: bool) -> _Run:
+        self.log.begin_turn(f"{name} from {origin}")
+        return _Run(name, self.strategies[name](guess), guess.point, self._progress(name, guess.point, is_brief))
+
+    def _resumed(self, run: _Run, progress: Progress) -> _Run:
+        self.log.begin_turn(f"{run.name} from where it {'paused' if run.end is failure.SLOW else 'stalled'}")
+        run.point, run.progress = self.residual.at(run.point.x), progress
+        return run
+
+    def _turn(self, run: _Run, guess: Guess, pauses: bool = False) -> Generator[Move, Point, None]:
+        while isinstance(move := self._next_move(run, guess, pauses), Move):
+            run.progress.note(run.point, move)
+            run.point = yield replace(move, strategy=run.name)
+        self.log.end_turn(move.summary)
+        run.end = move
+
+    def _next_move(self, run: _Run, guess: Guess, pauses: bool) -> Move | Failure:
+        if run.progress.has_stalled:
+            return failure.STALLED
+        if pauses and run.progress.is_slow:
+            return failure.SLOW
+        move = advance(run.steps, run.point)
+        if isinstance(move, Move) and not move.descends:
+            if move.point.norm > TURNS.explosion * max(run.point.norm, guess.point.norm):
+                return failure.EXPLODED
+        return move

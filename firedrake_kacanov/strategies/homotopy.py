@@ -5,10 +5,11 @@
 with the boundary values moved from u0's by the same share. Each stage starts on the secant through the last two and
 takes Newton steps. From the first turning point on, these are at right angles to the secant and change tau too
 (Keller's pseudo-arclength; Allgower and Georg, Numerical Continuation Methods, 1990). The iterates that it shows have
-the true boundary values, so their residuals are those of the user's problem.
+the true boundary values, so their residuals are those of the user's problem. Where those values would invert cells,
+the first stage follows the tangent, and tries to go the whole way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,9 +19,8 @@ from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.iterates.moves import Guess, Move, Steps, Strategy
-from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linear.directions import Directions
-from firedrake_kacanov.linear.solver import LinearSolver
 
 
 @dataclass(frozen=True)
@@ -56,17 +56,25 @@ class _Place(NamedTuple):
 class Path:
     """The solutions for each tau, from ``origin`` or else the guess. ``origin`` need not have its boundary values."""
 
-    def __init__(self, guess: Point, origin: np.ndarray | None, free: np.ndarray, residual: Residual,
-                 directions: Directions, linear: LinearSolver) -> None:
-        self.residual, self._directions, self._linear = residual, directions, linear
-        self.origin = start if origin is not None and (start := residual.at(origin)).is_finite else guess
+    def __init__(self, guess: Point, origin: np.ndarray | None, free: np.ndarray, directions: Directions,
+                 crosses_a_pole: Callable[[np.ndarray, np.ndarray], bool]) -> None:
+        self.residual, self._directions, self._crosses_a_pole = directions.residual, directions, crosses_a_pole
+        self.origin = start if origin is not None and (start := self.residual.at(origin)).is_finite else guess
         #: The change of the boundary values from tau = 0 to 1.
         self.ramp = (guess.x - self.origin.x) * ~free
 
-    def corrections(self, start: _Place, secant: np.ndarray | None) -> Iterator[tuple[_Place, float]]:
-        """Newton's iterates and steps' lengths, while they converge. They cross the ``secant``, or else hold tau."""
-        residual, vectors, step = self.residual, self.residual.vectors, STAGES.difference_step
-        point, tau, last_length = residual.at(start.x), start.tau, np.inf
+    def tangent(self) -> np.ndarray | None:
+        """du/dtau at the origin, which carries the boundary values into the interior."""
+        lifting = self.residual.change(self.origin, self.ramp, STAGES.difference_step) / STAGES.difference_step
+        direction = self._directions.at(self.origin, self._directions.derivative, target=-lifting)
+        return None if isinstance(direction, Failure) else self.ramp - direction.rho
+
+    def corrections(self, solved: _Place, start: _Place, secant: np.ndarray | None) -> Iterator[tuple[_Place, bool]]:
+        """Newton's iterates while they converge, and whether each is close. They cross ``secant``, or else hold tau."""
+        residual, step = self.residual, STAGES.difference_step
+        point, tau, last_length, norm = residual.at(start.x), start.tau, np.inf, None
+        if self._crosses_a_pole(solved.x, point.x):
+            return
         while point.is_finite:
             direction = self._directions.at(point, self._directions.derivative, target=(1 - tau) * self.origin.f)
             if isinstance(direction, Failure):
@@ -74,15 +82,17 @@ class Path:
             rho = direction.rho
             if secant is not None:
                 along_tau = self.origin.f + residual.change(point, self.ramp, step) / step
-                if isinstance(response := self._linear.solve(along_tau, STAGES.accuracy**2), Failure):
+                if isinstance(response := self._directions.linear.solve(along_tau, STAGES.accuracy**2), Failure):
                     return
-                slope = self.ramp - response
-                dtau = vectors.dot(secant, rho) / (vectors.dot(secant, slope) or np.nan)
+                slope, normal = self.ramp - response, residual.units.dual(secant, point.x)
+                dtau = residual.vectors.dot(normal, rho) / (residual.vectors.dot(normal, slope) or np.nan)
                 rho, tau = rho - dtau * slope, tau + dtau
-            point, length = residual.along(point, rho, 1.0), vectors.norm(rho)
-            if not (length <= STAGES.slowest_contraction * last_length and point.is_finite and tau <= 1):
+            before, point = point, residual.along(point, rho, 1.0)
+            norm = norm or residual.units.metric(before.x, point.x)
+            is_converging = (length := norm(rho)) <= STAGES.slowest_contraction * last_length
+            if not (is_converging and point.is_finite and tau <= 1) or self._crosses_a_pole(before.x, point.x):
                 return
-            yield _Place(point.x, tau), length
+            yield _Place(point.x, tau), length <= STAGES.accuracy * norm(point.x - solved.x)
             last_length = length
 
     def shown(self, place: _Place, last: Point) -> Point:
@@ -92,8 +102,10 @@ class Path:
 
 
 def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
-    point, norm = guess.point, path.residual.vectors.norm
+    point = guess.point
     solved, stride = _Place(path.origin.x, 0.0), _Place(STAGES.first_stride * path.ramp, STAGES.first_stride)
+    if guess.is_inverted and (tangent := path.tangent()) is not None:
+        stride = _Place(tangent, 1.0)
     factor, retries, may_turn = 1.0, 0, False
     while solved.tau < 1:
         if solved.tau < 0 or retries == STAGES.most_retries:
@@ -103,9 +115,10 @@ def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
         stride = _Place(factor * stride.x, factor * stride.tau)
         start = _Place(solved.x + stride.x, 1.0 if is_last else solved.tau + stride.tau)
         turns = may_turn and not is_last and solved.tau != 0
-        for steps, (place, length) in enumerate(path.corrections(start, stride.x if turns else None), start=1):
+        corrections = path.corrections(solved, start, stride.x if turns else None)
+        for steps, (place, is_solved) in enumerate(corrections, start=1):
             retries = 0
-            if is_solved := length <= STAGES.accuracy * norm(place.x - solved.x):
+            if is_solved:
                 log.note("strategy", f"the homotopy has reached {place.tau:.3g} of the data")
                 solved, stride = place, _Place(place.x - solved.x, place.tau - solved.tau)
                 factor = 2.0 if steps <= STAGES.quick_steps else 1.0

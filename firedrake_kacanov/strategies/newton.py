@@ -3,10 +3,12 @@
     T rho = F(u),    u <- u - delta rho.
 
 Newton's has T = F' and a line search on |F| (Dennis and Schnabel, Numerical Methods for Unconstrained Optimization,
-6.3). Picard's has T = A and delta = 1.
+6.3). The watchdog's has delta = 1 as far as the laws hold, and is given up if it leads nowhere (Chamberlain, Powell,
+Lemaréchal and Pedersen, Math. Program. Study 16, 1982). Picard's has T = A and delta = 1.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from firedrake_kacanov.convergence.settling import Settling
 from firedrake_kacanov.diagnosis import failure
@@ -44,6 +46,13 @@ def newton(guess: Guess, directions: Directions, weights: Weights, lines: Lines,
 
 def full_step(lines: Lines, direction: Direction, line: ResidualLine) -> Move:
     return _move(lines, direction, line, lines.full_step)
+
+
+def safe_full_step(lines: Lines, direction: Direction, line: ResidualLine) -> Move | Failure:
+    """The full step, as far as the laws hold."""
+    if not (delta := lines.longest_safe(line, lines.full_step)):
+        return failure.STEP_NOT_FINITE
+    return replace(_move(lines, direction, line, delta), is_blocked=delta < lines.full_step)
 
 
 def backtracking_step(lines: Lines, direction: Direction, line: ResidualLine) -> Move:

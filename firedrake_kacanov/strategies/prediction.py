@@ -25,8 +25,6 @@ class PredictionLimits:
     depth: int = 3
     #: A prediction is used if it leaves under this share of the residual.
     good_contraction: float = 0.25
-    #: A user who allows fewer steps than this is counting on a linear solve in each.
-    least_max_it: int = 10
 
 
 PREDICTION = PredictionLimits()
@@ -45,12 +43,13 @@ class Predictor:
     def __init__(self, residual: Residual, free: np.ndarray, earlier: tuple[Correction, ...], log: Log) -> None:
         self._residual, self._free, self._earlier, self._log = residual, free, earlier, log
 
-    def predict(self, guess: Point) -> Move | None:
-        """The jump to the predicted solution; None if that gains little."""
+    def predict(self, guess: Point) -> Point | None:
+        """The predicted solution; None if that gains little."""
         if not (residuals := [correction.f for correction in self._earlier]):
             return None
         good = PREDICTION.good_contraction
-        products = self._residual.vectors.sum([a @ b for a in (guess.f, *residuals) for b in residuals])
+        weighted = [self._residual.units.weighted(f) for f in residuals]
+        products = self._residual.vectors.sum([a @ b for a in (guess.f, *residuals) for b in weighted])
         overlaps, *gram = products.reshape(-1, len(residuals))
         weights = np.linalg.lstsq(np.array(gram), overlaps, rcond=1e-12)[0]
         if not guess.norm**2 - weights @ overlaps < (good * guess.norm) ** 2:
@@ -58,7 +57,8 @@ class Predictor:
             return None
         step = sum(weight * correction.step for weight, correction in zip(weights, self._earlier, strict=True))
         if 0 < (end := self._residual.at(guess.x - self._free * step)).norm < good * guess.norm:
-            return Move(end, length=self._residual.vectors.norm(end.x - guess.x), strategy="prediction")
+            self._log.note("guess", f"predicted from the last solves, which leaves {end.norm / guess.norm:.2g} of |F|")
+            return end
         self._log.note("rejected", "the prediction, as the operator has changed since the last solves")
         self._earlier = ()
         return None
@@ -68,8 +68,8 @@ class Predictor:
         return (*self._earlier, Correction(guess.f, guess.x - solution))[-PREDICTION.depth:]
 
 
-def predicted(point: Point, predictor: Predictor, go_on: Callable[[Point], Steps]) -> Steps:
-    """The jump if it gains enough, and then another strategy's steps."""
-    if move := predictor.predict(point):
-        point = yield move
+def predicted(point: Point, predictor: Predictor, atol: float, go_on: Callable[[Point], Steps]) -> Steps:
+    """Another strategy's steps, from the prediction. Scripts steer by the count, so that is a step only if the last."""
+    if end := predictor.predict(point):
+        point = (yield Move(end, strategy="prediction")) if end.plain_norm < atol else end
     return (yield from go_on(point))

@@ -15,7 +15,7 @@ from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.iterates.moves import Direction, Guess, Steps
-from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
+from firedrake_kacanov.iterates.residual import Residual, ResidualLine
 from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.search.lines import Lines
 from firedrake_kacanov.steps.acceptance import clip
@@ -73,8 +73,7 @@ def pseudo_transient(guess: Guess, directions: Directions, lines: Lines, settlin
 
 def _model_error(residual: Residual, direction: Direction, line: ResidualLine, shift: np.ndarray) -> float:
     end = line.point(1.0)
-    defect = end.unprojected - shift * direction.rho
-    return residual.projected(Point(end.x, defect, residual.vectors.norm(defect))).norm / direction.start.norm
+    return residual.point(end.x, end.unprojected - shift * direction.rho).norm / direction.start.norm
 
 
 def _leaps(directions: Directions, direction: Direction, line: ResidualLine, error: float) -> bool:

@@ -29,6 +29,8 @@ class StartupLimits:
     next_to_nothing: float = 1e-50
     #: The constants by which a guess may be raised.
     levels: tuple[float, ...] = tuple(10.0 ** np.arange(-12, 13))
+    #: Noise that has to show is this many times the least that does.
+    noise_margin: float = 100.0
     #: The jump at the boundary overstates the gradient, so these shares of it are tried for the uniform state.
     reference_shares: tuple[float, ...] = (1.0, 0.1, 1e-2, 1e-4)
     #: The tolerance of the extension's linear solve.
@@ -70,17 +72,20 @@ class Startup:
         extension = self.extension(point) if self.form.can_bound else None
         if extension is not None and (inside := self.finite_near(self.residual.at(extension))).is_finite:
             return moved("replaced by a smooth extension of the boundary values", inside)
-        return moved("raised by a constant", level) if (level := best_level()).is_finite else Guess(point)
+        if (level := best_level()).is_finite:
+            return moved("raised by a constant", level)
+        # In I + grad(u), noise that is negligible is lost. The least that shows leaves F' no digits.
+        least = next((size for size in STARTUP.levels if self._with_noise(point, size).is_finite), None)
+        if least and (noisy := self._with_noise(point, STARTUP.noise_margin * least)).is_finite:
+            return moved("moved by noise", noisy)
+        return Guess(point)
 
     def finite_near(self, point: Point) -> Point:
         """``point`` or, if its residual is not finite, one next to it where no value or gradient is zero.
 
         A flux such as |grad u|^(-1/2) grad u is NaN at rest but has a limit there, which this finds.
         """
-        if point.is_finite:
-            return point
-        size = np.maximum(1e-13 * np.abs(point.x), STARTUP.tiny)
-        return self.residual.at(point.x + np.abs(self.residual.vectors.noise()) * self._upward(point) * size)
+        return point if point.is_finite else self._with_noise(point, STARTUP.tiny)
 
     def match_reference(self, x: np.ndarray) -> None:
         """Give the operator's uniform state the size of ``x``."""
@@ -103,6 +108,10 @@ class Startup:
                 correction = self.probe.inspect(action) or self.linear.solve(action, STARTUP.extension_rtol)
                 return None if isinstance(correction, Failure) else extension - correction
         return None
+
+    def _with_noise(self, point: Point, size: float) -> Point:
+        sizes = np.maximum(1e-13 * np.abs(point.x), size)
+        return self.residual.at(point.x + np.abs(self.residual.vectors.noise()) * self._upward(point) * sizes)
 
     def _upward(self, point: Point) -> np.ndarray:
         """One for each free entry that is no multiplier, or minus one if it is on its upper bound."""

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from firedrake_kacanov.adapter.problem.fields import Fields
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.iterates.moves import Guess
 from firedrake_kacanov.iterates.residual import Point, Residual
@@ -11,7 +10,7 @@ from firedrake_kacanov.iterates.residual import Point, Residual
 
 @dataclass(frozen=True)
 class Warmth:
-    """The test |F| < ratio |F'(u) u|."""
+    """The test |F| < ratio |F'(u) u|, for each field's equation."""
 
     #: From far above a power law's solution the ratio is 1/(p - 1).
     ratio: float = 0.03
@@ -22,14 +21,15 @@ class Warmth:
 WARMTH = Warmth()
 
 
-def judged(point: Point, residual: Residual, free: np.ndarray, last_solution_norm: float, log: Log) -> Guess:
-    """``point`` as a guess. The last solution is known by the norm of its ``free`` entries."""
-    x, step = point.x * free, WARMTH.difference_step
+def judged(point: Point, residual: Residual, fields: Fields, last_solution_norm: float, log: Log) -> Guess:
+    """``point`` as a guess. The last solution is known by the norm of its free entries."""
+    x, step = point.x * fields.free, WARMTH.difference_step
     if not point.is_finite or not (size := residual.vectors.norm(x)):
         return Guess(point)
     if size == last_solution_norm:
         log.note("guess", "warm, as it is the last solution")
         return Guess(point, is_warm=True, is_last_solution=True)
-    if is_warm := point.norm < WARMTH.ratio * residual.vectors.norm(residual.change(point, x, step)) / step:
+    terms = residual.units.field_norms(residual.change(point, x, step)) / step
+    if is_warm := bool((residual.units.field_norms(point.f) <= WARMTH.ratio * terms)[fields.primal_numbers].all()):
         log.note("guess", "warm, as F is small beside its terms")
     return Guess(point, is_warm)

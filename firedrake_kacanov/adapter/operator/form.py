@@ -10,6 +10,7 @@ from firedrake.solving_utils import _SNESContext
 from ufl.algorithms import expand_derivatives
 
 from firedrake_kacanov.adapter.operator.secant import LocalSecant
+from firedrake_kacanov.adapter.problem.domain import Domain
 from firedrake_kacanov.adapter.problem.forms import cached_on, field_sizes, integrals_of, linearization_of
 from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
@@ -38,6 +39,7 @@ class Operator:
                 if derived:
                     self._source = f"nothing is frozen, as {error.cause}: the true derivative, or the J given, is used"
         known = self.linearization
+        self.domain = Domain(known, u, problem.form_compiler_parameters) if known else None
         self.is_given = not derived or not known
         self.is_linear = problem.is_linear or bool(known and known.is_linear and not self.is_given)
 
@@ -47,7 +49,7 @@ class Operator:
         self.form = self.frozen
         #: The same with the blend alone, which is cheaper while the other weights are at their defaults.
         self.plain = self.frozen
-        self.can_blend = self.can_bound = False
+        self.can_blend = self.can_bound = self.has_remainder = False
         self.secant: LocalSecant | None = None
         if not known or self.is_linear or not isinstance(self.frozen, ufl.Form):
             return
@@ -60,7 +62,7 @@ class Operator:
             else:
                 remainder = known.remainder(lambda integrand: blend.weigh_remainder(integrand, u, self._weights))
             self.form = self.plain = self.frozen + remainder
-            self.can_blend = True
+            self.can_blend, self.has_remainder = True, not remainder.empty()
             if bounded and not self.is_given and not known.has_offset_gradient and LocalSecant.suits(u, remainder):
                 self.secant = LocalSecant(problem, known, self._weights)
                 self.form = self.frozen + self.secant.remainder

@@ -26,7 +26,10 @@ class Fields:
         self.has_multipliers = bool(multipliers)
         self.multiplier = np.isin(field_of, list(multipliers))
         self.primal = self.free & ~self.multiplier
-        self.primal_fields = [field_of == field for field in range(count) if field not in multipliers]
+        self.primal_numbers = [field for field in range(count) if field not in multipliers]
+        self.primal_fields = [field_of == field for field in self.primal_numbers]
+        #: Whether there are several fields beside the multipliers.
+        self.are_coupled = len(self.primal_fields) > 1
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A vector with each field's value in its free entries."""
