@@ -9,9 +9,9 @@ from typing import Any
 from petsc4py import PETSc
 
 PREFIX = "snes_kacanov_"
-STRATEGY_NAMES = ("blend", "flow", "watchdog", "newton", "picard", "pseudo_transient", "homotopy")
-# Any damping accepts this list, which was once the default.
-_FIRST_DEFAULT = ("blend", "newton", "picard", "pseudo_transient", "homotopy")
+STRATEGY_NAMES = ("blend", "newton", "picard", "pseudo_transient", "homotopy", "flow", "watchdog")
+# Any damping accepts this list, as scripts may spell out the first release's default.
+_FIRST_DEFAULT = STRATEGY_NAMES[:5]
 _FLAGS = {"": True, "1": True, "true": True, "yes": True, "on": True,
           "0": False, "false": False, "no": False, "off": False}
 

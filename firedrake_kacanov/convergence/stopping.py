@@ -32,21 +32,27 @@ STOPPING = StoppingLimits()
 class Stopping:
     """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
 
+    _first: Point
+
     def __init__(self, snes: PETSc.SNES, vectors: Vectors, settling: Settling, accuracy: Accuracy | None,
                  stop_economies: Callable[[str], None], log: Log) -> None:
         self._snes, self._vectors, self._settling, self._log = snes, vectors, settling, log
         self._accuracy, self._stop_economies = accuracy, stop_economies
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
-        self._first_norm, self._lowered_target = math.nan, math.inf
+        self._lowered_target = math.inf
 
     def target(self, point: Point) -> float:
         """The residual norm at which the solve is expected to end, seen from ``point``."""
         rtol, atol, _, _ = self._snes.getTolerances()
-        atol *= point.norm / point.plain_norm if point.plain_norm else 1.0
-        return max(self._lowered_target if self._refusals else rtol * self._first_norm, atol)
+        per_plain = point.norm / point.plain_norm if point.plain_norm else 1.0
+        relative = self._lowered_target if self._refusals else rtol * self._first.norm
+        if point.norm < relative and not self._refusals:
+            # Only PETSc's test, in the user's units, is still to be met.
+            relative = rtol * self._first.plain_norm * per_plain
+        return max(relative, atol * per_plain)
 
     def test_guess(self, point: Point) -> None:
-        self._first_norm = point.norm
+        self._first = point
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.plain_norm)
 
     def test(self, move: Move, bounds_motion: float) -> None:

@@ -76,8 +76,8 @@ def _order(parts: Parts, guess: Guess, point: Point) -> Order:
     if given:
         return Order(given, across_poles=given)
     return default_order(form.linearization if form.can_blend and not form.is_given else None, form.has_remainder,
-                         named_line_search(parts.snes) not in (None, *FULL_STEPS), guess.is_inverted,
-                         parts.needed_watchdog,
+                         parts.residual.units.is_system, named_line_search(parts.snes) not in (None, *FULL_STEPS),
+                         guess.is_inverted, parts.needed_watchdog,
                          lambda: parts.problem.fields.are_coupled and not parts.directions.has_energy(point))
 
 

@@ -25,7 +25,8 @@ class Turns:
     patience: int = 8
     #: The same for the watchdog while it keeps another waiting.
     watchdog_patience: int = 3
-    #: The same for its own turn. Full steps may wander far and long, and still converge.
+    #: The same for its own turn on one field, where full steps may wander far and long, and still converge. On a system
+    #: they would too often end at a root without meaning.
     wandering_patience: int = 25
     #: The same for one that has been resumed.
     last_patience: int = 20
@@ -85,7 +86,7 @@ class Chain:
             if (name, origin) not in runs:
                 runs[name, origin] = self._begin(name, origin, self._again(start), is_brief=False)
                 yield from self._turn(runs[name, origin], guess)
-            elif (run := runs[name, origin]).can_resume and name == "watchdog":
+            elif (run := runs[name, origin]).can_resume and self._may_wander(name):
                 yield from self._turn(self._resumed(run, self._progress(name, run.point, is_brief=False)), guess)
         # An unbounded energy has likely no solution to wait for.
         for run in runs.values() if fault is not failure.ENERGY_UNBOUNDED else ():
@@ -105,10 +106,13 @@ class Chain:
         """A hook may have changed F since a point was kept."""
         return replace(guess, point=self.residual.at(guess.point.x))
 
+    def _may_wander(self, name: str) -> bool:
+        return name == "watchdog" and not self.residual.units.is_system
+
     def _progress(self, name: str, origin: Point, is_brief: bool) -> Progress:
         if name != "watchdog":
             return Progress(self.residual.units, self.full_step, TURNS.patience)
-        patience = TURNS.watchdog_patience if is_brief else TURNS.wandering_patience
+        patience = TURNS.wandering_patience if self._may_wander(name) and not is_brief else TURNS.watchdog_patience
         return Progress(self.residual.units, self.full_step, patience, origin)
 
     def _begin(self, name: str, origin: str, guess: Guess, is_brief: bool) -> _Run:

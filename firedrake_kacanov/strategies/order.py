@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from firedrake_kacanov.linearization.derive import Linearization
 
-_RECOVERY = ("newton", "picard", "flow", "pseudo_transient", "homotopy")
+# On one field Newton's method has had a long turn as the watchdog, so Picard's is next.
+_FOR_ONE_FIELD = ("picard", "newton", "pseudo_transient", "homotopy", "flow")
+_FOR_SEVERAL = ("newton", "picard", "pseudo_transient", "homotopy", "flow")
 
 
 @dataclass(frozen=True)
@@ -19,23 +21,24 @@ class Order:
     across_poles: tuple[str, ...] = ()
 
 
-def default_order(known: Linearization | None, has_remainder: bool, names_a_search: bool, is_inverted: bool,
-                  needed_watchdog: bool, is_system: Callable[[], bool]) -> Order:
+def default_order(known: Linearization | None, has_remainder: bool, has_several_fields: bool, names_a_search: bool,
+                  is_inverted: bool, needed_watchdog: bool, is_system: Callable[[], bool]) -> Order:
     """``known`` is None if F' is not to be had. ``is_system`` says whether there are coupled fields and no energy."""
     # What the script would have run.
     script: tuple[str, ...] = ("newton", "watchdog") if names_a_search else ("watchdog",)
+    recovery = _FOR_SEVERAL if has_several_fields else _FOR_ONE_FIELD
     has_finite_strain = bool(known and known.has_finite_strain)
     if is_inverted:
         # Any other strategy would start from inverted cells, and could end there.
-        return Order(("homotopy",), across_poles=script if has_finite_strain else _once("blend", *script, *_RECOVERY))
+        return Order(("homotopy",), across_poles=script if has_finite_strain else _once("blend", *script, *recovery))
     if needed_watchdog or (has_finite_strain and not has_remainder):
         # Only full steps follow a slender body as it turns, for they may raise its energy.
-        return Order(_once(*script, "blend", *_RECOVERY), (), script)
+        return Order(_once(*script, "blend", *recovery), (), script)
     if known and not known.has_gradient_law and is_system():
-        return Order(_once("flow", "blend", *script, *_RECOVERY), script, script)
+        return Order(_once("flow", "blend", *script, *recovery), script, script)
     # With nothing frozen, the blend is only Newton's method under another line search.
     has_rivals = names_a_search or bool(known and not has_remainder)
-    return Order(_once("blend", *script, *_RECOVERY), script if has_rivals else (), script)
+    return Order(_once("blend", *script, *recovery), script if has_rivals else (), script)
 
 
 def _once(*names: str) -> tuple[str, ...]:

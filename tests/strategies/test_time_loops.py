@@ -94,7 +94,8 @@ def test_a_prediction_that_meets_a_loose_tolerance_is_checked_by_one_step():
     for step in range(1, 5):
         source.assign(0.1 * step)
         solver.solve()
-    assert list(history(solver).strategy) == ["prediction", "blend"]
+    assert list(history(solver).strategy) == ["blend"]
+    assert any("predicted from" in event.message for event in history(solver).events)
     assert values(u) == pytest.approx(0.4, rel=1e-4)
 
 
