@@ -1,6 +1,7 @@
 """What each heuristic of the default saves: python -m benchmarks.ablation [--problems 120] [--only NAME ...]
 
-Switches one off at a time, over the benchmark set at 32 x 32 and the generated problems that are kept for tuning.
+Switches one off at a time, over the benchmark set at 32 x 32 and the generated problems that are kept for tuning. A
+system counts as lost if it ends at another root, too.
 """
 
 import argparse
@@ -11,11 +12,18 @@ from math import inf
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import families, generated, problems
+from benchmarks import coupled, families, generated, problems
 from benchmarks.peers import SOLVERS, parse, run
+from benchmarks.robustness import outcome
+from benchmarks.truth import Truth
 from firedrake_kacanov.adapter.operator import secant
+from firedrake_kacanov.adapter.problem.domain import Domain
+from firedrake_kacanov.adapter.units import Units
+from firedrake_kacanov.convergence import progress
+from firedrake_kacanov.search import lines
+from firedrake_kacanov.snes import plan
 from firedrake_kacanov.steps import floor, safeguard, trust
-from firedrake_kacanov.strategies import blend, rescue, tangent
+from firedrake_kacanov.strategies import blend, chain, order, rescue, tangent
 
 
 def setting(module: Any, name: str, **fields: Any) -> tuple[Any, str, Any]:
@@ -33,6 +41,12 @@ SWITCHES: dict[str, tuple[Any, str, Any]] = {
     "restart": setting(rescue, "RESCUE", restarts=0),
     "rescue of a short first step": setting(rescue, "RESCUE", tiny_delta=0.0),
     "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
+    "weights of the equations": (Units, "measure", lambda *_: None),
+    "flow first": (plan, "default_order", lambda *known: order.default_order(*known[:-1], lambda: False)),
+    "watchdog": setting(chain, "TURNS", watchdog_patience=0, wandering_patience=0),
+    "moving fronts": setting(progress, "PROGRESS", hovering=0.0),
+    "poles": (Domain, "nears_a_pole", lambda *_: False),
+    "tamed exponents": setting(lines, "SAFETY", exponent_change=inf),
 }
 
 
@@ -46,9 +60,12 @@ def switched_off(owner: Any, name: str, value: Any) -> Iterator[None]:
         setattr(owner, name, usual)
 
 
-def steps(cases: list[problems.Problem]) -> list[int | None]:
-    runs = (run(problem, SOLVERS["kacanov"][0]) for problem in cases)
-    return [max(result.iterations, 1) if result.converged else None for result in runs]
+def steps(problem: problems.Problem, truth: Truth | None) -> float:
+    """Infinite if the problem is not solved."""
+    if truth:
+        return outcome(problem, "kacanov", truth).cost
+    result = run(problem, SOLVERS["kacanov"][0])
+    return max(result.iterations, 1) if result.converged else inf
 
 
 def main() -> None:
@@ -56,15 +73,18 @@ def main() -> None:
     parser.add_argument("--problems", type=int, default=120)
     parser.add_argument("--only", nargs="+", choices=SWITCHES, default=list(SWITCHES))
     arguments = parse(parser)
-    cases = [problems.benchmark(name, 32) for name in problems.PROBLEMS]
-    cases += [kind.generate(2 * n).problem for kind in (generated, families) for n in range(arguments.problems)]
-    usual = steps(cases)
+    plain = [problems.benchmark(name, 32) for name in problems.PROBLEMS]
+    plain += [kind.generate(2 * n).problem for kind in (generated, families) for n in range(arguments.problems)]
+    systems = (coupled.generate(2 * n) for n in range(arguments.problems))
+    cases: list[tuple[problems.Problem, Truth | None]] = [(problem, None) for problem in plain]
+    cases += [(system.problem, system.in_units(truth)) for system in systems if (truth := system.truth())]
+    usual = [steps(*case) for case in cases]
     print("| Switched off | Steps, geometric mean | Steps, worst | Problems lost |")
     for name in arguments.only:
         with switched_off(*SWITCHES[name]):
-            pairs = [(off, on) for off, on in zip(steps(cases), usual, strict=True) if on]
-        ratios = [off / on for off, on in pairs if off]
-        print(f"| {name} | {geometric_mean(ratios):.3f} | {max(ratios):.2f} | {len(pairs) - len(ratios)} |", flush=True)
+            ratios = [steps(*case) / on for case, on in zip(cases, usual, strict=True) if on < inf]
+        kept = [ratio for ratio in ratios if ratio < inf]
+        print(f"| {name} | {geometric_mean(kept):.3f} | {max(kept):.2f} | {len(ratios) - len(kept)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,8 @@ class Model:
     #: It is 1 in the problem that is posed. Near 0, Newton's method converges from the guess.
     ramp: Constant
     solver_arguments: Callable[[Any], dict] = field(default=lambda space: {})
+    #: A stage of the ramp that takes any field below this has jumped to a root without meaning.
+    least: float = -np.inf
 
     def posed(self, units: np.ndarray, weights: np.ndarray) -> Problem:
         """The problem with each unknown multiplied by its unit, and each equation by its weight."""
@@ -108,7 +110,7 @@ def bioreactor(rng: Random) -> Model:
         return (a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) + uptake * (p + share * q)) * DX
 
     return Model(_scalars(_interval(int(rng.choice([200, 400]))), 2), residual,
-                 [(0, ONE, 1), (1, ONE, 1)], [ONE] * 2, t)
+                 [(0, ONE, 1), (1, ONE, 1)], [ONE] * 2, t, least=-1e-3)
 
 
 def electrolyte(rng: Random) -> Model:
@@ -295,7 +297,8 @@ class System:
         while reached < 1 and stride > 1e-7:
             ramp.assign(min(reached + stride, 1))
             result = run(problem, _STAGE, guess=solution)
-            if result.converged:
+            lowest = min(part.dat.data_ro.min() for part in problem.u.subfunctions)
+            if result.converged and lowest > self.model.least:
                 reached, stride = float(ramp), min(stride * (2 if result.iterations < 6 else 1), 0.1)
                 solution.assign(problem.u)
             else:

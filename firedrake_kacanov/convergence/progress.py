@@ -74,6 +74,9 @@ class Progress:
             length = metric(move.point.x - start.x) / min(move.delta or 1.0, 1.0)
         advances = move.descends or move.remaining is not None
         self._idle_steps += self._full_step * (PROGRESS.advancing if advances else 1.0)
+        # Where an energy falls into a pole, the corrections shrink as the residual grows.
+        is_falling_in = length < self._lows[1] and move.point.norm > start.norm and self.has_diverged(start.norm)
+        self._blocked_steps += is_falling_in
         for index, value in enumerate((move.point.norm, length)):
             if value < PROGRESS.new_low * self._lows[index]:
                 self._lows[index], self._idle_steps = value, 0.0

@@ -22,6 +22,7 @@ from helpers import (
 
 from benchmarks.obstacles import ball, ball_mesh, between, dome
 from firedrake_kacanov import history, laws, option_sets
+from firedrake_kacanov.options import STRATEGY_NAMES
 
 
 def bounded(F, u, bcs, bounds, options=KACANOV, problem=None, **arguments):
@@ -80,7 +81,7 @@ def test_the_dome(p, right, defeats):
 @pytest.mark.parametrize("options", [
     *map(damped, [*SEARCHING, "none", "constant"]), damped("exact", acceleration="cg"),
     damped("taylor", alpha=0.375, lipschitz=4.5),
-    *(KACANOV | {"snes_kacanov_strategies": name} for name in ("newton", "picard", "pseudo_transient", "homotopy")),
+    *(KACANOV | {"snes_kacanov_strategies": name} for name in STRATEGY_NAMES[1:]),
 ], ids=lambda options: "-".join(map(str, list(options.values())[1:])))
 def test_every_way_of_stepping_stays_within_the_bounds_and_gives_petscs_answer(options):
     F, u, bcs = quasilinear(load=0.0)

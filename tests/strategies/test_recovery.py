@@ -20,6 +20,7 @@ from helpers import (
 
 from benchmarks import families, generated, problems, reported, robustness
 from firedrake_kacanov import history, laws, linearize, option_sets
+from firedrake_kacanov.options import STRATEGY_NAMES
 
 ASSEMBLED = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
              "assembled_pc_type": "lu"}
@@ -96,7 +97,7 @@ def test_newton_and_picard_take_petscs_steps():
         assert ours[:12] == pytest.approx(theirs[:12], rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["blend", "newton", "picard", "pseudo_transient", "homotopy"])
+@pytest.mark.parametrize("name", STRATEGY_NAMES)
 @pytest.mark.parametrize("linear", [{}, option_sets.MULTIGRID, option_sets.MATRIX_FREE_MULTIGRID],
                          ids=["lu", "mg", "matrix-free"])
 def test_each_strategy_solves_alone(name, linear):
