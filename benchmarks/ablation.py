@@ -20,7 +20,7 @@ from firedrake_kacanov.adapter.operator import secant
 from firedrake_kacanov.adapter.problem.domain import Domain
 from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.convergence import progress
-from firedrake_kacanov.search import lines
+from firedrake_kacanov.search import concentrations, lines
 from firedrake_kacanov.snes import plan
 from firedrake_kacanov.steps import floor, safeguard, trust
 from firedrake_kacanov.strategies import blend, chain, order, rescue, tangent
@@ -46,6 +46,7 @@ SWITCHES: dict[str, tuple[Any, str, Any]] = {
     "watchdog": setting(chain, "TURNS", watchdog_patience=0, wandering_patience=0),
     "moving fronts": setting(progress, "PROGRESS", hovering=0.0),
     "poles": (Domain, "nears_a_pole", lambda *_: False),
+    "positive concentrations": setting(concentrations, "DEPLETION", negligible=inf),
     "tamed exponents": setting(lines, "SAFETY", exponent_change=inf),
 }
 

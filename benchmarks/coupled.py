@@ -1,7 +1,7 @@
 """Seeded random systems of several fields, in random units for each unknown and each equation.
 
 A family is written without units, and says which Constant a stock solver should ramp to reach the physical solution.
-Tune on the even seeds, and report the odd ones from 301.
+Tune on the even seeds, and report the odd ones from 601.
 """
 
 from collections.abc import Callable

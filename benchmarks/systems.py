@@ -1,4 +1,4 @@
-"""Coupled systems beside PETSc's solvers: python -m benchmarks.systems [--problems 130] [--first 301]
+"""Coupled systems beside PETSc's solvers: python -m benchmarks.systems [--problems 260] [--first 601]
 
 This solver gets each system in random units, with no options. The peers get it without units, which suits them best.
 A run counts as solved only if every field is within 1e-4 of where Newton's method ends under a ramp.
@@ -39,8 +39,8 @@ def summarise(label: str, rows: list[dict[str, Outcome]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=130)
-    parser.add_argument("--first", type=int, default=301, help="seed; the even ones are for tuning")
+    parser.add_argument("--problems", type=int, default=260)
+    parser.add_argument("--first", type=int, default=601, help="seed; the even ones are for tuning")
     arguments = parse(parser)
     families = defaultdict(list)
     for seed in range(arguments.first, arguments.first + 2 * arguments.problems, 2):

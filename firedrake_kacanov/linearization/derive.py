@@ -58,6 +58,7 @@ class Linearization:
                 self._terms.append(_Term(integral, fluxes, self._lagged in extract_coefficients(marked)))
 
         fields = frozenset(range(len(field_sizes)))
+        self._scalars = {field for field in fields if field_sizes[field] == 1}
         #: The fields that are absent from their own equation, such as an incompressible flow's pressure.
         self.multipliers = fields - {
             slot.field for term in self._terms for test, flux in term.fluxes.items()
@@ -146,6 +147,11 @@ class Linearization:
     def exponents(self) -> list[tuple[c.Integral, c.Expr]]:
         """The same for the arguments of exp."""
         return self._read(lambda nodes: limits.exponents(nodes, self._writer.write))
+
+    @cached_property
+    def reactants(self) -> frozenset[int]:
+        fluxes = (flux for term in self._terms for flux in term.fluxes.values())
+        return frozenset(limits.reactants(limits.nodes_in(fluxes), self._scalars))
 
     @cached_property
     def has_exponential_coefficient(self) -> bool:

@@ -40,7 +40,7 @@ class FactorChoice:
 
     def carrier(self, product: Node) -> int:
         """The position of the operand that holds the linear factor."""
-        first, second = (self._preference(operand, product.indexed) for operand in product.operands)
+        first, second = self._preferences(product)
         return 0 if first > second else 1
 
     def _find_fit(self, node: Node) -> Fit | None:
@@ -75,12 +75,18 @@ class FactorChoice:
         first, second = (self.fit(operand) for operand in product.operands)
         if not first or not second:
             return first or second
+        fields = [{slot.field for slot in operand.slots} for operand in product.operands]
+        if not (fields[0] & fields[1] or first.same_field) and len(set(self._preferences(product))) == 1:
+            # Two other fields, as in mass action. Only UFL's order of operands could choose between them.
+            return None
         best = (first, second)[self.carrier(product)]
         # Two like factors make a square, unless a tensor of squares multiplies a third.
         alike = first[:3] == second[:3] if product.indexed else first == second
         tensor_law = product.indexed and product.operands[0].affine != product.operands[1].affine
-        fields = [{slot.field for slot in operand.slots} for operand in product.operands]
         return best._replace(odd=False) if alike and not tensor_law and fields[0] & fields[1] else best
+
+    def _preferences(self, product: Node) -> list[tuple]:
+        return [self._preference(operand, product.indexed) for operand in product.operands]
 
     def _preference(self, node: Node, indexed: bool) -> tuple:
         fit = self.fit(node)

@@ -55,6 +55,18 @@ def volume_ratios(nodes: list[Node], write: Write) -> Iterator[c.Expr]:
             yield ufl.det(ufl.as_matrix([[write(entries[row, column]) for column in columns] for row in rows]))
 
 
+def reactants(nodes: list[Node], scalars: set[int]) -> Iterator[int]:
+    """The scalar fields in a product of the values of several, as in mass action."""
+    def is_monomial(node: Node) -> bool:
+        if node.kind in (Kind.PRODUCT, Kind.POWER) or (node.kind is Kind.QUOTIENT and not node.operands[1].slots):
+            return all(is_monomial(operand) for operand in node.operands if operand.slots)
+        return node.kind is Kind.UNKNOWN and all(slot.field in scalars and not slot.directions for slot in node.slots)
+
+    for node in nodes:
+        if len(fields := {slot.field for slot in node.slots}) > 1 and is_monomial(node):
+            yield from fields
+
+
 def _factors(node: Node, is_signed: Callable[[Node], bool]) -> Iterator[Node]:
     """The factors of a product that can pass through zero. One that is squared still has its pole."""
     if node.kind in (Kind.PRODUCT, Kind.QUOTIENT, Kind.POWER):

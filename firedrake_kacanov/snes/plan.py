@@ -14,6 +14,7 @@ from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested
 from firedrake_kacanov.options import Options
+from firedrake_kacanov.search.concentrations import Concentrations
 from firedrake_kacanov.search.fixed import FixedSteps
 from firedrake_kacanov.search.guard import Guard
 from firedrake_kacanov.search.named import FULL_STEPS, NamedSearch, named_line_search
@@ -170,7 +171,10 @@ def _watchdog(parts: Parts, guess: Guess) -> Steps:
 
 
 def _flow(parts: Parts, guess: Guess) -> Steps:
-    return flow(guess, parts.directions, parts.lines, parts.settling, parts.context.operator.has_remainder, parts.log)
+    form = parts.context.operator
+    concentrations = Concentrations(form.linearization.reactants if form.linearization else (), guess.point.x,
+                                    parts.problem.fields, parts.residual.units, parts.log)
+    return flow(guess, parts.directions, parts.lines, parts.settling, form.has_remainder, concentrations, parts.log)
 
 
 def _picard(parts: Parts, guess: Guess) -> Steps:

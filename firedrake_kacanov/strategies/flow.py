@@ -25,6 +25,7 @@ from firedrake_kacanov.iterates.moves import Direction, Guess, Move, Steps
 from firedrake_kacanov.iterates.residual import ResidualLine
 from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.search.concentrations import Concentrations
 from firedrake_kacanov.search.lines import Lines
 from firedrake_kacanov.steps.acceptance import clip
 
@@ -59,8 +60,10 @@ FLOW = FlowControl()
 
 
 def flow(guess: Guess, directions: Directions, lines: Lines, settling: Settling, has_remainder: bool,
-         log: Log) -> Steps:
+         concentrations: Concentrations, log: Log) -> Steps:
     """With no remainder A is F', and one direction serves every dt."""
+    # A freezes a reaction differently in each equation, so it loses what the reaction conserves.
+    has_remainder = has_remainder and not concentrations
     point, dt, is_close = guess.point, FLOW.first, guess.is_warm
     while True:
         direction = None
@@ -74,7 +77,7 @@ def flow(guess: Guess, directions: Directions, lines: Lines, settling: Settling,
                     return direction
                 theta = math.inf
             else:
-                line = lines.along(direction.start, direction.rho)
+                line = lines.along(direction.start, concentrations.limited(direction.start.x, direction.rho))
                 is_settled = settling.has_settled(line, direction.length)
                 theta_at = cache(partial(_theta, directions, direction, line, is_close))
                 delta, theta = (1.0, 0.0) if is_settled else _trial(lines, line, weight, theta_at)

@@ -8,6 +8,8 @@ from firedrake import Constant, dx, exp, grad, inner
 from helpers import KACANOV, assert_close, make_solver, results_of, scalar, solved, values
 from system_runs import KNOWN, buffer, charged_wall, diode, membrane, rubber, uptake
 
+from benchmarks import coupled
+from benchmarks.robustness import outcome
 from firedrake_kacanov import history
 
 FULL_STEPS = {"snes_type": "newtonls"}
@@ -54,6 +56,25 @@ def test_iterative_and_matrix_free_linear_solvers(name, linear):
     found, histories = make().solve(KACANOV | linear)
     assert found == pytest.approx(right, rel=1e-5)
     assert sum(map(len, histories)) <= most
+
+
+@pytest.mark.parametrize("seed", [26 * n for n in (6, 8, 9, 15, 20, 28)])
+def test_a_reaction_network_ends_with_positive_concentrations(seed):
+    system = coupled.generate(seed)
+    found = outcome(system.problem, "kacanov", system.in_units(system.truth()))
+    assert found.verdict == "solved" and found.iterations <= 15
+
+
+def test_a_reactant_whose_solution_is_negative_costs_few_steps():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1)
+    z = fd.Function(V * V).assign(1)
+    (a, b), (p, q) = fd.split(z), fd.TestFunctions(V * V)
+    F = (a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) + (a * b + 10) * p + (a * b / 4 + a) * q) * dx
+    bcs = [fd.DirichletBC(z.function_space().sub(i), 1, ends) for i, ends in enumerate((1, (1, 2)))]
+    newtons, expected = solved(F, z, bcs, FULL_STEPS).snes.its, values(z)
+    assert solved(F, z.assign(1), bcs, KACANOV).snes.its <= 2 * newtons + 5
+    assert_close(values(z), expected, 1e-6)
+    assert expected.min() < -1
 
 
 def test_old_factors_are_judged_by_every_field():
