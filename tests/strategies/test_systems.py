@@ -48,7 +48,8 @@ def test_units_do_not_change_the_steps(make, right, scales):
 
 
 @pytest.mark.parametrize("name, linear", [
-    ("buffer", {"ksp_type": "gmres", "pc_type": "ilu", "pc_factor_levels": 2}), ("membrane", BLOCKS), ("membrane", MATRIX_FREE), ("rubber", MATRIX_FREE),
+    ("buffer", {"ksp_type": "gmres", "pc_type": "ilu", "pc_factor_levels": 2}),
+    ("membrane", BLOCKS), ("membrane", MATRIX_FREE), ("rubber", MATRIX_FREE),
     ("uptake", {"ksp_type": "cg", "pc_type": "gamg"}), ("traps", {"ksp_type": "gmres", "pc_type": "lu"}),
 ])
 def test_iterative_and_matrix_free_linear_solvers(name, linear):
@@ -96,7 +97,8 @@ def test_newtons_method_crosses_the_pole_and_inverts_the_cells():
 def uniform(law, guess, options=KACANOV):
     """The iterates for an equation whose solution is the same everywhere."""
     u, v = scalar(fd.UnitIntervalMesh(4))
-    solver, seen = make_solver((inner(grad(u), grad(v)) + law(u) * v) * dx(degree=2), u.assign(guess), None, options), []
+    F = (inner(grad(u), grad(v)) + law(u) * v) * dx(degree=2)
+    solver, seen = make_solver(F, u.assign(guess), None, options), []
     solver.snes.setMonitor(lambda snes, *_: seen.append(snes.getSolution().array_r.mean()))
     solver.solve()
     return np.array(seen)
