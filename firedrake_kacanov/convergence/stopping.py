@@ -24,6 +24,8 @@ class StoppingLimits:
     error_per_rtol: float = 100.0
     #: After an error this many times the allowed one, |F| is a poor guide, and snes_rtol bounds the error itself.
     gross_excess: float = 1e3
+    #: A step that has to leave no less of the residual than this is likely to be the last.
+    last_contraction: float = 1e-3
 
 
 STOPPING = StoppingLimits()
@@ -46,9 +48,9 @@ class Stopping:
         rtol, atol, _, _ = self._snes.getTolerances()
         per_plain = point.norm / point.plain_norm if point.plain_norm else 1.0
         relative = self._lowered_target if self._refusals else rtol * self._first.norm
-        if point.norm < relative and not self._refusals:
-            # Only PETSc's test, in the user's units, is still to be met.
-            relative = rtol * self._first.plain_norm * per_plain
+        if STOPPING.last_contraction * point.norm < relative and not self._refusals:
+            # The last step must meet PETSc's test too, which is in the user's units.
+            relative = min(relative, rtol * self._first.plain_norm * per_plain)
         return max(relative, atol * per_plain)
 
     def test_guess(self, point: Point) -> None:
