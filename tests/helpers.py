@@ -24,6 +24,8 @@ KACANOV = {"snes_type": "kacanov"}
 NEWTON = {"snes_type": "newtonls", "snes_linesearch_type": "bt", "snes_rtol": 1e-11, "snes_max_it": 100}
 CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 HYPRE = {"ksp_type": "cg", "pc_type": "hypre"}
+ASSEMBLED = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
+             "assembled_pc_type": "lu"}
 HAS_HYPRE = fd.PETSc.Sys.hasExternalPackage("hypre")
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
 

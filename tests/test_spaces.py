@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dot, dx, grad, inner
-from helpers import KACANOV, make_solver, values
+from helpers import ASSEMBLED, KACANOV, make_solver, values
 
 from benchmarks.obstacles import between
 
@@ -58,9 +58,6 @@ SPACES = {
     "mixed": mixed,
     "extruded": lambda: one_field(PRISMS, "CG", grad),
 }
-# This one reads the operator's form, and with it the penalty on the held unknowns.
-ASSEMBLED = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
-             "assembled_pc_type": "lu"}
 
 
 @pytest.mark.parametrize("name", SPACES)
@@ -109,6 +106,7 @@ def test_bounds(name):
     make_solver(F, u, None, KACANOV).solve()
     lower, upper = between(u)
     upper.subfunctions[0].dat.data[...] = np.median(u.subfunctions[0].dat.data_ro)
+    # AssembledPC reads the operator's form, and with it the penalty on the held unknowns.
     for linear in [{}] if name == "Real" else [{}, ASSEMBLED]:
         make_solver(F, u.assign(0), None, KACANOV | linear).solve(bounds=(lower, upper))
         f, touches = values(fd.assemble(F)), values(u) == values(upper)

@@ -38,9 +38,9 @@ class Units:
 
     def norms(self, f: np.ndarray) -> tuple[float, float]:
         """A residual's norm, and its plain norm. An equation that has just begun to move is as far off as any was."""
-        norms = self.field_norms(f)
         if not self.is_system:
-            return float(norms[0]), float(norms[0])
+            return (self.vectors.norm(f),) * 2
+        norms = self.field_norms(f)
         with np.errstate(all="ignore"):
             weighted = np.where(self.weights > 0, self.weights * norms, self._first_norm * np.sign(norms))
         return math.hypot(*weighted), math.hypot(*norms)

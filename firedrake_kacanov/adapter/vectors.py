@@ -19,6 +19,7 @@ class Vectors:
     def __init__(self, like: PETSc.Vec) -> None:
         self.state, self.residual, self.direction = self._all = [like.duplicate() for _ in range(3)]
         self._comm = like.comm.tompi4py()
+        self._is_serial = self._comm.size == 1
         self._noises: dict[int, np.ndarray] = {}
 
     def unlock(self) -> None:
@@ -47,19 +48,20 @@ class Vectors:
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         with np.errstate(all="ignore"):
-            return float(self.sum([a @ b])[0])
+            local = float(a @ b)
+        return local if self._is_serial else float(self.sum([local])[0])
 
     def norm(self, a: np.ndarray) -> float:
         return math.sqrt(self.dot(a, a))
 
-    def largest(self, a: np.ndarray, parts: Sequence[slice]) -> np.ndarray:
+    def largest(self, a: np.ndarray, parts: Sequence[slice] = (slice(None),)) -> np.ndarray:
         """The maximum norm of each part, which is infinite if the part holds a NaN."""
-        local = np.array([np.abs(a[part]).max(initial=0.0) for part in parts])
-        return self._reduce(np.where(np.isnan(local), np.inf, local), MPI.MAX)
+        local = [np.abs(a[part]).max(initial=0.0) for part in parts]
+        return self._reduce([math.inf if math.isnan(size) else size for size in local], MPI.MAX)
 
     def _reduce(self, values: Sequence[float] | np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.array(values, dtype=float)
-        if self._comm.size > 1:
+        if not self._is_serial:
             self._comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
 

@@ -42,7 +42,7 @@ class Bounds:
         self._refuse((lower > upper) | (lower == np.inf) | (upper == -np.inf), "The lower bound is above the upper one",
                      f"Pass bounds=(lower, upper) with lower <= upper. {no_bound}")
         free, values = self._problem.fields.free, self._problem.boundary_values()
-        slack = _ROUNDING * self._vectors.largest(np.clip(values, lower, upper), [slice(None)])[0]
+        slack = _ROUNDING * self._vectors.largest(np.clip(values, lower, upper))[0]
         self._refuse(~free & ((values < lower - slack) | (values > upper + slack)),
                      "The boundary values are outside the bounds", "Change the DirichletBC there, or widen the bounds.")
         limits = np.where(free, lower, np.minimum(lower, values)), np.where(free, upper, np.maximum(upper, values))

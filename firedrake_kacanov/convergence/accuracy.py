@@ -131,7 +131,7 @@ class Accuracy:
 
         It is infinite in a row that the change takes out of the law's domain, which cannot be judged.
         """
-        return np.nan_to_num(np.abs(change(sizes * self._vectors.noise(seed))), nan=np.inf, posinf=np.inf)
+        return np.fmin(np.abs(change(sizes * self._vectors.noise(seed))), np.inf)
 
     def _sizes(self, vector: np.ndarray) -> np.ndarray:
         return self._vectors.largest(vector, self._fields.slices)

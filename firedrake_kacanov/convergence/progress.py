@@ -22,7 +22,7 @@ class ProgressLimits:
     #: Where a front moves, full steps stay within this factor of the shortest, and lead ever further from the guess.
     hovering: float = 3.0
     #: A step of less than this share of the full one is short.
-    short_delta: float = 0.1
+    short_delta: float = 0.03
     #: After this many short steps a strategy is slow, or has stalled if a pole has made them short.
     short_steps: int = 3
     #: The growth of the residual that is divergence, as by PETSc's default.

@@ -57,12 +57,16 @@ class Stopping:
         self._first = point
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.plain_norm)
 
+    def note(self, move: Move) -> None:
+        """Take a move, whether or not it counts as a step."""
+        if self._accuracy:
+            self._accuracy.note(move)
+
     def test(self, move: Move, bounds_motion: float) -> None:
         """Set the SNES's reason after a step, and after the bounds have carried u by this share of its size."""
         snes, point, accuracy = self._snes, move.point, self._accuracy
         rtol, _, stol, max_it = snes.getTolerances()
-        if accuracy:
-            accuracy.note(move)
+        self.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, stol * xnorm)
         snes.converged(iteration, xnorm, length, point.plain_norm)

@@ -30,7 +30,7 @@ LOOSEST = Loosest()
 class Economies:
     """Loose tolerances, CG's norm and kept preconditioners: ours to choose only if ``wanted``, and left unset."""
 
-    def __init__(self, snes: PETSc.SNES, log: Log, wanted: bool, has_coupled_fields: bool) -> None:
+    def __init__(self, snes: PETSc.SNES, log: Log, wanted: bool, mixes_units: bool) -> None:
         self._snes, self._log = snes, log
         self._ksp = ksp = snes.getKSP()
         self.is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
@@ -39,12 +39,12 @@ class Economies:
         self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", _PETSC_RTOL)
         self._names_a_test = is_given(ksp, "ksp_convergence_test")
         self._names_a_lag = any(is_given(snes, name) for name in _LAG_OPTIONS)
-        self._has_coupled_fields, self._caution = has_coupled_fields, 1.0
+        self._mixes_units, self._caution = mixes_units, 1.0
 
     @property
     def sets_tolerance(self) -> bool:
         """A KSP's norm adds the units of coupled fields, so it is not trusted with a loose solve of theirs."""
-        if self._has_coupled_fields and not self.is_direct:
+        if self._mixes_units and not self.is_direct:
             return False
         return self.are_on and not self._snes.getUseEW() and self._ksp.getTolerances()[0] == self._default_rtol
 
@@ -76,7 +76,7 @@ class Economies:
         return self.is_direct or self.sets_norm or self._ksp.getNormType() == self._ksp.NormType.UNPRECONDITIONED
 
     def loosest_tolerance(self, has_constraints: bool) -> float:
-        if has_constraints or self._has_coupled_fields:
+        if has_constraints or self._mixes_units:
             return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
         is_true = self.is_direct or self.sets_norm or self._ksp.getType() in ("fgmres", "gcr")
         return LOOSEST.true_residual if is_true else LOOSEST.otherwise

@@ -1,13 +1,14 @@
 """The operator's matrices during one solve."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.linear.context import OperatorContext
+from firedrake_kacanov.adapter.matrices import has_entries
 from firedrake_kacanov.adapter.problem.user import UserProblem
 from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
 from firedrake_kacanov.bounds.held import with_held
@@ -70,14 +71,14 @@ class AssembledOperator:
     def held_diagonal(self) -> np.ndarray:
         """The diagonal that a held row gets, which is never zero."""
         size = np.abs(self.diagonal())
-        largest = self._vectors.largest(size * self._problem.fields.free, [slice(None)])[0]
+        largest = self._vectors.largest(size * self._problem.fields.free)[0]
         return np.where(size > 0, size, largest or 1.0)
 
     def unheld(self, vector: np.ndarray) -> np.ndarray:
         return vector if self.held is None else vector * ~self.held
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        with self.attached():
+        with nullcontext() if has_entries(self.matrices[0]) else self.attached():
             self.matrices[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
         return entries(self._vectors.residual)
 

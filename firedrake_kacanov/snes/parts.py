@@ -32,7 +32,7 @@ from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.checks import Checks
 from firedrake_kacanov.search.limits import restricted
 from firedrake_kacanov.search.lines import Lines
-from firedrake_kacanov.strategies.chain import TURNS
+from firedrake_kacanov.strategies.chain import needed_watchdog
 from firedrake_kacanov.strategies.prediction import Correction, Predictor
 from firedrake_kacanov.strategies.startup import Startup
 from firedrake_kacanov.strategies.warmth import judged
@@ -80,7 +80,7 @@ class Parts:
 
         self.operator = operator = AssembledOperator(snes, problem, context, vectors)
         self.economies = economies = Economies(snes, log, wanted=is_default or is_affine,
-                                               has_coupled_fields=fields.are_coupled and not is_affine)
+                                               mixes_units=fields.are_coupled and not is_affine)
         self._reuse = Reuse(snes.getKSP(), operator, vectors, fields.primal, economies.is_direct, memory.set_up, log)
         krylov = Krylov(snes, problem, operator, economies, vectors, converts_multigrid=economies.are_on)
         self.linear = linear = LinearSolver(snes, krylov, operator, economies, self._reuse, units, log)
@@ -105,8 +105,7 @@ class Parts:
 
     def memory(self, solution: np.ndarray) -> Memory:
         continues = self.guess.is_last_solution and not self.problem.lifts_boundary_values
-        last_steps = [step.strategy for step in self.log.record.steps[-TURNS.patience:]]
         return Memory(self.residual.vectors.norm(solution * self.problem.fields.free), self.probe.structure,
                       self._reuse.set_up, self.residual.units.weights,
                       self.predictor.extended(self.guess.point, solution) if continues else (),
-                      last_steps == ["watchdog"] * TURNS.patience)
+                      needed_watchdog(self.log.record.steps))

@@ -51,14 +51,15 @@ def _default(parts: Parts, guess: Guess) -> Steps:
         guess = Guess(guess.point, is_inverted=True)
     if guess.is_last_solution and _may_jump(parts):
         parts.tolerances.note(guess.point)
-        return predicted(guess.point, parts.predictor, parts.snes.getTolerances()[1], partial(_in_order, parts, guess))
+        return predicted(guess.point, parts.predictor, parts.snes.getTolerances()[1], parts.stopping.note,
+                         partial(_in_order, parts, guess))
     return _in_order(parts, guess, guess.point)
 
 
 def _in_order(parts: Parts, guess: Guess, point: Point) -> Steps:
     def chain(names: tuple[str, ...], rivals: tuple[str, ...]) -> Chain:
-        return Chain({name: partial(STRATEGIES[name], parts) for name in names}, rivals, parts.residual, parts.best,
-                     parts.options.full_step, parts.log)
+        return Chain({name: partial(STRATEGIES[name], parts) for name in names}, rivals, _lets_wander(parts),
+                     parts.residual, parts.best, parts.options.full_step, parts.log)
 
     order = _order(parts, guess, point)
     fault = yield from chain(order.names, order.rivals).steps(guess, point)
@@ -77,9 +78,14 @@ def _order(parts: Parts, guess: Guess, point: Point) -> Order:
     if given:
         return Order(given, across_poles=given)
     return default_order(form.linearization if form.can_blend and not form.is_given else None, form.has_remainder,
-                         parts.residual.units.is_system, named_line_search(parts.snes) not in (None, *FULL_STEPS),
+                         _lets_wander(parts), named_line_search(parts.snes) not in (None, *FULL_STEPS),
                          guess.is_inverted, parts.needed_watchdog,
                          lambda: parts.problem.fields.are_coupled and not parts.directions.has_energy(point))
+
+
+def _lets_wander(parts: Parts) -> bool:
+    """On one field full steps may wander far and long, and converge. On a system they find roots without meaning."""
+    return not parts.residual.units.is_system
 
 
 def finite_guess(parts: Parts) -> Guess:

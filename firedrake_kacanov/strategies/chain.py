@@ -4,7 +4,7 @@ One that fails is dropped. One that stalls is set aside, and resumed once the ot
 only slow, it pauses for the turn of the method that the user's script would have run, and then goes on.
 """
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from inspect import GEN_SUSPENDED, getgeneratorstate
 
@@ -13,6 +13,7 @@ from firedrake_kacanov.convergence.progress import Progress
 from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.history import Step
 from firedrake_kacanov.iterates.moves import Guess, Move, Steps, Strategy, advance
 from firedrake_kacanov.iterates.residual import Point, Residual
 
@@ -24,12 +25,13 @@ class Turns:
     #: The idle steps after which a strategy is set aside.
     patience: int = 8
     #: The same for the watchdog while it keeps another waiting.
-    watchdog_patience: int = 3
-    #: The same for its own turn on one field, where full steps may wander far and long, and still converge. On a system
-    #: they would too often end at a root without meaning.
+    watchdog_patience: int = 5
+    #: The same for its own turn, if it may wander.
     wandering_patience: int = 25
     #: The same for one that has been resumed.
     last_patience: int = 20
+    #: The strategies that those two apply to, as nothing checks their steps.
+    unchecked: tuple[str, ...] = ("watchdog",)
     #: A step that is not downhill may raise the residual by this factor over the guess's, and no more.
     explosion: float = 1e12
     #: These converge only from close by,
@@ -39,6 +41,11 @@ class Turns:
 
 
 TURNS = Turns()
+
+
+def needed_watchdog(steps: Sequence[Step]) -> bool:
+    """Whether the watchdog took the last of these steps, and a good many."""
+    return sum(step.strategy in TURNS.unchecked for step in steps[-TURNS.patience:]) == TURNS.patience
 
 
 @dataclass(eq=False)
@@ -63,6 +70,8 @@ class Chain:
 
     strategies: Mapping[str, Strategy]
     rivals: tuple[str, ...]
+    #: Whether unchecked steps get a long turn.
+    lets_wander: bool
     residual: Residual
     best: Best
     full_step: float
@@ -107,10 +116,10 @@ class Chain:
         return replace(guess, point=self.residual.at(guess.point.x))
 
     def _may_wander(self, name: str) -> bool:
-        return name == "watchdog" and not self.residual.units.is_system
+        return self.lets_wander and name in TURNS.unchecked
 
     def _progress(self, name: str, origin: Point, is_brief: bool) -> Progress:
-        if name != "watchdog":
+        if name not in TURNS.unchecked:
             return Progress(self.residual.units, self.full_step, TURNS.patience)
         patience = TURNS.wandering_patience if self._may_wander(name) and not is_brief else TURNS.watchdog_patience
         return Progress(self.residual.units, self.full_step, patience, origin)

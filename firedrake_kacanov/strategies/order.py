@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 from firedrake_kacanov.linearization.derive import Linearization
 
-# On one field Newton's method has had a long turn as the watchdog, so Picard's is next.
-_FOR_ONE_FIELD = ("picard", "newton", "pseudo_transient", "homotopy", "flow")
-_FOR_SEVERAL = ("newton", "picard", "pseudo_transient", "homotopy", "flow")
+_LAST_RESORTS = ("pseudo_transient", "homotopy", "flow")
 
 
 @dataclass(frozen=True)
@@ -21,12 +19,13 @@ class Order:
     across_poles: tuple[str, ...] = ()
 
 
-def default_order(known: Linearization | None, has_remainder: bool, has_several_fields: bool, names_a_search: bool,
+def default_order(known: Linearization | None, has_remainder: bool, lets_wander: bool, names_a_search: bool,
                   is_inverted: bool, needed_watchdog: bool, is_system: Callable[[], bool]) -> Order:
     """``known`` is None if F' is not to be had. ``is_system`` says whether there are coupled fields and no energy."""
     # What the script would have run.
     script: tuple[str, ...] = ("newton", "watchdog") if names_a_search else ("watchdog",)
-    recovery = _FOR_SEVERAL if has_several_fields else _FOR_ONE_FIELD
+    # A watchdog that has wandered has given Newton's method a long turn, so Picard's is next.
+    recovery = (*(("picard", "newton") if lets_wander else ("newton", "picard")), *_LAST_RESORTS)
     has_finite_strain = bool(known and known.has_finite_strain)
     if is_inverted:
         # Any other strategy would start from inverted cells, and could end there.

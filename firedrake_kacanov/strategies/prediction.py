@@ -68,8 +68,13 @@ class Predictor:
         return (*self._earlier, Correction(guess.f, guess.x - solution))[-PREDICTION.depth:]
 
 
-def predicted(point: Point, predictor: Predictor, atol: float, go_on: Callable[[Point], Steps]) -> Steps:
+def predicted(point: Point, predictor: Predictor, atol: float, note: Callable[[Move], None],
+              go_on: Callable[[Point], Steps]) -> Steps:
     """Another strategy's steps, from the prediction. Scripts steer by the count, so that is a step only if the last."""
     if end := predictor.predict(point):
-        point = (yield Move(end, strategy="prediction")) if end.plain_norm < atol else end
+        move, point = Move(end, strategy="prediction"), end
+        if end.plain_norm < atol:
+            point = yield move
+        else:
+            note(move)
     return (yield from go_on(point))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from firedrake import Constant, dx, exp, grad, inner
 from helpers import (
+    ASSEMBLED,
     KACANOV,
     assert_close,
     assert_matches_newton,
@@ -21,9 +22,6 @@ from helpers import (
 from benchmarks import families, generated, problems, reported, robustness
 from firedrake_kacanov import history, laws, linearize, option_sets
 from firedrake_kacanov.options import STRATEGY_NAMES
-
-ASSEMBLED = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
-             "assembled_pc_type": "lu"}
 
 
 def only(*names):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import system_runs
 from firedrake import Constant, dx, exp, grad, inner
-from helpers import KACANOV, assert_close, make_solver, results_of, scalar, solved, values
+from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, results_of, scalar, solved, values
 from system_runs import KNOWN, buffer, charged_wall, diode, membrane, rubber, uptake
 
 from benchmarks import coupled
@@ -15,9 +15,7 @@ from firedrake_kacanov import history
 FULL_STEPS = {"snes_type": "newtonls"}
 BLOCKS = {"ksp_type": "gmres", "pc_type": "fieldsplit", "fieldsplit_ksp_type": "preonly", "fieldsplit_pc_type": "lu",
           "ksp_gmres_restart": 200}
-MATRIX_FREE = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python",
-               "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu",
-               "assembled_pc_factor_mat_solver_type": "mumps"}
+MATRIX_FREE = ASSEMBLED | {"assembled_pc_factor_mat_solver_type": "mumps"}
 
 
 @pytest.fixture(scope="module")
