@@ -11,6 +11,7 @@ compatibility.check()
 from firedrake_kacanov import laws, option_sets
 from firedrake_kacanov.adapter.linear.schur import ViscosityMassPC
 from firedrake_kacanov.adapter.problem.forms import linearize
+from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
@@ -21,11 +22,12 @@ from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bo
 from firedrake_kacanov.plotting import plot_estimates, plot_history
 from firedrake_kacanov.snes import registration
 from firedrake_kacanov.snes.solver import KacanovSNES
+from firedrake_kacanov.troubleshooting import Diagnosis, diagnose
 
 __all__ = [
-    "AdaptiveResult", "History", "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning",
-    "ViscosityMassPC", "estimate_error", "frozen", "history", "law_bounds", "laws", "linearize", "option_sets",
-    "plot_estimates", "plot_history", "solve_adaptively",
+    "AdaptiveResult", "Diagnosis", "Finding", "History", "KacanovSNES", "LawBounds", "LinearizationError",
+    "NotMonotoneWarning", "ViscosityMassPC", "diagnose", "estimate_error", "frozen", "history", "law_bounds", "laws",
+    "linearize", "option_sets", "plot_estimates", "plot_history", "solve_adaptively",
 ]
 
 registration.register()

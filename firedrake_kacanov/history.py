@@ -88,6 +88,8 @@ class Record:
     tried: list[str] = field(default_factory=list)
     #: What was chosen for the user, in the words of ``snes_view``.
     choices: list[str] = field(default_factory=list)
+    #: What the solve added to its error, if it failed.
+    report: Any = None
 
     @classmethod
     def start(cls, snes: PETSc.SNES) -> "Record":

@@ -19,7 +19,7 @@ class Vectors:
     def __init__(self, like: PETSc.Vec) -> None:
         self.state, self.residual, self.direction = self._all = [like.duplicate() for _ in range(3)]
         self._comm = like.comm.tompi4py()
-        self._is_serial = self._comm.size == 1
+        self._is_serial, self.rank = self._comm.size == 1, self._comm.rank
         self._noises: dict[int, np.ndarray] = {}
 
     def unlock(self) -> None:
@@ -33,7 +33,7 @@ class Vectors:
     def noise(self, seed: int = 0) -> np.ndarray:
         """Seeded values in (-1, 1)."""
         if seed not in self._noises:
-            values = np.random.default_rng([seed, self._comm.rank]).uniform(-1, 1, self.state.getLocalSize())
+            values = np.random.default_rng([seed, self.rank]).uniform(-1, 1, self.state.getLocalSize())
             self._noises[seed] = values.astype(np.float32)
         return self._noises[seed].astype(float)
 

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from firedrake_kacanov.adapter.vectors import Vectors
 from firedrake_kacanov.adapter.versions import set_reason
 from firedrake_kacanov.convergence.accuracy import Accuracy
+from firedrake_kacanov.convergence.runaway import Runaway
 from firedrake_kacanov.convergence.settling import PETSC_STOL, Settling
 from firedrake_kacanov.diagnosis.failure import Reason
 from firedrake_kacanov.diagnosis.log import Log
@@ -34,23 +35,25 @@ STOPPING = StoppingLimits()
 class Stopping:
     """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
 
-    _first: Point
-
     def __init__(self, snes: PETSc.SNES, vectors: Vectors, settling: Settling, accuracy: Accuracy | None,
-                 stop_economies: Callable[[str], None], log: Log) -> None:
+                 runaway: Runaway, stop_economies: Callable[[str], None], log: Log) -> None:
         self._snes, self._vectors, self._settling, self._log = snes, vectors, settling, log
-        self._accuracy, self._stop_economies = accuracy, stop_economies
+        self._accuracy, self._runaway, self._stop_economies = accuracy, runaway, stop_economies
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
         self._lowered_target = math.inf
+        self._first: Point | None = None
+        #: Whether the solve has been ended for that reason.
+        self.has_run_away = False
 
     def target(self, point: Point) -> float:
         """The residual norm at which the solve is expected to end, seen from ``point``."""
         rtol, atol, _, _ = self._snes.getTolerances()
         per_plain = point.norm / point.plain_norm if point.plain_norm else 1.0
-        relative = self._lowered_target if self._refusals else rtol * self._first.norm
+        first = self._first or point
+        relative = self._lowered_target if self._refusals else rtol * first.norm
         if STOPPING.last_contraction * point.norm < relative and not self._refusals:
             # The last step must meet PETSc's test too, which is in the user's units.
-            relative = min(relative, rtol * self._first.plain_norm * per_plain)
+            relative = min(relative, rtol * first.plain_norm * per_plain)
         return max(relative, atol * per_plain)
 
     def test_guess(self, point: Point) -> None:
@@ -77,6 +80,12 @@ class Stopping:
             return self._withhold("the data are not yet fully applied")
         if bounds_motion > max(rtol, stol):
             return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
+        assert self._first
+        if reason != Reason.CONVERGED_FNORM_ABS and self._runaway.has_happened(point, self._first, move.is_settled):
+            # Only the default has another strategy to turn to.
+            self.has_run_away = not accuracy
+            return self._withhold("u has run away along a free mode") if accuracy else set_reason(
+                snes, Reason.DIVERGED_DTOL)
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not stol_is_chosen)
         if not (accuracy and is_relative):

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
 
+from firedrake_kacanov.diagnosis.finding import Finding
+
 Reason = PETSc.SNES.ConvergedReason
 
 
@@ -15,15 +17,28 @@ class Failure:
     #: A few words, for the list of what was tried.
     summary: str
     seen: str
-    remedy: str
+    #: What follows from that alone. A finding's remedy takes its place.
+    remedy: str = ""
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def at_guess(self) -> bool:
+        return self is RESIDUAL_NOT_FINITE
+
+    @property
+    def left_domain(self) -> bool:
+        return self.summary == STEP_NOT_FINITE.summary
+
+    @property
+    def is_linear(self) -> bool:
+        return self.reason == Reason.DIVERGED_LINEAR_SOLVE
 
 
 _AUTO = 'the default "snes_kacanov_damping": "auto", which '
+_ROUND_OFF = "If that residual is small enough, set snes_atol above it."
 RESIDUAL_NOT_FINITE = Failure(
     Reason.DIVERGED_FUNCTION_NANORINF, "residual not finite",
     "The residual is NaN or infinite at the initial guess.",
-    "Check the data for NaN, start inside the law's domain, or regularise the law. "
-    "Only the default damping can start where a coefficient is infinite or 0/0.",
 )
 STEP_NOT_FINITE = Failure(
     Reason.DIVERGED_FUNCTION_NANORINF, "left the law's domain",
@@ -37,8 +52,12 @@ OPERATOR_NOT_FINITE = Failure(
 )
 OPERATOR_SINGULAR = Failure(
     Reason.DIVERGED_LINEAR_SOLVE, "operator singular",
-    "The operator has empty rows: a coefficient vanishes there, or no term of F covers them.",
-    "Regularise the law, start where its coefficient is positive, and check each subdomain's terms in snes_view.",
+    "The operator has empty rows at this iterate.",
+    "Regularise the law, or start where its coefficient is positive.",
+)
+RAN_AWAY = Failure(
+    Reason.DIVERGED_DTOL, "ran away",
+    "The iterate has run away along a mode that the operator does not see, and the load on it is unchanged.",
 )
 PRECONDITIONER_FAILED = Failure(
     Reason.DIVERGED_INNER, "preconditioner failed",
@@ -51,20 +70,15 @@ def linear_solve_failed(ksp_reason: int) -> Failure:
     return Failure(
         Reason.DIVERGED_LINEAR_SOLVE, "linear solve failed",
         f"The linear solve ended with {ksp_reason_name(ksp_reason)}.",
-        'Check the boundary conditions and nullspace, and whether "pc_type": "lu" succeeds. '
-        '"ksp_converged_reason" shows every linear solve.',
+        '"pc_type": "lu", if you have chosen another. "ksp_converged_reason" shows every linear solve.',
     )
 
 
 def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool) -> Failure:
     if left_domain:
         return Failure(Reason.DIVERGED_LINE_SEARCH, "left the law's domain",
-                       "Even the shortest step left the law's domain.",
-                       "Extend the law, for example with max_value(u, 0), or start further inside its domain.")
-    remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else (
-        "If the residual is already at round-off, loosen snes_rtol or set snes_atol. Otherwise lower "
-        "snes_kacanov_delta_min if you set it, and check the law with firedrake_kacanov.law_bounds."
-    )
+                       "Even the shortest step left the law's domain.")
+    remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else _ROUND_OFF
     return Failure(Reason.DIVERGED_LINE_SEARCH, "no acceptable step",
                    f"No step of length {delta_min:g} or more was acceptable.", remedy)
 
@@ -77,20 +91,16 @@ def named_search_failed(name: str) -> Failure:
 
 ENERGY_UNBOUNDED = Failure(
     Reason.DIVERGED_LINE_SEARCH, "energy unbounded",
-    "The energy falls without bound along the search direction, so there may be no solution.",
-    "Reduce the load, and check the boundary conditions and the signs of the terms.",
+    "The energy falls without bound along the search direction.",
+    "Reduce the load.",
 )
-STALLED = Failure(
-    Reason.DIVERGED_LINE_SEARCH, "stalled",
-    "The residual has stopped falling.",
-    "Raise the load in stages, each from the last solution, or step in time towards the steady state. "
-    "If the residual is at round-off, loosen snes_rtol.",
-)
+STALLED = Failure(Reason.DIVERGED_LINE_SEARCH, "stalled", "The residual has stopped falling.", _ROUND_OFF)
 POLE_CROSSED = Failure(
     Reason.DIVERGED_LINE_SEARCH, "would cross a pole",
     "The next step would have changed the sign of a denominator, or inverted a cell.",
     "Start on the same side of the law's poles as the solution, or raise the load in stages.",
 )
+CUT_SHORT = replace(STALLED, summary="cut short")
 SLOW = replace(STALLED, summary="slow")
 EXPLODED = Failure(
     Reason.DIVERGED_LINE_SEARCH, "residual exploded",
@@ -106,8 +116,11 @@ NOT_CONVEX = Failure(
 
 def homotopy_stopped(tau: float) -> Failure:
     return Failure(Reason.DIVERGED_LINE_SEARCH, f"stopped at {tau:.3g} of the data",
-                   f"With the load and boundary values ramped from 0 to 1, no solution was found beyond {tau:.3g}.",
-                   "Check that a solution exists for this load; the branch of solutions may turn back here.")
+                   f"With the load and boundary values ramped from 0 to 1, no solution was found beyond {tau:.3g}.")
+
+
+def no_solution(findings: list[Finding]) -> Failure:
+    return replace(STALLED, summary="no solution", findings=tuple(findings))
 
 
 def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:
@@ -122,8 +135,7 @@ def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failur
     elif damping != "auto":
         remedy = f"Use {_AUTO}adapts both the step and the operator."
     else:
-        remedy = ("Check that a solution exists for this load, and the law with firedrake_kacanov.law_bounds; "
-                  "raise the load in stages; or loosen snes_rtol if the residual is at round-off.")
+        remedy = _ROUND_OFF
     return Failure(reason, "reached a limit", seen, remedy)
 
 

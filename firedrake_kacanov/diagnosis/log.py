@@ -1,6 +1,8 @@
 """Record each step and decision of one solve and, for ``snes_kacanov_monitor``, print it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from petsc4py import PETSc
@@ -16,7 +18,7 @@ class Log:
 
     def __init__(self, snes: PETSc.SNES, prints: bool) -> None:
         self._comm, self._indent, self._prints = snes.comm, "  " * snes.getTabLevel(), prints
-        self.record = Record.start(snes)
+        self.record, self._turn = Record.start(snes), 0
 
     def note(self, kind: Kind, message: str) -> None:
         """Take a decision that belongs to the step in progress."""
@@ -24,12 +26,21 @@ class Log:
         self._print(f"      Kacanov step {event.step}, {kind}: {message}")
 
     def begin_turn(self, turn: str) -> None:
+        self._turn = len(self.record.tried)
         self.record.tried.append(turn)
         self.note("strategy", turn)
 
     def end_turn(self, why: str) -> None:
-        self.record.tried[-1] += f": {why}"
-        self.note("strategy", self.record.tried[-1])
+        self.record.tried[self._turn] += f": {why}"
+        self.note("strategy", self.record.tried[self._turn])
+
+    @contextmanager
+    def pausing_turn(self) -> Iterator[None]:
+        """Other turns may be taken inside the present one."""
+        turn = self._turn
+        self.note("strategy", "paused to test the model, as the residual is not falling")
+        yield
+        self._turn = turn
 
     def add(self, step: Step) -> None:
         """Take a finished step."""

@@ -1,15 +1,64 @@
-"""The text that a failed solve adds to Firedrake's ConvergenceError."""
+"""What a failed solve adds to Firedrake's ConvergenceError."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.diagnosis.inquiry import Inquiry
 
 
-def report(fault: Failure, tried: list[str], problem: UserProblem, f: np.ndarray, norm: float) -> str:
-    """What was seen, what was tried and what to try, for an iterate with the residual ``f``. Collective."""
-    size = f"At u the residual is {norm:.3e}, and largest" if math.isfinite(norm) else "It is not finite"
-    sections = {"Seen": [fault.seen, f"{size} {problem.describe_largest(f)}."], "Tried": tried, "Try": [fault.remedy]}
-    return "\n".join("\n   ".join([f"{title}:", *lines]) for title, lines in sections.items() if lines)
+@dataclass(frozen=True)
+class Report:
+    """The sections of the message."""
+
+    seen: list[str]
+    findings: list[Finding]
+    #: What is said in place of findings.
+    otherwise: str
+    tried: list[str]
+    remedy: str
+
+    def __str__(self) -> str:
+        sections = {"Seen": self.seen, "Found": [finding.message for finding in self.findings] or [self.otherwise],
+                    "Tried": self.tried,
+                    "Try": list(dict.fromkeys(finding.remedy for finding in self.findings)) or [self.remedy]}
+        return "\n".join("\n   ".join([f"{title}:", *lines]) for title, lines in sections.items() if any(lines))
+
+
+def findings_of(fault: Failure, inquiry: Inquiry, outside: np.ndarray | None) -> list[Finding]:
+    """The faults of the model that explain this failure. F is not finite at the state ``outside``."""
+    if fault.findings:
+        return list(fault.findings)
+    if fault.at_guess:
+        return inquiry.bad_data() or inquiry.bad_operation(inquiry.guess, "at the guess")
+    findings = inquiry.structure(fault.is_linear) or inquiry.overload() or inquiry.cycle()
+    if not findings and fault.left_domain and outside is not None:
+        return inquiry.bad_operation(outside, "on the next step")
+    return findings
+
+
+def nothing_found(inquiry: Inquiry, problem: UserProblem) -> str:
+    if inquiry.obstacles:
+        return f"Nothing. A test of the model could not be carried out ({inquiry.obstacles[0]})."
+    if not problem.is_its_form:
+        return "Nothing. Only the data were tested, as the form alone does not give the residual."
+    return "No fault in the model."
+
+
+def residual_lines(problem: UserProblem, units: Units, f: np.ndarray) -> list[str]:
+    """The size of the residual and where it is largest, in all and in each field. Collective."""
+    def line(whole: str, norm: float, place: str) -> str:
+        return f"{whole} is {norm:.3e}" + f", and largest{place}" * bool(norm and place) if math.isfinite(norm) else (
+            f"{whole} is not finite{place}")
+
+    norms = units.field_norms(f)
+    lines = [line("At u the residual", math.hypot(*norms), f" {problem.describe_largest(f)}")]
+    if len(norms) > 1:
+        lines += [line(f"That of {problem.field_name(number)}", norm, problem.near_largest(number, f).lstrip(","))
+                  for number, norm in enumerate(norms)]
+    return [f"{line}." for line in lines]

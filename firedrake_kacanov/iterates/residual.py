@@ -52,6 +52,8 @@ class Residual:
         self._snes, self.vectors, self.units, self._bounds = snes, vectors, units, bounds
         self._has_callbacks = has_callbacks
         self._latest: Point | None = None
+        #: The last state at which F was not finite.
+        self.outside: np.ndarray | None = None
 
     @property
     def box(self) -> Box | None:
@@ -61,6 +63,7 @@ class Residual:
         x, f = self.box.project(x) if self.box else x, self.vectors.residual
         self._snes.computeFunction(fill(self.vectors.state, x), f)
         point = self.point(x, entries(f))
+        self.outside = self.outside if point.is_finite else x
         self._latest = point if self._has_callbacks else None
         return point
 

@@ -160,15 +160,21 @@ class Linearization:
         return any(True for _ in limits.exponents(limits.nodes_in(fluxes), self._writer.write))
 
     def _read(self, quantities: Callable[[list[Node]], Iterable[c.Expr]]) -> list[tuple[c.Integral, c.Expr]]:
-        found: dict[tuple[c.Integral, c.Expr], None] = {}
-        for term in self._terms:
-            for field in {_slot_of(test).field for test in term.fluxes}:
-                nodes = limits.nodes_in(flux for test, flux in term.fluxes.items() if _slot_of(test).field == field)
-                for quantity in dict.fromkeys(quantities(nodes)):
-                    for measure in self._quadratures[field].pin(term.integral, one := ufl.as_ufl(1)):
-                        if measure.integrand() == one:
-                            found[measure, ufl.replace(quantity, {self._lagged: self._u})] = None
-        return list(found)
+        return list(dict.fromkeys((measure, ufl.replace(quantity, {self._lagged: self._u}))
+                                  for measure, fluxes in self.fluxes
+                                  for quantity in quantities(limits.nodes_in(fluxes.values()))))
+
+    @cached_property
+    def fluxes(self) -> list[tuple[c.Integral, dict[Node, Node]]]:
+        """Each equation's fluxes by test component, with a measure that has the points at which F uses them."""
+        one = ufl.as_ufl(1)
+        return [(measure, {test: flux for test, flux in term.fluxes.items() if _slot_of(test).field == field})
+                for term in self._terms for field in {_slot_of(test).field for test in term.fluxes}
+                for measure in self._quadratures[field].pin(term.integral, one) if measure.integrand() == one]
+
+    def expression(self, node: Node) -> c.Expr:
+        """A part of F in UFL."""
+        return ufl.replace(self._writer.write(node), {self._lagged: self._u})
 
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""

@@ -1,6 +1,7 @@
-"""Short text for what was frozen, for ``snes_view``."""
+"""Short text for a part of F, and for what was frozen."""
 
 import re
+from collections.abc import Callable
 
 from ufl import classes as c
 
@@ -20,33 +21,37 @@ def describe(treatment: Treatment, marked: bool) -> list[str]:
         ("kept its derivative", treatment.differentiated),
         ("linear, kept its derivative", treatment.linear),
     ):
-        texts = list(dict.fromkeys(_shorten(node) for node in nodes))
+        texts = list(dict.fromkeys(shorten(node, _render_leaf) for node in nodes))
         lines += [f"{label}: {text}" for text in texts[:_MOST_LISTED]]
         if len(texts) > _MOST_LISTED:
             lines.append(f"{label}: {len(texts) - _MOST_LISTED} more")
     return lines or ["independent of the unknown"]
 
 
-def _shorten(node: Node) -> str:
+def shorten(node: Node, leaf: Callable[[Node], str]) -> str:
     """The deepest rendering that fits: in full, a DAG's text can be exponentially long."""
-    text = _render(node, 1)
+    text = _render(node, 1, leaf)
     for depth in range(2, 12):
-        deeper = _render(node, depth)
+        deeper = _render(node, depth, leaf)
         if len(deeper) > _WIDTH:
             break
         text = deeper
     return text
 
 
-def _render(node: Node, depth: int) -> str:
+def _render(node: Node, depth: int, leaf: Callable[[Node], str]) -> str:
     if not node.operands:
-        return _render_leaf(node) + (f"('{node.side}')" if node.side else "")
+        return leaf(node) + (f"('{node.side}')" if node.side else "")
     if depth == 0:
         return "..."
-    operands = [_render(operand, depth - 1) for operand in node.operands]
+    operands = [_render(operand, depth - 1, leaf) for operand in node.operands]
     if node.kind in _INFIX or isinstance(node.expression, c.Power):
         text = _INFIX.get(node.kind, "**").join(operands)
         return text if node.kind is Kind.PRODUCT else f"({text})"
+    if isinstance(node.expression, c.BinaryCondition):
+        return f" {node.expression._name} ".join(operands)
+    if node.kind is Kind.SIGN:
+        return f"sign({_render(node.operands[0].operands[0], depth - 1, leaf)})"
     return f"{type(node.expression).__name__.lower()}({', '.join(operands)})"
 
 

@@ -100,13 +100,18 @@ def _sign_test(write: Write) -> Callable[[Node], bool]:
 
 def _vanish_together(numerator: Node, divisor: Node, write: Write) -> bool:
     """Whether both are zero where the divisor's variables are, as in x / (exp(x) - 1), which has no pole."""
+    return all(vanishes(node, divisor.slots, write) for node in (divisor, numerator))
+
+
+def vanishes(node: Node, slots: frozenset[Slot], write: Write) -> bool:
+    """Whether UFL can see that ``node`` is zero where these components of the unknown are."""
     @cache
-    def at_zero(node: Node, slots: frozenset[Slot] = divisor.slots) -> c.Expr:
+    def at_zero(node: Node) -> c.Expr:
         if node.slots.isdisjoint(slots):
             return write(node)
         return node.join([at_zero(operand) for operand in node.operands]) if node.operands else c.Zero()
 
     try:
-        return all(isinstance(ufl.as_ufl(at_zero(node)), c.Zero) for node in (divisor, numerator))
+        return isinstance(ufl.as_ufl(at_zero(node)), c.Zero)
     except (ArithmeticError, ValueError):
         return False

@@ -14,6 +14,7 @@ from firedrake_kacanov.convergence.best import Best
 from firedrake_kacanov.convergence.stopping import Stopping
 from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure, Reason
+from firedrake_kacanov.diagnosis.inquiry import Inquiry
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.history import Step
 from firedrake_kacanov.iterates.moves import Guess, Move, Strategy, advance
@@ -27,10 +28,10 @@ class Loop:
     """One solve. The SNES's solution vector always holds the last accepted iterate."""
 
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, residual: Residual, bounds: Bounds | None,
-                 stopping: Stopping, best: Best, damping: str, log: Log) -> None:
+                 stopping: Stopping, best: Best, inquiry: Inquiry, damping: str, log: Log) -> None:
         self._snes, self._problem, self._residual, self._bounds = snes, problem, residual, bounds
         self._stopping, self._best, self._damping, self._log = stopping, best, damping, log
-        self._counted = self._counts()
+        self._inquiry, self._counted = inquiry, self._counts()
 
     def run(self, strategy: Strategy, guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
         snes, record = self._snes, self._log.record
@@ -57,13 +58,14 @@ class Loop:
                     return move
                 guess, steps, move = Guess(retry), None, Move(retry, delta=0.0, decay=0.0)
             point = self._accept(move)
+        if self._stopping.has_run_away:
+            return failure.RAN_AWAY
         reason = snes.getConvergedReason()
         return failure.stopped_by_test(reason, record.residuals, self._damping) if reason < 0 else None
 
-    def keep_best(self) -> None:
-        """After a failure, leave the iterate with the least residual."""
-        if self._best.point:
-            self._publish(self._residual.revisit(self._best.point), self._snes.getIterationNumber())
+    def leave(self, point: Point) -> None:
+        """After a failure, put this in place of the last iterate."""
+        self._publish(self._residual.revisit(point), self._snes.getIterationNumber())
 
     def _after_hooks(self, point: Point) -> Point | Failure:
         """The user's update function and nonlinear preconditioner may move the iterate, or change F or the bounds."""
@@ -129,6 +131,7 @@ class Loop:
         snes, point = self._snes, self._residual.revisit(point)
         self._publish(point, snes.getIterationNumber())
         self._best.note(point)
+        self._inquiry.note(point.x, point.norm)
         snes.logConvergenceHistory(point.plain_norm, linear_iterations)
         snes.monitor(snes.getIterationNumber(), point.plain_norm)
         return point

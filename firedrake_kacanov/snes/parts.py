@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from firedrake_kacanov.adapter.diagnosis.model import Model
 from firedrake_kacanov.adapter.linear.context import OperatorContext
 from firedrake_kacanov.adapter.problem.user import UserProblem
 from firedrake_kacanov.adapter.units import Units
@@ -14,9 +15,12 @@ from firedrake_kacanov.bounds.active_set import ActiveSet
 from firedrake_kacanov.bounds.given import Bounds
 from firedrake_kacanov.convergence.accuracy import Accuracy
 from firedrake_kacanov.convergence.best import Best
+from firedrake_kacanov.convergence.runaway import Runaway
 from firedrake_kacanov.convergence.settling import Settling
 from firedrake_kacanov.convergence.stopping import Stopping
+from firedrake_kacanov.diagnosis.inquiry import Inquiry
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.diagnosis.survey import Bounded
 from firedrake_kacanov.iterates.moves import Guess
 from firedrake_kacanov.iterates.residual import Residual
 from firedrake_kacanov.linear.directions import Directions
@@ -91,7 +95,8 @@ class Parts:
         self.settling, self.best = Settling(snes, residual, fields), Best()
         verifies = is_default and not problem.is_posed_as_linear and self.settling.is_tested
         accuracy = Accuracy(residual, operator, linear.estimate, fields, problem.field_name, x, is_affine)
-        self.stopping = Stopping(snes, vectors, self.settling, accuracy if verifies else None, economies.stop, log)
+        self.stopping = Stopping(snes, vectors, self.settling, accuracy if verifies else None,
+                                 Runaway(residual, operator, fields), economies.stop, log)
 
         self.tolerances = Tolerances(snes, economies, self.stopping.target, fields.has_multipliers, is_affine)
         active_set = ActiveSet(bounds, operator, linear.solve, economies.tolerance, units) if bounds else None
@@ -102,6 +107,8 @@ class Parts:
         self.predictor = Predictor(residual, fields.free, memory.corrections, log)
         self.startup = Startup(problem, form, residual, operator, self.probe, linear, log)
         self.guess = self.startup.inside_domain(guess.point) if is_default and not guess.point.is_finite else guess
+        self.inquiry = Inquiry(Model(problem, vectors), self.guess.point.x, partial(_bounded, bounds),
+                               form.domain.nears_a_pole if form.domain else lambda start, end: False)
 
     def memory(self, solution: np.ndarray) -> Memory:
         continues = self.guess.is_last_solution and not self.problem.lifts_boundary_values
@@ -109,3 +116,7 @@ class Parts:
                       self._reuse.set_up, self.residual.units.weights,
                       self.predictor.extended(self.guess.point, solution) if continues else (),
                       needed_watchdog(self.log.record.steps))
+
+
+def _bounded(bounds: Bounds | None) -> Bounded:
+    return Bounded(np.isfinite(bounds.box.lower), np.isfinite(bounds.box.upper)) if bounds else Bounded()

@@ -13,7 +13,7 @@ from firedrake_kacanov.iterates.moves import Guess, Steps, Strategy, advance
 from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested
-from firedrake_kacanov.options import Options
+from firedrake_kacanov.options import STRATEGY_NAMES, Options
 from firedrake_kacanov.search.concentrations import Concentrations
 from firedrake_kacanov.search.fixed import FixedSteps
 from firedrake_kacanov.search.guard import Guard
@@ -27,12 +27,13 @@ from firedrake_kacanov.strategies.chain import Chain
 from firedrake_kacanov.strategies.flow import flow
 from firedrake_kacanov.strategies.homotopy import Path, homotopy
 from firedrake_kacanov.strategies.newton import backtracking_step, full_step, newton, safe_full_step
-from firedrake_kacanov.strategies.order import Order, default_order
+from firedrake_kacanov.strategies.order import Order, default_order, scripts_method
 from firedrake_kacanov.strategies.paper import paper
 from firedrake_kacanov.strategies.prediction import predicted
 from firedrake_kacanov.strategies.pseudo_transient import pseudo_transient
 from firedrake_kacanov.strategies.rescue import Rescue
 from firedrake_kacanov.strategies.tangent import Tangent
+from firedrake_kacanov.strategies.verdict import Verdict
 
 
 def plan(parts: Parts, guess: Guess) -> Steps:
@@ -57,17 +58,28 @@ def _default(parts: Parts, guess: Guess) -> Steps:
 
 
 def _in_order(parts: Parts, guess: Guess, point: Point) -> Steps:
-    def chain(names: tuple[str, ...], rivals: tuple[str, ...]) -> Chain:
-        return Chain({name: partial(STRATEGIES[name], parts) for name in names}, rivals, _lets_wander(parts),
-                     parts.residual, parts.best, parts.options.full_step, parts.log)
+    """A list of strategies that the user has given is run to its end."""
+    steps = _chains(parts, guess, point)
+    if parts.options.strategies or parts.is_linear or not parts.settling.is_tested:
+        return steps
+    turn = partial(_chain(parts, STRATEGY_NAMES).brief_turn, guess)
+    verdict = Verdict(parts.inquiry, turn, scripts_method(_names_a_search(parts)), parts.residual, parts.log)
+    return verdict.watching(steps, point)
 
+
+def _chains(parts: Parts, guess: Guess, point: Point) -> Steps:
     order = _order(parts, guess, point)
-    fault = yield from chain(order.names, order.rivals).steps(guess, point)
+    fault = yield from _chain(parts, order.names, order.rivals).steps(guess, point)
     if order.across_poles and parts.lines.has_met_a_pole:
         parts.log.note("strategy", "steps may cross poles from here on, as no solution was found on this side")
         parts.lines.domain, guess = None, Guess(parts.residual.at(guess.point.x))
-        yield from chain(order.across_poles, ()).steps(guess, guess.point)
+        yield from _chain(parts, order.across_poles).steps(guess, guess.point)
     return fault
+
+
+def _chain(parts: Parts, names: tuple[str, ...], rivals: tuple[str, ...] = ()) -> Chain:
+    return Chain({name: partial(STRATEGIES[name], parts) for name in names}, rivals, _lets_wander(parts),
+                 parts.residual, parts.best, parts.options.full_step, parts.log)
 
 
 def _order(parts: Parts, guess: Guess, point: Point) -> Order:
@@ -78,9 +90,12 @@ def _order(parts: Parts, guess: Guess, point: Point) -> Order:
     if given:
         return Order(given, across_poles=given)
     return default_order(form.linearization if form.can_blend and not form.is_given else None, form.has_remainder,
-                         _lets_wander(parts), named_line_search(parts.snes) not in (None, *FULL_STEPS),
-                         guess.is_inverted, parts.needed_watchdog,
+                         _lets_wander(parts), _names_a_search(parts), guess.is_inverted, parts.needed_watchdog,
                          lambda: parts.problem.fields.are_coupled and not parts.directions.has_energy(point))
+
+
+def _names_a_search(parts: Parts) -> bool:
+    return named_line_search(parts.snes) not in (None, *FULL_STEPS)
 
 
 def _lets_wander(parts: Parts) -> bool:
@@ -198,7 +213,7 @@ def _homotopy(parts: Parts, guess: Guess) -> Steps:
     parts.economies.stop("the homotopy judges a stage by its corrections")
     path = Path(guess.point, guess_before_boundary_values(parts.snes), parts.problem.fields.free, parts.directions,
                 parts.lines.crosses_a_pole)
-    return homotopy(guess, path, partial(_newton, parts), parts.log)
+    return homotopy(guess, path, partial(_newton, parts), parts.inquiry.follow(path.origin.x), parts.log)
 
 
 #: What ``snes_kacanov_strategies`` chooses from.

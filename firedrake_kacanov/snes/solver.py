@@ -20,7 +20,7 @@ from firedrake_kacanov.adapter.versions import set_reason
 from firedrake_kacanov.bounds.given import Bounds
 from firedrake_kacanov.bounds.monitors import set_monitors_from_options
 from firedrake_kacanov.diagnosis.failure import Failure
-from firedrake_kacanov.diagnosis.report import report
+from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_found, residual_lines
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.limits import restricted
@@ -156,19 +156,19 @@ class KacanovSNES:
         memory, kept.memory = kept.memory, Memory()
         parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory)
         parts.log.record.choices = parts.economies.describe()
-        loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, self.options.damping, parts.log)
+        loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, parts.inquiry,
+                    self.options.damping, parts.log)
         fault = loop.run(partial(plan, parts), finite_guess(parts), between_steps)
         parts.operator.remove_shift()
         # A preconditioner's or smoother's caller wants the last step, and no report.
-        is_reported = fault and calls.is_outermost(snes)
-        if is_reported and self.options.damping == "auto":
-            loop.keep_best()
+        report = _report(parts, loop, fault) if fault and calls.is_outermost(snes) else None
         if fault:
             set_reason(snes, fault.reason)
         else:
             kept.memory = parts.memory(snes.getSolution().array_r)
             _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, set_up=None)
-        calls.set_diagnosis(_report(snes, parts, fault) if fault and is_reported else None)
+        parts.log.record.report = report
+        calls.set_diagnosis(str(report) if report else None)
 
     def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, has_bounds: bool) -> _Kept:
         """What the last solve kept, unless the problem, the operator or the presence of bounds has changed."""
@@ -185,7 +185,13 @@ class KacanovSNES:
         return kept
 
 
-def _report(snes: PETSc.SNES, parts: Parts, fault: Failure) -> str:
-    norm = snes.getFunctionNorm()
-    point = parts.residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0]))
-    return report(fault, parts.log.record.tried, parts.problem, point.f, norm)
+def _report(parts: Parts, loop: Loop, fault: Failure) -> Report:
+    """The default leaves the iterate with the least residual, or the guess if the others may have run away."""
+    snes, problem, residual = parts.snes, parts.problem, parts.residual
+    findings = findings_of(fault, parts.inquiry, residual.outside)
+    if parts.options.damping == "auto" and parts.best.point:
+        has_free_mode = any(finding.kind == "free mode" for finding in findings)
+        loop.leave(parts.guess.point if has_free_mode else parts.best.point)
+    f = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0])).f
+    return Report([fault.seen, *residual_lines(problem, residual.units, f)], findings,
+                  nothing_found(parts.inquiry, problem), parts.log.record.tried, fault.remedy)

@@ -4,7 +4,7 @@ One that fails is dropped. One that stalls is set aside, and resumed once the ot
 only slow, it pauses for the turn of the method that the user's script would have run, and then goes on.
 """
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from inspect import GEN_SUSPENDED, getgeneratorstate
 
@@ -58,6 +58,8 @@ class _Run:
     progress: Progress
     #: How its last turn ended.
     end: Failure = failure.STALLED
+    #: Whether it has shown what it was run for.
+    is_done: Callable[[], bool] = lambda: False
 
     @property
     def can_resume(self) -> bool:
@@ -104,6 +106,10 @@ class Chain:
                 yield from self._turn(self._resumed(run, progress), guess)
         return fault
 
+    def brief_turn(self, guess: Guess, name: str, until: Callable[[], bool]) -> Generator[Move, Point, None]:
+        """One strategy, outside the order."""
+        return self._turn(replace(self._begin(name, "the guess", self._again(guess), True), is_done=until), guess)
+
     def _starts(self, names: list[str], guess: Guess) -> Iterator[tuple[str, str, Guess]]:
         """Each is decided only when it is due."""
         for name in names:
@@ -141,6 +147,8 @@ class Chain:
         run.end = move
 
     def _next_move(self, run: _Run, guess: Guess, pauses: bool) -> Move | Failure:
+        if run.is_done():
+            return failure.CUT_SHORT
         if run.progress.has_stalled:
             return failure.STALLED
         if pauses and run.progress.is_slow:

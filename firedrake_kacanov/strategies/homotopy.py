@@ -18,6 +18,7 @@ import numpy as np
 from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.diagnosis.overload import Branch
 from firedrake_kacanov.iterates.moves import Guess, Move, Steps, Strategy
 from firedrake_kacanov.iterates.residual import Point
 from firedrake_kacanov.linear.directions import Directions
@@ -62,6 +63,8 @@ class Path:
         self.origin = start if origin is not None and (start := self.residual.at(origin)).is_finite else guess
         #: The change of the boundary values from tau = 0 to 1.
         self.ramp = (guess.x - self.origin.x) * ~free
+        #: Why the last stage had no direction, if it had none.
+        self.fault: Failure | None = None
 
     def tangent(self) -> np.ndarray | None:
         """du/dtau at the origin, which carries the boundary values into the interior."""
@@ -73,11 +76,13 @@ class Path:
         """Newton's iterates while they converge, and whether each is close. They cross ``secant``, or else hold tau."""
         residual, step = self.residual, STAGES.difference_step
         point, tau, last_length, norm = residual.at(start.x), start.tau, np.inf, None
+        self.fault = None
         if self._crosses_a_pole(solved.x, point.x):
             return
         while point.is_finite:
             direction = self._directions.at(point, self._directions.derivative, target=(1 - tau) * self.origin.f)
             if isinstance(direction, Failure):
+                self.fault = direction
                 return
             rho = direction.rho
             if secant is not None:
@@ -101,7 +106,7 @@ class Path:
         return end if end.is_finite else last
 
 
-def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
+def homotopy(guess: Guess, path: Path, newton: Strategy, branch: Branch, log: Log) -> Steps:
     point = guess.point
     solved, stride = _Place(path.origin.x, 0.0), _Place(STAGES.first_stride * path.ramp, STAGES.first_stride)
     if guess.is_inverted and (tangent := path.tangent()) is not None:
@@ -109,7 +114,8 @@ def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
     factor, retries, may_turn = 1.0, 0, False
     while solved.tau < 1:
         if solved.tau < 0 or retries == STAGES.most_retries:
-            return failure.homotopy_stopped(solved.tau)
+            branch.is_lost = not path.fault
+            return path.fault or failure.homotopy_stopped(branch.share)
         is_last = solved.tau + factor * stride.tau >= 1
         factor = (1 - solved.tau) / stride.tau if is_last else factor
         stride = _Place(factor * stride.x, factor * stride.tau)
@@ -120,6 +126,7 @@ def homotopy(guess: Guess, path: Path, newton: Strategy, log: Log) -> Steps:
             retries = 0
             if is_solved:
                 log.note("strategy", f"the homotopy has reached {place.tau:.3g} of the data")
+                branch.note(place.tau, place.x)
                 solved, stride = place, _Place(place.x - solved.x, place.tau - solved.tau)
                 factor = 2.0 if steps <= STAGES.quick_steps else 1.0
             point = yield Move(path.shown(place, point), blend=1.0, remaining=1 - solved.tau)

@@ -22,8 +22,7 @@ class Order:
 def default_order(known: Linearization | None, has_remainder: bool, lets_wander: bool, names_a_search: bool,
                   is_inverted: bool, needed_watchdog: bool, is_system: Callable[[], bool]) -> Order:
     """``known`` is None if F' is not to be had. ``is_system`` says whether there are coupled fields and no energy."""
-    # What the script would have run.
-    script: tuple[str, ...] = ("newton", "watchdog") if names_a_search else ("watchdog",)
+    script = scripts_method(names_a_search)
     # A watchdog that has wandered has given Newton's method a long turn, so Picard's is next.
     recovery = (*(("picard", "newton") if lets_wander else ("newton", "picard")), *_LAST_RESORTS)
     has_finite_strain = bool(known and known.has_finite_strain)
@@ -38,6 +37,11 @@ def default_order(known: Linearization | None, has_remainder: bool, lets_wander:
     # With nothing frozen, the blend is only Newton's method under another line search.
     has_rivals = names_a_search or bool(known and not has_remainder)
     return Order(_once("blend", *script, *recovery), script if has_rivals else (), script)
+
+
+def scripts_method(names_a_search: bool) -> tuple[str, ...]:
+    """What the user's script would have run."""
+    return ("newton", "watchdog") if names_a_search else ("watchdog",)
 
 
 def _once(*names: str) -> tuple[str, ...]:

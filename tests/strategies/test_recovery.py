@@ -16,6 +16,7 @@ from helpers import (
     quasilinear,
     scalar,
     solved,
+    value_at,
     values,
 )
 
@@ -195,8 +196,19 @@ def test_a_guess_outside_the_laws_domain(law, boundary, guess):
     assert_close(values(u), expected, 1e-6)
 
 
+def test_boundary_values_that_no_smooth_extension_brings_into_the_domain():
+    u, v, x = reported.on_interval(20)
+    steepest = fd.conditional(x < 0.5, 0.2, 4)
+    F = u.dx(0) / fd.sqrt(1 - (u.dx(0) / steepest) ** 2) * v.dx(0) * dx(degree=1)
+    # The slopes at which the flux is 2.
+    left, right = (2 / np.hypot(1, 2 / limit) for limit in (0.2, 4))
+    solver = solved(F, u, reported.ends(u.function_space(), 0, (left + right) / 2), KACANOV)
+    assert any("sought by the homotopy" in event.message for event in history(solver).events)
+    assert value_at(u, 0.5) == pytest.approx(left / 2)
+
+
 def test_a_hopeless_problem_does_not_use_up_its_steps():
     solver = make_solver(*quasilinear(law=lambda t: laws.power_law(t, 1, 1)), KACANOV)
     with pytest.raises(fd.ConvergenceError, match="Reduce the load"):
         solver.solve()
-    assert solver.snes.its < 250
+    assert solver.snes.its <= 60

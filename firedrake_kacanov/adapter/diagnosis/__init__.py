@@ -1,1 +1,1 @@
-"""Fields and places, in the user's terms."""
+"""The user's model, as a diagnosis reads it: by names, places and values."""

@@ -1,53 +1,58 @@
-"""Which field, and which place on the mesh, an entry of a vector belongs to."""
+"""Where on the mesh the entries of a Function are. Each of these is collective, and assembles nothing."""
 
 from contextlib import suppress
 from typing import Any
 
-import firedrake
 import numpy as np
 from mpi4py import MPI
 
 from firedrake_kacanov.adapter.problem.supports import is_real
 
 
-def field_name(u: firedrake.Function, number: int) -> str:
-    return f"field {number} ({u.subfunctions[number].name()})" if len(u.subfunctions) > 1 else u.name()
+def near_largest(space: Any, entries: np.ndarray) -> str:
+    """Such as ", near (0.5, 1)", for the largest entry or one that is not finite; nothing if there is no place."""
+    sizes, places = np.nan_to_num(np.abs(entries), nan=np.inf, posinf=np.inf), _places(space, len(entries))
+    text = f", near ({', '.join(f'{x:.4g}' for x in places[sizes.argmax()])})" if places.size else ""
+    return max(space.comm.allgather((sizes.max(initial=-1.0), text)))[1]
 
 
-def describe_largest(u: firedrake.Function, fields: list[slice], entries: np.ndarray) -> str:
-    """Say where a vector in the space of ``u`` is largest, or not finite. Collective, and it assembles nothing."""
-    sizes, comm = np.nan_to_num(np.abs(entries), nan=np.inf, posinf=np.inf), u.comm
-    _, owner = comm.allreduce((sizes.max(initial=-1.0), comm.rank), MPI.MAXLOC)
-    entry = int(sizes.argmax()) if comm.rank == owner else -1
-    number = comm.bcast(sum(field.stop <= entry for field in fields), root=owner)
-    space, place = u.subfunctions[number].function_space(), ""
-    # A report must not fail, so on a mesh or in a space that this cannot read it names only the field.
+def extent(space: Any, mask: np.ndarray) -> str:
+    """Such as " within [0.7, 1] x [0, 1]", the box around the entries in ``mask``; nothing if there is no place."""
+    places = _places(space, len(mask))[mask]
+    corners = space.comm.allreduce([places.min(axis=0), places.max(axis=0)] if places.size else [], MPI.SUM)
+    if not corners:
+        return ""
+    low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+    if (low == high).all():
+        return f" at ({', '.join(f'{x:.4g}' for x in low)})"
+    return " within " + " x ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
+
+
+def _places(space: Any, count: int) -> np.ndarray:
+    """For each entry, the centre of the vertex, edge, face or cell that owns it."""
+    # A report must not fail, so on a mesh or in a space that this cannot read the places have no coordinates.
     with suppress(Exception):
         if not is_real(space):
-            coordinates = space.mesh().coordinates
-            geometry = coordinates.function_space()
-            maps, points = (space.cell_node_map(), geometry.cell_node_map()), coordinates.dat.data_ro_with_halos
-            if comm.rank == owner:
-                cell_corners, centre = _reference_place(space, entry - fields[number].start, maps)
-                (weights,) = geometry.finat_element.fiat_equivalent.tabulate(0, [centre]).values()
-                position = weights[:, 0] @ points.reshape(len(points), -1)[cell_corners]
-                # The basis functions' rounding would print as 1e-17.
-                position[np.abs(position) < 1e-12 * np.abs(points[cell_corners]).max()] = 0
-                place = f", near ({', '.join(f'{x:.4g}' for x in position)})"
-    return f"in {field_name(u, number)}{comm.bcast(place, root=owner)}"
+            return np.repeat(_node_places(space), space.block_size, axis=0)[:count]
+    return np.zeros((count, 0))
 
 
-def _reference_place(space: Any, entry: int, maps: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinate nodes of a cell that has this entry, and in it the centre of the part that owns the entry."""
-    (nodes, corners), element = maps, space.finat_element
+def _node_places(space: Any) -> np.ndarray:
+    coordinates, element = space.mesh().coordinates, space.finat_element
+    geometry, points = coordinates.function_space(), coordinates.dat.data_ro_with_halos
+    nodes, corners = space.cell_node_map(), geometry.cell_node_map()
+    points = points.reshape(len(points), geometry.block_size)
+    centres: dict[int, np.ndarray] = {}
+    for dimension, entities in element.entity_dofs().items():
+        for entity, dofs in entities.items():
+            vertices = element.cell.get_vertices_of_subcomplex(element.cell.get_topology()[dimension][entity])
+            centres |= dict.fromkeys(dofs, np.mean(vertices, axis=0))
+    (weights,) = geometry.finat_element.fiat_equivalent.tabulate(0, [centres[i] for i in sorted(centres)]).values()
+    places = np.zeros((space.node_set.total_size, points.shape[1]))
     for layer in range(space.mesh().layers - 1 if space.extruded else 1):
-        if len(found := np.argwhere(_in_layer(nodes, layer) == entry // space.block_size)):
-            break
-    cell, node = found[0]
-    dimension, entity = next((dimension, entity) for dimension, entities in element.entity_dofs().items()
-                             for entity, dofs in entities.items() if node in dofs)
-    vertices = element.cell.get_vertices_of_subcomplex(element.cell.get_topology()[dimension][entity])
-    return _in_layer(corners, layer)[cell], np.mean(vertices, axis=0)
+        places[_in_layer(nodes, layer)] = weights.T @ points[_in_layer(corners, layer)]
+    # The basis functions' rounding would print as 1e-17.
+    return np.where(np.abs(places) < 1e-12 * np.abs(points).max(initial=0.0), 0.0, places)
 
 
 def _in_layer(cell_map: Any, layer: int) -> np.ndarray:

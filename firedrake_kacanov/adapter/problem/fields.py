@@ -31,6 +31,10 @@ class Fields:
         #: Whether there are several fields beside the multipliers.
         self.are_coupled = len(self.primal_fields) > 1
 
+    def mask(self, number: int) -> np.ndarray:
+        """One field's free entries."""
+        return self.spread(np.arange(len(self.slices)) == number)
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A vector with each field's value in its free entries."""
         return np.repeat(values, [part.stop - part.start for part in self.slices]) * self.free

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.adapter.arrays import array_of, norm_of, set_array
-from firedrake_kacanov.adapter.diagnosis import location
+from firedrake_kacanov.adapter.diagnosis import location, names
 from firedrake_kacanov.adapter.operator.measures import Measures
 from firedrake_kacanov.adapter.problem.fields import Fields
 from firedrake_kacanov.adapter.problem.forms import is_sum_of_integrals, multiplier_fields
@@ -68,6 +68,11 @@ class UserProblem:
         if self.has_function_callbacks or self.has_equation_bcs:
             return False
         return is_sum_of_integrals(self._problem.F, self._problem.u_restrict)
+
+    @property
+    def is_its_form(self) -> bool:
+        """Whether assembling F alone gives the residual. A callback may refresh its data from the unknown."""
+        return not (self.has_callbacks or self.has_equation_bcs)
 
     @contextmanager
     def assembling_residuals(self) -> Iterator[None]:
@@ -123,10 +128,17 @@ class UserProblem:
 
     def describe_largest(self, entries: np.ndarray) -> str:
         """The field and the place of a vector's largest entry. Collective."""
-        return location.describe_largest(self.context._x, self.fields.slices, entries)
+        sizes = [np.nan_to_num(np.abs(entries[part]), nan=np.inf).max(initial=-1.0) for part in self.fields.slices]
+        number = int(np.max(self.context._x.comm.allgather(sizes), axis=0).argmax())
+        return f"in {self.field_name(number)}{self.near_largest(number, entries)}"
+
+    def near_largest(self, number: int, entries: np.ndarray) -> str:
+        """The place of a vector's largest entry in one field. Collective."""
+        space = self.context._x.subfunctions[number].function_space()
+        return location.near_largest(space, entries[self.fields.slices[number]])
 
     def field_name(self, number: int) -> str:
-        return location.field_name(self._problem.u, number)
+        return names.field_name(self._problem.u, number)
 
     @property
     def can_set_state_alone(self) -> bool:

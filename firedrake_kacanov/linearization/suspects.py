@@ -1,0 +1,106 @@
+"""The parts of a residual that a failure may come from: what can be NaN, what can jump, and sources that grow."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import ufl
+from ufl import classes as c
+
+from firedrake_kacanov.linearization.derive import Linearization
+from firedrake_kacanov.linearization.graph import ONE, Kind, Node, multiply
+from firedrake_kacanov.linearization.limits import vanishes
+
+_HAZARDS = (c.Power, c.Sqrt, c.Ln, c.Exp, c.Cosh, c.Sinh, c.Acos, c.Asin, c.BesselFunction)
+
+
+class Suspect(NamedTuple):
+    """A scalar in F, at the points of ``measure``."""
+
+    measure: c.Integral
+    node: Node
+    #: The conditions under which F uses it, each with the value that it must have.
+    guards: tuple[tuple[Node, bool], ...]
+
+    @property
+    def operand(self) -> Node:
+        """The one whose value decides whether the node is finite."""
+        is_last = self.node.kind is Kind.QUOTIENT or isinstance(self.node.expression, c.BesselFunction)
+        return self.node.operands[-1 if is_last else 0]
+
+    @property
+    def requirement(self) -> str:
+        """What the operand must be."""
+        if self.node.kind is Kind.QUOTIENT:
+            return "away from zero"
+        if isinstance(self.node.expression, c.Exp | c.Cosh | c.Sinh):
+            return "small enough not to overflow"
+        return "between -1 and 1" if isinstance(self.node.expression, c.Acos | c.Asin) else "positive"
+
+
+def hazards(known: Linearization) -> list[Suspect]:
+    """The operations that can turn finite values into NaN or Inf: those on data first, and each after its operands."""
+    def is_hazard(suspect: Suspect) -> bool:
+        node = suspect.node
+        can_fail = node.kind is Kind.QUOTIENT or (node.kind is Kind.FUNCTION and isinstance(node.expression, _HAZARDS))
+        return can_fail and not isinstance(suspect.operand.expression, c.ScalarValue)
+
+    return sorted(filter(is_hazard, _scalars(known)), key=lambda suspect: bool(suspect.node.slots))
+
+
+def switches(known: Linearization) -> list[Suspect]:
+    """The conditionals and signs whose condition holds the unknown."""
+    return [suspect for suspect in _scalars(known)
+            if isinstance(suspect.node.expression, c.Conditional) and suspect.node.operands[0].slots]
+
+
+def growing_sources(known: Linearization) -> Iterator[tuple[c.Integral, Node, Node]]:
+    """The terms, with their test components, that depend on the unknown and yet act where it is zero, as exp(u)."""
+    for measure, fluxes in known.fluxes:
+        for test, flux in fluxes.items():
+            if test.slot and not test.slot.directions:
+                yield from ((measure, test, term) for term in _terms(flux, ONE)
+                            if not term.affine and not vanishes(term, term.slots, known.expression))
+
+
+def guarded(suspect: Suspect, value: c.Expr, known: Linearization) -> c.Expr:
+    """``value`` where F uses the suspect, and zero elsewhere."""
+    for condition, holds in suspect.guards:
+        value = ufl.conditional(known.expression(condition), *((value, 0.0) if holds else (0.0, value)))
+    return value
+
+
+def branch_taken(switch: Suspect, known: Linearization) -> c.Expr:
+    """A number that tells the two sides of a switch apart."""
+    if switch.node.kind is Kind.SIGN:
+        return known.expression(switch.node)
+    return ufl.conditional(known.expression(switch.node.operands[0]), 1.0, 0.0)
+
+
+def _scalars(known: Linearization) -> Iterator[Suspect]:
+    """Every node after its operands, and once for each measure."""
+    def visit(suspect: Suspect) -> Iterator[Suspect]:
+        measure, node, guards = suspect
+        if (measure, node) not in seen:
+            seen.add((measure, node))
+            for place, operand in enumerate(node.operands):
+                is_branch = place and isinstance(node.expression, c.Conditional)
+                own = ((node.operands[0], place == 1),) if is_branch else ()
+                yield from visit(Suspect(measure, operand, guards + own))
+            yield suspect
+
+    seen: set[tuple[c.Integral, Node]] = set()
+    for measure, fluxes in known.fluxes:
+        for flux in fluxes.values():
+            yield from visit(Suspect(measure, flux, ()))
+
+
+def _terms(node: Node, factor: Node) -> Iterator[Node]:
+    """The summands of ``factor`` times ``node``, with data multiplied into the sums."""
+    if node.kind is Kind.SUM:
+        for operand in node.operands:
+            yield from _terms(operand, factor)
+    elif node.kind is Kind.PRODUCT and sum(bool(operand.slots) for operand in node.operands) == 1:
+        data, varying = sorted(node.operands, key=lambda operand: bool(operand.slots))
+        yield from _terms(varying, multiply(factor, data))
+    else:
+        yield multiply(factor, node)

@@ -1,0 +1,76 @@
+"""Give up once the model is shown to have no solution.
+
+When the steps have been idle for a while, the model is tested. A fault in its structure ends the solve at once. An
+overload or a jump is at first only suspected: the strategies that would show it, or else solve the problem, get a turn.
+With no finding, the steps go on as if they had not paused.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+from firedrake_kacanov.diagnosis import failure
+from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.diagnosis.inquiry import Inquiry
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.iterates.moves import Move, Steps, advance
+from firedrake_kacanov.iterates.residual import Point, Residual
+
+#: A brief turn of the named strategy from the guess, which ends early once the condition holds.
+Turn = Callable[[str, Callable[[], bool]], Generator[Move, Point, None]]
+
+
+@dataclass(frozen=True)
+class Trials:
+    """What a jump must defeat before it is blamed."""
+
+    #: These strategies, beside the script's.
+    across_jumps: tuple[str, ...] = ("picard", "newton", "pseudo_transient")
+    #: The steps that each of them gets.
+    most_steps: int = 10
+
+
+TRIALS = Trials()
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """``script`` names the strategies that the user's script would have run."""
+
+    inquiry: Inquiry
+    turn: Turn
+    script: tuple[str, ...]
+    residual: Residual
+    log: Log
+
+    def watching(self, steps: Steps, point: Point) -> Steps:
+        while isinstance(move := advance(steps, point), Move):
+            point = yield move
+            if self.inquiry.becomes_due():
+                with self.log.pausing_turn():
+                    if findings := (yield from self._findings()):
+                        return failure.no_solution(findings)
+                point = self.residual.at(point.x)
+        return move
+
+    def _findings(self) -> Generator[Move, Point, list[Finding]]:
+        inquiry = self.inquiry
+        if findings := inquiry.structure() or inquiry.overload():
+            return findings
+        if inquiry.may_cycle():
+            cycle = inquiry.cycle()
+            for name in self._untried(*self.script, *TRIALS.across_jumps):
+                yield from self._cycling_turn(name)
+                cycle = inquiry.cycle() or cycle
+            return cycle
+        if inquiry.may_be_overloaded():
+            for name in self._untried(*self.script, "homotopy"):
+                yield from self.turn(name, lambda: bool(inquiry.overload()))
+        return inquiry.overload()
+
+    def _cycling_turn(self, name: str) -> Generator[Move, Point, None]:
+        steps = self.log.record.steps
+        last = len(steps) + TRIALS.most_steps
+        return self.turn(name, lambda: len(steps) >= last)
+
+    def _untried(self, *names: str) -> list[str]:
+        return [name for name in dict.fromkeys(names) if all(step.strategy != name for step in self.log.record.steps)]

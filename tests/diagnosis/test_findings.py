@@ -1,0 +1,165 @@
+"""A broken model fails early, and the message names its mistake."""
+
+import re
+from dataclasses import replace
+
+import broken_runs
+import firedrake as fd
+import numpy as np
+import pytest
+from broken_runs import DX, KINDS, MISTAKES, bratu, cavity, failure_of, model, root_of_depth, thermostat
+from firedrake import Constant, grad, inner
+from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, make_solver, results_of, solved, values
+
+
+def found(solver, **arguments):
+    """The findings' section of the message."""
+    message = failure_of(solver, **arguments)
+    assert solver.snes.getConvergedReason() < 0 and solver.snes.getIterationNumber() <= 60
+    return re.search(r"(?s)\nFound:\n(.*?)(\nTr|$)", message).group(1).strip()
+
+
+def share(text):
+    return float(re.search(r"at about (\S+) of", text).group(1))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("mistake", MISTAKES)
+def test_a_mistake_is_named_and_nothing_else(kind, mistake):
+    for seed in range(3):
+        m, _, pattern = mistake(model(kind), np.random.default_rng(seed))
+        data = values(m.modulus)
+        assert re.fullmatch(f".*{pattern}.*", found(m.solver()))
+        np.testing.assert_array_equal(values(m.modulus), data)
+
+
+@pytest.mark.parametrize("options", [*map(damped, [*SEARCHING, "none"]), KACANOV | CG, KACANOV | ASSEMBLED,
+                                     KACANOV | {"snes_stol": 1e-6}, KACANOV | {"snes_rtol": 1e-3}])
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_iterate_that_has_run_away_is_never_accepted(kind, options):
+    m = broken_runs.drop_a_condition(model(kind), np.random.default_rng(1))[0]
+    assert "out of balance" in found(m.solver(options | {"snes_max_it": 50}))
+
+
+def test_the_net_load_and_the_motions_are_given():
+    m = model("vector")
+    m.load.assign(3)
+    text = found(replace(m, bcs=[]).solver())
+    assert "a rotation, a translation along x and a translation along y" in text
+    assert "by 3 for a translation along y, so" in text and not values(m.u).any()
+    rollers = [fd.DirichletBC(m.u.function_space().sub(0), 0, 1)]
+    assert "a rigid motion: a translation along y. " in found(replace(m, bcs=rollers).solver())
+
+
+@pytest.mark.parametrize("load", [lambda x: 1, lambda x: x - 0.5], ids=["net", "of zero mean"])
+def test_a_free_mode_under_advection(load):
+    m = model("scalar")
+    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken_runs.mesh())[0]
+    m.load.assign(0)
+    F = m.F + (3 * m.u.dx(0) - load(x)) * v * DX
+    assert re.match("Nothing holds height against a constant.*out of balance", found(make_solver(F, m.u, [], KACANOV)))
+
+
+def test_a_balanced_load_converges_with_no_boundary_condition():
+    m = model("scalar")
+    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken_runs.mesh())[0]
+    m.load.assign(0)
+    F = m.F - (x - 0.5) * v * DX
+    solved(F, m.u, [], KACANOV)
+    assert fd.assemble(F).dat.norm < 1e-9
+
+
+def test_a_nearly_free_mode_converges_to_its_large_constant():
+    m = model("scalar")
+    solved(m.F + 1e-9 * m.u * m.F.arguments()[0] * DX, m.u, [], KACANOV)
+    assert_close(values(m.u), 1e9, 1e-4)
+
+
+def test_a_pressure_needs_no_null_space_but_a_balanced_inflow():
+    F, z, bcs = cavity(0)
+    solved(F, z, bcs, KACANOV)
+    assert fd.assemble(F, bcs=bcs).dat.norm < 1e-7
+    message = failure_of(make_solver(*cavity(0.5), KACANOV))
+    assert re.search(r"(?s)Nothing holds field 1 \(pressure\) against a constant.*out of balance.*flows in", message)
+
+
+def test_a_bound_or_a_contact_holds_a_loaded_mode():
+    m = model("scalar")
+    V = m.u.function_space()
+    low, high = fd.Function(V).assign(-np.inf), fd.Function(V).assign(50)
+    assert found(replace(m, bcs=[]).solver(KACANOV | {"snes_max_it": 0}), bounds=(low, high)).startswith("No fault")
+    assert "out of balance" in found(replace(m, bcs=[]).solver(), bounds=(fd.Function(V), high.assign(np.inf)))
+    contact = m.F + fd.max_value(m.u - 50, 0) * m.F.arguments()[0] * DX
+    assert found(make_solver(contact, m.u, [], KACANOV | {"snes_max_it": 0})).startswith("No fault")
+
+
+def test_the_operation_that_gives_nan_and_its_operands_range():
+    assert found(root_of_depth().solver()) == ("F's sqrt(depth) is NaN in cells within [0.7917, 0.9583] x "
+                                               "[0.04167, 0.9583], as depth ranges from -0.2083 to 0.7083.")
+
+
+def test_a_step_out_of_the_domain_names_the_operation():
+    m = model("scalar")
+    F = m.F + fd.ln(Constant(0.01) - m.u) * m.F.arguments()[0] * DX
+    m.load.assign(100)
+    assert re.match(r"F's ln\(.*height.* is NaN on the next step", found(make_solver(F, m.u, m.bcs, damped("none"))))
+
+
+def test_a_field_with_no_equation_and_an_unknown_in_none():
+    m = model("mixed")
+    (phi, T), (w, v) = fd.split(m.u), fd.TestFunctions(m.u.function_space())
+    first = ((1 + phi**2) * inner(grad(phi), grad(w)) - w) * DX
+    assert found(make_solver(first + T * w * DX, m.u, m.bcs, KACANOV)).startswith("F has no equation for field 1")
+    assert found(make_solver(first + phi * v * DX, m.u, m.bcs, KACANOV)).startswith("The unknown field 1 (heat)")
+
+
+@pytest.mark.parametrize("strength", [7.5, 10, 30])
+def test_the_share_of_a_load_past_a_fold(strength):
+    # The fold of Bratu's problem on the unit square is at 6.808.
+    text = found(bratu(strength).solver())
+    assert "fold" in text and share(text) == pytest.approx(6.808 / strength, rel=0.1)
+
+
+@pytest.mark.parametrize("load", [5, 12, 100])
+def test_the_share_of_a_load_past_a_limit(load):
+    m = model("scalar")
+    m.hardening.assign(0)
+    m.load.assign(load)
+    limit = share(found(m.solver())) * load
+    m.load.assign(0.97 * limit)
+    m.solver({"snes_linesearch_type": "bt"}).solve()
+    m.load.assign(1.15 * limit)
+    failure_of(m.solver({"snes_linesearch_type": "bt", "snes_stol": 0}))
+
+
+def test_a_jump_is_blamed_only_if_the_solution_would_lie_in_it():
+    assert re.match(r"F's conditional\(height < 0.1, .* jumps, and the iterates cycle", found(thermostat(0.1).solver()))
+    thermostat(5).solver().solve()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sound_model_that_runs_out_of_steps_has_no_finding(kind):
+    m = model(kind)
+    message = failure_of(m.solver(KACANOV | {"snes_max_it": 1}))
+    assert "Found:\n   No fault in the model.\n" in message
+    if kind == "mixed":
+        norms = [float(text) for text in re.findall(r"That of field \d \(\w+\) is (\S+), and largest near", message)]
+        assert norms == pytest.approx([part.norm for part in fd.assemble(m.F, bcs=m.bcs).dat], rel=1e-3)
+
+
+def test_a_form_is_not_judged_without_its_callback():
+    m = model("scalar")
+
+    def refresh(_):
+        m.modulus.assign(m.u.dat.norm > 0.5)
+
+    solver = make_solver(m.F, m.u, m.bcs, KACANOV | {"snes_max_it": 0}, pre_function_callback=refresh)
+    assert found(solver).startswith("Nothing. Only the data")
+
+
+def test_two_ranks_find_the_same():
+    serial, parallel = results_of(broken_runs)
+    for name, (count, messages) in parallel.items():
+        assert count == 1 and len(messages) == len(serial[name][1]) == 1
+        # The iterates, and so the cells that cycle, depend on rounding.
+        assert messages[0].split(" cycle")[0] == serial[name][1][0].split(" cycle")[0]
