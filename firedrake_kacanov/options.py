@@ -65,6 +65,8 @@ class Options:
     operator: str = _choice("derived", "derived jacobian", "Derive A from F, or take the problem's J")
     acceleration: str | None = _choice(None, "auto none cg newton", "What to add to the Kacanov direction")
     grid_sequence: bool | None = _option(None, _FLAGS.get, "true or false", "Start from solutions on coarser meshes")
+    steady_state: bool = _option(False, _FLAGS.get, "true or false", "Find the state that marching in time settles on")
+    steady_state_dt: float | None = _number(None, "The first time step towards that state")
     monitor: bool = _option(False, _FLAGS.get, "true or false", "Print each step, and each decision with its reason")
 
     def read(self, prefix: str | None) -> "Options":
@@ -92,6 +94,11 @@ class Options:
             raise ValueError(f"Option {prefix}delta_max ({longest:g}) must be at least {source} ({shortest:g}).")
         if self.strategies not in (None, _FIRST_DEFAULT) and self.damping != "auto":
             raise ValueError(f"Option {prefix}strategies belongs to the default damping: leave {prefix}damping out.")
+        if self.steady_state and (self.strategies or self.damping != "auto"):
+            raise ValueError(f"Option {prefix}steady_state takes its own steps, as any others may end at an unstable "
+                             f"state: leave {prefix}damping and {prefix}strategies out.")
+        if self.steady_state_dt and not self.steady_state:
+            raise ValueError(f"Option {prefix}steady_state_dt needs {prefix}steady_state: set both, or neither.")
         if self.acceleration == "cg" and self.has_fixed_step:
             raise ValueError(
                 f"Option {prefix}acceleration cg needs a line search: "

@@ -41,6 +41,10 @@ def test_bingham_cavity(example):
     assert result["lid_work"] == pytest.approx(result["dissipation"], rel=1e-5)
 
 
+def test_convection(example):
+    assert example("convection")[0]["error"] < 2e-4
+
+
 def test_heat(example):
     result, _ = example("heat", "--cells", 24, "--steps", 30)
     assert result["error"] < 0.05

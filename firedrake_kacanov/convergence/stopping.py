@@ -78,6 +78,8 @@ class Stopping:
             return
         if move.remaining:
             return self._withhold("the data are not yet fully applied")
+        if move.is_provisional:
+            return self._withhold("the state is not yet known to be stable")
         if bounds_motion > max(rtol, stol):
             return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
         assert self._first

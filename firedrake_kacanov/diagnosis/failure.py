@@ -1,5 +1,6 @@
 """Why a step could not be taken, and what to try."""
 
+import math
 from dataclasses import dataclass, replace
 
 from petsc4py import PETSc
@@ -117,6 +118,21 @@ NOT_CONVEX = Failure(
 def homotopy_stopped(tau: float) -> Failure:
     return Failure(Reason.DIVERGED_LINE_SEARCH, f"stopped at {tau:.3g} of the data",
                    f"With the load and boundary values ramped from 0 to 1, no solution was found beyond {tau:.3g}.")
+
+
+_IN_TIME = "March in time, or leave snes_kacanov_steady_state out to accept an unstable state."
+UNSETTLED = Failure(
+    Reason.DIVERGED_LINE_SEARCH, "does not settle",
+    "The flow does not settle: it keeps moving in one region, as on a limit cycle.",
+    _IN_TIME,
+)
+
+
+def unstable(rate: complex) -> Failure:
+    how = f" with the period {2 * math.pi / abs(rate.imag):.3g}, as towards a limit cycle" if rate.imag else ""
+    return Failure(Reason.DIVERGED_LINE_SEARCH, "unstable",
+                   f"The flow does not settle: at the steady state that it has come back to, a mode grows at the rate "
+                   f"{rate.real:.3g}{how}.", _IN_TIME)
 
 
 def no_solution(findings: list[Finding]) -> Failure:

@@ -59,6 +59,8 @@ class Move:
     is_blocked: bool = False
     #: The share of a known path that is left, if the step followed one.
     remaining: float | None = None
+    #: Whether the point may be an unstable steady state, and so cannot end the solve.
+    is_provisional: bool = False
     #: The name under which the step is recorded, if that is not the damping's.
     strategy: str = ""
 

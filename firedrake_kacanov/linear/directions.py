@@ -99,6 +99,6 @@ class Directions:
 
     def _serves_again(self, weights: Weights) -> bool:
         """Whether the operator is F', and may serve for one more Newton step than it was assembled for."""
-        are_newtons = all(w.blend == 1 and not w.floor for w in (weights, self.operator.weights))
+        are_newtons = all(w.blend == 1 and not (w.floor or w.inertia) for w in (weights, self.operator.weights))
         return (are_newtons and self.operator.uses == 1 and not self.problem.has_callbacks
                 and self.tolerances.old_derivative_suffices)

@@ -68,7 +68,7 @@ class Parts:
         # A callback can hide a dependence on u.
         is_affine = problem.is_posed_as_linear or (form.is_linear and not problem.has_callbacks)
         #: Whether one linear solve is known to be enough.
-        self.is_linear = is_affine and not bounds
+        self.is_linear = is_affine and not (bounds or options.steady_state)
 
         self.log = log = Log(snes, options.monitor)
         units = Units(vectors, fields, memory.weights)

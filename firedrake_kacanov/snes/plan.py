@@ -11,6 +11,7 @@ from firedrake_kacanov.bounds.active_set import ActiveSet
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.iterates.moves import Guess, Steps, Strategy, advance
 from firedrake_kacanov.iterates.residual import Point
+from firedrake_kacanov.linear.mass import equation_signs, measured_mass
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested
 from firedrake_kacanov.options import STRATEGY_NAMES, Options
@@ -24,7 +25,7 @@ from firedrake_kacanov.search.valley import Valley
 from firedrake_kacanov.snes.parts import Parts
 from firedrake_kacanov.strategies.blend import SafeStep, blend
 from firedrake_kacanov.strategies.chain import Chain
-from firedrake_kacanov.strategies.flow import flow
+from firedrake_kacanov.strategies.flow import Pace, flow
 from firedrake_kacanov.strategies.homotopy import Path, homotopy
 from firedrake_kacanov.strategies.newton import backtracking_step, full_step, newton, safe_full_step
 from firedrake_kacanov.strategies.order import Order, default_order, scripts_method
@@ -32,6 +33,7 @@ from firedrake_kacanov.strategies.paper import paper
 from firedrake_kacanov.strategies.prediction import predicted
 from firedrake_kacanov.strategies.pseudo_transient import pseudo_transient
 from firedrake_kacanov.strategies.rescue import Rescue
+from firedrake_kacanov.strategies.steady import SteadyPace, steady_state
 from firedrake_kacanov.strategies.tangent import Tangent
 from firedrake_kacanov.strategies.verdict import Verdict
 
@@ -46,6 +48,9 @@ def plan(parts: Parts, guess: Guess) -> Steps:
 
 
 def _default(parts: Parts, guess: Guess) -> Steps:
+    if parts.options.steady_state:
+        verdict = Verdict(parts.inquiry, None, (), parts.residual, parts.log)
+        return verdict.watching(_steady_state(parts, guess), guess.point)
     origin = None if parts.snes.getIterationNumber() else guess_before_boundary_values(parts.snes)
     if origin is not None and parts.lines.crosses_a_pole(origin, guess.point.x):
         parts.log.note("guess", "on the other side of a pole, or inverted, once its boundary values are set")
@@ -130,7 +135,7 @@ def _nests(parts: Parts) -> bool:
     if parts.snes.getIterationNumber() or options.grid_sequence is not None:
         return not parts.snes.getIterationNumber() and bool(options.grid_sequence)
     is_safe = options.damping == "auto" and bool(known and not known.holds_values) and not parts.is_linear
-    return is_safe and _may_jump(parts) and pays_unasked(parts.snes, parts.problem)
+    return is_safe and not options.steady_state and _may_jump(parts) and pays_unasked(parts.snes, parts.problem)
 
 
 def _search(parts: Parts, options: Options, guard: Guard | None) -> Search:
@@ -191,11 +196,34 @@ def _watchdog(parts: Parts, guess: Guess) -> Steps:
     return newton(guess, directions, directions.derivative, lines, parts.settling, partial(safe_full_step, lines))
 
 
-def _flow(parts: Parts, guess: Guess) -> Steps:
-    form = parts.context.operator
-    concentrations = Concentrations(form.linearization.reactants if form.linearization else (), guess.point.x,
-                                    parts.problem.fields, parts.residual.units, parts.log)
-    return flow(guess, parts.directions, parts.lines, parts.settling, form.has_remainder, concentrations, parts.log)
+def _flow(parts: Parts, guess: Guess, pace: Pace | None = None) -> Steps:
+    return flow(guess, pace or _pace(parts, guess), parts.directions, parts.lines, parts.settling,
+                _concentrations(parts, guess), parts.log)
+
+
+def _pace(parts: Parts, guess: Guess) -> Pace:
+    """A freezes a reaction differently in each equation, so it loses what the reaction conserves."""
+    return Pace(parts.directions.derivative, parts.context.operator.has_remainder and not _concentrations(parts, guess))
+
+
+def _concentrations(parts: Parts, guess: Guess) -> Concentrations:
+    known = parts.context.operator.linearization
+    return Concentrations(known.reactants if known else (), guess.point.x, parts.problem.fields, parts.residual.units,
+                          parts.log)
+
+
+def _steady_state(parts: Parts, guess: Guess) -> Steps:
+    problem, residual, inertia, point = parts.problem, parts.residual, parts.context.inertia, guess.point
+    assert inertia
+    parts.economies.stop("a loose solve's error would pass for a mode")
+    parts.log.begin_turn("steady_state from the guess")
+    stiffness = parts.startup.stiffness(guess, parts.directions.derivative)
+    diffuse = partial(problem.measures.diffusion_along, operator=parts.context.operator)
+    mass = measured_mass(inertia, stiffness, partial(equation_signs, point, diffuse, problem.fields, residual),
+                         problem.fields, residual)
+    pace = SteadyPace(parts.directions, mass, parts.options.steady_state_dt or mass.cell_time, _pace(parts, guess))
+    parts.log.record.choices.append(f"mass: {'given' if inertia.is_given else 'derived'}, first dt={pace.dt:.3g}")
+    return steady_state(guess, pace, partial(_flow, parts, pace=pace), parts.stopping.target, parts.log)
 
 
 def _picard(parts: Parts, guess: Guess) -> Steps:

@@ -46,8 +46,8 @@ class _Kept:
 
     problem: UserProblem
     context: OperatorContext
-    #: The arguments that the operator was made with, and PETSc's options at that time.
-    recipe: tuple[bool, bool, bool]
+    #: The arguments that the operator and its context were made with, and PETSc's options at that time.
+    recipe: tuple[tuple[bool, ...], tuple[bool, ...]]
     petsc_options: dict[str, str]
     memory: Memory
 
@@ -171,15 +171,16 @@ class KacanovSNES:
         calls.set_diagnosis(str(report) if report else None)
 
     def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, has_bounds: bool) -> _Kept:
-        """What the last solve kept, unless the problem, the operator or the presence of bounds has changed."""
+        """What the last solve kept, unless the problem, the operator or its further terms have changed."""
         options, kept = self.options, self._kept()
         recipe = options.operator == "derived", "newton" in options.accelerations, options.damping == "auto"
-        if not (kept and kept.problem is problem and kept.recipe == recipe and kept.context.has_bounds == has_bounds):
+        terms = has_bounds, options.steady_state
+        if not (kept and kept.problem is problem and kept.recipe == (recipe, terms)):
             with _SETUP_EVENT:
                 context = OperatorContext(problem.context, Operator.of(problem.context, *recipe),
-                                          share_matrices=calls.is_outermost(snes), has_bounds=has_bounds)
+                                          calls.is_outermost(snes), *terms)
                 memory = _LAST_SOLVES.get(context.operator, Memory())
-                problem.kept[self] = kept = _Kept(problem, context, recipe, options_of(snes), memory)
+                problem.kept[self] = kept = _Kept(problem, context, (recipe, terms), options_of(snes), memory)
                 self._kept = weakref.ref(kept)
                 renew_preconditioner(snes, problem.context, kept.petsc_options)
         return kept
@@ -193,5 +194,6 @@ def _report(parts: Parts, loop: Loop, fault: Failure) -> Report:
         has_free_mode = any(finding.kind == "free mode" for finding in findings)
         loop.leave(parts.guess.point if has_free_mode else parts.best.point)
     f = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0])).f
-    return Report([fault.seen, *residual_lines(problem, residual.units, f)], findings,
+    unsettled = ["No stable steady state has been reached."] * parts.options.steady_state
+    return Report([fault.seen, *unsettled, *residual_lines(problem, residual.units, f)], findings,
                   nothing_found(parts.inquiry, problem), parts.log.record.tried, fault.remedy)

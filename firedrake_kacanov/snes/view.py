@@ -12,7 +12,8 @@ def describe(options: Options, record: Record | None, operator: Operator | None)
     yield f"damping: {options.damping}"
     yield f"acceleration: {', '.join(sorted(options.accelerations)) or 'none'}"
     if options.damping == "auto":
-        yield f"strategies: {', '.join(options.strategies or ['chosen from the form'])}"
+        chosen = "steady_state" if options.steady_state else "chosen from the form"
+        yield f"strategies: {', '.join(options.strategies or [chosen])}"
         yield from (f"  ran {turn}" for turn in (record.tried if record else []))
     if options.damping in ("constant", "prediction_correction"):
         yield f"delta={options.delta:g}"

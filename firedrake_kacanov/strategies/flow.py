@@ -7,7 +7,8 @@ A short dt gives damped Kačanov steps, and an infinite one Newton's. dt follows
     theta = |T^-1 (F(u - lambda rho) - F(u) + lambda F' rho)| / |rho|,
 
 the share by which the step's operator T would correct it. This is Deuflhard's natural monotonicity test (Newton Methods
-for Nonlinear Problems, 2004, 3.3 and 6.4), and no scaling of the equations changes it.
+for Nonlinear Problems, 2004, 3.3 and 6.4), and no scaling of the equations changes it. Another ``Pace`` puts a mass
+matrix in the place of A.
 """
 
 import math
@@ -59,39 +60,59 @@ class FlowControl:
 FLOW = FlowControl()
 
 
-def flow(guess: Guess, directions: Directions, lines: Lines, settling: Settling, has_remainder: bool,
+class Pace:
+    """The time steps. Unless dt ``changes_operator``, A is F' and one direction serves every dt."""
+
+    def __init__(self, derivative: Weights, changes_operator: bool) -> None:
+        self._derivative, self.changes_operator, self.dt = derivative, changes_operator, FLOW.first
+
+    def step(self) -> tuple[Weights, float]:
+        """The operator, and the share of its direction that is a step of dt."""
+        share = self.dt / (1 + self.dt) if self.dt < FLOW.infinite else 1.0
+        blend = (share if self.changes_operator else 1.0) * self._derivative.blend
+        return Weights(blend, blend), share
+
+    def objection(self, line: ResidualLine, delta: float, theta: float) -> str | None:
+        return None if theta < FLOW.largest_theta else f"theta is {theta:.2g}"
+
+    def shorten(self, theta: float) -> None:
+        self.dt = min(self.dt, FLOW.longest_retry) * max(FLOW.wanted_theta / theta, FLOW.shrinkage)
+
+    def accept(self, line: ResidualLine, theta: float) -> None:
+        self.dt *= clip(FLOW.wanted_theta / (theta or 1e-99), FLOW.shrinkage, FLOW.growth)
+
+
+def flow(guess: Guess, pace: Pace, directions: Directions, lines: Lines, settling: Settling,
          concentrations: Concentrations, log: Log) -> Steps:
-    """With no remainder A is F', and one direction serves every dt."""
-    # A freezes a reaction differently in each equation, so it loses what the reaction conserves.
-    has_remainder = has_remainder and not concentrations
-    point, dt, is_close = guess.point, FLOW.first, guess.is_warm
+    point, is_close = guess.point, guess.is_warm
     while True:
         direction = None
         for _ in range(FLOW.most_trials):
-            weight = dt / (1 + dt) if dt < FLOW.infinite else 1.0
-            blend = (weight if has_remainder else 1.0) * directions.derivative.blend
-            if has_remainder or not isinstance(direction, Direction) or direction.is_loose:
-                direction = directions.at(point, Weights(blend, blend), keeps_preconditioner=is_close)
+            weights, share = pace.step()
+            if pace.changes_operator or not isinstance(direction, Direction) or direction.is_loose:
+                direction = directions.at(point, weights, keeps_preconditioner=is_close)
             if isinstance(direction, Failure):
-                if not has_remainder:
+                if not pace.changes_operator:
                     return direction
                 theta = math.inf
+                objection: str | None = direction.summary
             else:
                 line = lines.along(direction.start, concentrations.limited(direction.start.x, direction.rho))
                 is_settled = settling.has_settled(line, direction.length)
-                theta_at = cache(partial(_theta, directions, direction, line, is_close))
-                delta, theta = (1.0, 0.0) if is_settled else _trial(lines, line, weight, theta_at)
-                if theta < FLOW.largest_theta:
+                theta_at = cache(partial(_theta, directions, weights, line, is_close))
+                delta, theta = (1.0, 0.0) if is_settled else _trial(lines, line, share, theta_at)
+                if not (objection := pace.objection(line, delta, theta)):
                     break
-            log.note("rejected", f"dt {dt:.3g}, as theta is {theta:.2g}")
-            dt, is_close = min(dt, FLOW.longest_retry) * max(FLOW.wanted_theta / theta, FLOW.shrinkage), False
+            log.note("rejected", f"dt {pace.dt:.3g}: {objection}")
+            pace.shorten(theta)
+            is_close = False
         else:
             return direction if isinstance(direction, Failure) else failure.STALLED
         is_close = delta == 1 and theta < FLOW.close_theta
-        dt *= clip(FLOW.wanted_theta / (theta or 1e-99), FLOW.shrinkage, FLOW.growth)
+        pace.accept(line, theta)
         assert isinstance(direction, Direction)
-        point = yield Move(lines.end(line, delta), delta, blend=blend, length=direction.length, is_settled=is_settled,
-                           is_blocked=delta < weight and not line.point(weight).is_finite)
+        point = yield Move(lines.end(line, delta), delta, blend=weights.blend, length=direction.length,
+                           is_settled=is_settled, is_blocked=delta < share and not line.point(share).is_finite)
 
 
 def _trial(lines: Lines, line: ResidualLine, weight: float, theta_at: Callable[[float], float]) -> tuple[float, float]:
@@ -102,13 +123,13 @@ def _trial(lines: Lines, line: ResidualLine, weight: float, theta_at: Callable[[
     return delta, theta_at(delta) if delta else math.inf
 
 
-def _theta(directions: Directions, direction: Direction, line: ResidualLine, is_close: bool, delta: float) -> float:
+def _theta(directions: Directions, weights: Weights, line: ResidualLine, is_close: bool, delta: float) -> float:
     start, end, residual = line.start, line.point(delta), directions.residual
     if not end.is_finite:
         return math.inf
     if is_close and delta == 1 and end.norm < FLOW.close_theta * start.norm:
         return end.norm / start.norm
-    if direction.blend == directions.derivative.blend:
+    if weights == directions.derivative:
         slope = directions.operator.multiply(line.direction)
     else:
         slope = residual.change(start, line.direction, FLOW.difference_step) / FLOW.difference_step

@@ -92,6 +92,17 @@ class Startup:
         self.problem.set_state(x * (np.abs(x) > STARTUP.next_to_nothing))
         self.problem.measures.match_reference(self.form)
 
+    def stiffness(self, guess: Guess, derivative: Weights) -> np.ndarray:
+        """The diagonal of F' or, where the law is singular or vanishes at the guess, of the uniform operator."""
+        self.operator.assemble(guess.point.x, derivative)
+        diagonal = self.operator.diagonal()
+        is_useless = ~np.isfinite(diagonal) | ((diagonal == 0) & self.problem.fields.primal) | guess.is_singular
+        if self.form.can_bound and self.residual.vectors.any(is_useless):
+            self.match_reference(guess.point.x)
+            self.operator.assemble(guess.point.x, UNIFORM)
+            diagonal = np.where(is_useless, self.operator.diagonal(), diagonal)
+        return np.nan_to_num(diagonal, posinf=0.0, neginf=0.0)
+
     def extension(self, point: Point) -> np.ndarray | None:
         """The solution with a uniform coefficient, the boundary data and no load."""
         problem = self.problem

@@ -37,7 +37,8 @@ class Verdict:
     """``script`` names the strategies that the user's script would have run."""
 
     inquiry: Inquiry
-    turn: Turn
+    #: None if no other strategy may run.
+    turn: Turn | None
     script: tuple[str, ...]
     residual: Residual
     log: Log
@@ -54,12 +55,12 @@ class Verdict:
 
     def _findings(self) -> Generator[Move, Point, list[Finding]]:
         inquiry = self.inquiry
-        if findings := inquiry.structure() or inquiry.overload():
+        if (findings := inquiry.structure() or inquiry.overload()) or not self.turn:
             return findings
         if inquiry.may_cycle():
             cycle = inquiry.cycle()
             for name in self._untried(*self.script, *TRIALS.across_jumps):
-                yield from self._cycling_turn(name)
+                yield from self.turn(name, self._after(TRIALS.most_steps))
                 cycle = inquiry.cycle() or cycle
             return cycle
         if inquiry.may_be_overloaded():
@@ -67,10 +68,9 @@ class Verdict:
                 yield from self.turn(name, lambda: bool(inquiry.overload()))
         return inquiry.overload()
 
-    def _cycling_turn(self, name: str) -> Generator[Move, Point, None]:
-        steps = self.log.record.steps
-        last = len(steps) + TRIALS.most_steps
-        return self.turn(name, lambda: len(steps) >= last)
+    def _after(self, count: int) -> Callable[[], bool]:
+        last = len(steps := self.log.record.steps) + count
+        return lambda: len(steps) >= last
 
     def _untried(self, *names: str) -> list[str]:
         return [name for name in dict.fromkeys(names) if all(step.strategy != name for step in self.log.record.steps)]

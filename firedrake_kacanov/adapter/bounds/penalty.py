@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from firedrake_kacanov.adapter.arrays import array_of, set_array
-from firedrake_kacanov.adapter.problem.supports import has_diagonal_kernel, integral_over, is_real
+from firedrake_kacanov.adapter.problem.supports import diagonal_of, integral_over, is_real
 
 
 class Penalty:
@@ -40,8 +40,5 @@ class Penalty:
             space = part.function_space().collapse()
             if not is_real(space):
                 mass = integral_over(space, ufl.inner(firedrake.TrialFunction(space), firedrake.TestFunction(space)))
-                if has_diagonal_kernel(mass):
-                    part.dat.data_wo[...] = firedrake.assemble(mass, diagonal=True).dat.data_ro
-                else:
-                    set_array(part, firedrake.assemble(mass, mat_type="aij").petscmat.getDiagonal().array_r)
+                set_array(part, diagonal_of(mass))
         return array_of(masses)

@@ -18,6 +18,7 @@ from firedrake_kacanov.adapter.bounds.penalty import Penalty
 from firedrake_kacanov.adapter.linear.preconditioner import ALGEBRAIC
 from firedrake_kacanov.adapter.matrices import with_nullspaces_of
 from firedrake_kacanov.adapter.operator.form import Operator
+from firedrake_kacanov.adapter.operator.inertia import Inertia
 from firedrake_kacanov.adapter.problem.supports import has_diagonal_kernel
 from firedrake_kacanov.adapter.versions import reconstructed, without_relatives
 from firedrake_kacanov.linearization.blend import Weights
@@ -30,15 +31,18 @@ class OperatorContext:
     work unchanged. Residuals, monitors and nonlinear preconditioners see only the user's context.
     """
 
-    def __init__(self, user: _SNESContext, operator: Operator, share_matrices: bool, has_bounds: bool) -> None:
+    def __init__(self, user: _SNESContext, operator: Operator, share_matrices: bool, has_bounds: bool,
+                 has_inertia: bool) -> None:
         self.operator, self.has_bounds = operator, has_bounds
         self._user = self._context = user
+        self.inertia = Inertia(user) if has_inertia else None
         self._penalty = Penalty(user._x) if has_bounds and isinstance(operator.form, ufl.Form) else None
-        form = operator.form + self._penalty.form if self._penalty else operator.form
+        self._form = self._shifted(operator.form)
+        form = self._form + self._penalty.form if self._penalty else self._form
         #: Whether a preconditioner set up here holds forms that are not the user's.
         self.has_own_forms = form is not user._problem.J
         if self.has_own_forms:
-            self._context = _with_jacobian(user, operator, form)
+            self._context = _with_jacobian(user, operator, form, self._shifted(user._problem.Jp))
             self._prepare_matrices(share_matrices)
 
     @property
@@ -51,7 +55,7 @@ class OperatorContext:
 
     @cached_property
     def has_diagonal(self) -> bool:
-        return not self._user.matfree or has_diagonal_kernel(self.operator.form)
+        return not self._user.matfree or has_diagonal_kernel(self._form)
 
     def assemble(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
         """Fill the matrices through the SNES, which applies its lags. This context must be active."""
@@ -73,7 +77,7 @@ class OperatorContext:
     @cached_property
     def _unpenalised(self) -> Any:
         context = self._context
-        return get_assembler(self.operator.form, bcs=context.bcs_J, form_compiler_parameters=context.fcp,
+        return get_assembler(self._form, bcs=context.bcs_J, form_compiler_parameters=context.fcp,
                              mat_type="matfree").assemble()
 
     @property
@@ -106,13 +110,16 @@ class OperatorContext:
     @cached_property
     def _assemble_lifting(self) -> Any:
         user = self._user
-        form = action(self.operator.form, user._bc_residual) - action(user.J, user._bc_residual)
+        form = action(self._form, user._bc_residual) - action(user.J, user._bc_residual)
         return get_assembler(form, bcs=list(user._problem.dirichlet_bcs()), form_compiler_parameters=user.fcp).assemble
+
+    def _shifted(self, form: ufl.BaseForm | None) -> Any:
+        return self.operator.shifted(form, self.inertia.form) if self.inertia and form is not None else form
 
     def _prepare_matrices(self, share: bool) -> None:
         """Assemble into the Jacobian's storage, which would otherwise lie unused."""
         user, context, operator = self._user, self._context, self.operator
-        if share and not user.pmatfree:
+        if share and not (user.pmatfree or self.inertia):
             if user._problem.Jp is not None or (user.matfree and _fits(context._assembler_pjac, user._assembler_pjac)):
                 context._pjac = user._pjac
         if user.matfree:
@@ -124,8 +131,8 @@ class OperatorContext:
         def assembler(form: ufl.BaseForm) -> Any:
             if id(form) not in assemblers:
                 # Our forms hold no derivative to expand.
-                is_ready = isinstance(form, ufl.Form) and not form.base_form_operators()
-                assemblers[id(form)] = get_assembler(form, is_base_form_preprocessed=is_ready, **options)
+                is_ready = isinstance(form, ufl.Form) and not (form.base_form_operators() or self.inertia)
+                assemblers[id(form)] = get_assembler(self._shifted(form), is_base_form_preprocessed=is_ready, **options)
             return assemblers[id(form)]
 
         if share and _fits(assembler(operator.plain), user._assembler_jac):
@@ -133,11 +140,11 @@ class OperatorContext:
         context._assemble_jac = lambda matrix: assembler(operator.cheapest_form()).assemble(matrix)
 
 
-def _with_jacobian(user: _SNESContext, operator: Operator, form: ufl.BaseForm) -> _SNESContext:
-    """A context like the user's, with ``form`` as its Jacobian."""
+def _with_jacobian(user: _SNESContext, operator: Operator, J: ufl.BaseForm, Jp: ufl.BaseForm | None) -> _SNESContext:
+    """A context like the user's, with these forms."""
     # A copy skips the constructor's symbolic work for the adjoint.
     problem = without_relatives(user._problem)
-    problem.J = form
+    problem.J, problem.Jp = J, Jp
     # Reconstructing fixes the transfer manager, which the user may still set.
     context = reconstructed(copy.copy(user), problem)
     context.kacanov_operator = operator

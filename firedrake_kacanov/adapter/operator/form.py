@@ -104,6 +104,9 @@ class Operator:
                 getattr(self._weights, name).assign(value)
         self._current = weights
 
+    def shifted(self, form: ufl.BaseForm, mass: ufl.Form) -> ufl.BaseForm:
+        return form + self._weights.inertia * mass
+
     def cheapest_form(self) -> ufl.Form:
         """The form to assemble for the present weights."""
         weights = self._current

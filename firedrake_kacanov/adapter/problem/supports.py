@@ -2,8 +2,12 @@
 
 from typing import Any
 
+import firedrake
 import numpy as np
 import ufl
+from firedrake.formmanipulation import split_form
+
+from firedrake_kacanov.adapter.arrays import array_of, set_array
 
 
 def is_real(space: Any) -> bool:
@@ -19,6 +23,22 @@ def has_diagonal_kernel(form: ufl.BaseForm) -> bool:
     if not isinstance(form, ufl.Form) or any(map(is_real, form.arguments()[0].function_space())):
         return False
     return not any(integral.integral_type().startswith("interior_facet") for integral in form.integrals())
+
+
+def diagonal_of(form: ufl.Form, parameters: Any = None) -> np.ndarray:
+    if has_diagonal_kernel(form):
+        return array_of(firedrake.assemble(form, diagonal=True, form_compiler_parameters=parameters))
+    blocks = dict(split_form(form))
+    result = firedrake.Function(form.arguments()[0].function_space())
+    for number, part in enumerate(result.subfunctions):
+        if isinstance(block := blocks.get((number, number)), ufl.Form) and not block.empty():
+            if is_real(part.function_space()):
+                block = ufl.replace(block, dict.fromkeys(block.arguments(), part.assign(1)))
+                part.assign(firedrake.assemble(block, form_compiler_parameters=parameters))
+            else:
+                matrix = firedrake.assemble(block, mat_type="aij", form_compiler_parameters=parameters)
+                set_array(part, matrix.petscmat.getDiagonal().array_r)
+    return array_of(result)
 
 
 def integral_over(space: Any, integrand: ufl.classes.Expr) -> ufl.Form:

@@ -1,0 +1,142 @@
+"""The steady state that marching in time would settle on."""
+
+import re
+
+import firedrake as fd
+import numpy as np
+import pytest
+import steady_runs
+from firedrake import Constant, dx
+from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, results_of, solved, values
+from steady_runs import STEADY, bistable, competition, steady
+
+from benchmarks.steady_problems import allen_cahn, brusselator, convection, elastica
+from firedrake_kacanov import history, laws
+
+
+def marched(evolution, dt):
+    evolution.march(dt, rtol=1e-9)
+    return fd.assemble(evolution.functional)
+
+
+@pytest.mark.parametrize("rayleigh, contrast, cells, nusselt, error", [
+    (1e4, 1, 16, 4.884409, 1e-4), (1e5, 1, 24, 10.534095, 2e-4), (1e6, 1, 24, 21.972465, 2e-3),
+    (1e4, 1e3, 32, 10.0660, 2e-3),
+])
+def test_blankenbachs_nusselt_numbers(rayleigh, contrast, cells, nusselt, error):
+    found, solver = steady(convection(rayleigh, contrast, cells))
+    assert found == pytest.approx(nusselt, rel=error)
+    assert len(history(solver)) <= 30 and set(history(solver).strategy) == {"steady_state"}
+
+
+def test_without_the_option_the_unstable_root_is_found():
+    for options in {}, KACANOV:
+        (column := elastica(2, 1e-3)).solver(options).solve()
+        assert -1e-2 < fd.assemble(column.functional) < 0
+
+
+@pytest.mark.parametrize("seed", range(101, 121, 2))
+def test_allen_cahn_ends_where_marching_does(seed):
+    assert steady(allen_cahn(seed))[0] == pytest.approx(marched(allen_cahn(seed), 0.2), abs=1e-6)
+
+
+@pytest.mark.parametrize("load, imperfection", [(0.5, 0.1), (1.2, -1e-3), (4, 1e-8), (12, -1e-2)])
+def test_a_column_buckles_the_way_that_it_is_pushed(load, imperfection):
+    expected = marched(elastica(load, imperfection), 0.2 / load)
+    assert steady(elastica(load, imperfection))[0] == pytest.approx(expected, rel=1e-6)
+
+
+def test_steps_that_have_damped_a_hidden_mode_are_taken_again():
+    found, solver = steady(bistable(-1e-9))
+    assert found == pytest.approx(-1)
+    assert any("a mode grows at the rate 1" in event.message for event in history(solver).events)
+
+
+@pytest.mark.parametrize("start", [(0.2, 0.21), (0.9, 0.1)])
+def test_units_and_signs_do_not_matter(start):
+    expected, steps = marched(competition(start), 0.2), len(history(steady(competition(start))[1]))
+    for weights, units in ((1, 1), (1, 1)), ((-1e7, 1e-5), (1, 1)), ((1, -1), (1e-6, 1e8)):
+        found, solver = steady(competition(start, weights, units))
+        assert found == pytest.approx(expected, rel=1e-6) and abs(len(history(solver)) - steps) <= 1
+
+
+@pytest.mark.parametrize("b", [2.2, 3])
+def test_a_limit_cycle_is_a_failure(b):
+    with pytest.raises(fd.ConvergenceError, match="does not settle") as error:
+        steady(brusselator(b))
+    rate, period = map(float, re.search(r"rate (\S+) with the period (\S+),", str(error.value)).groups())
+    assert rate == pytest.approx(b / 2 - 1, rel=0.1)
+    assert period == pytest.approx(2 * np.pi / np.sqrt(1 - (b / 2 - 1) ** 2), rel=0.05)
+
+
+def test_the_users_mass_and_first_step_are_used(tmp_path):
+    cycle = brusselator(3)
+    (u, w), (v, q) = fd.TrialFunctions(cycle.u.function_space()), fd.TestFunctions(cycle.u.function_space())
+    options = {"snes_kacanov_steady_state_dt": 0.25, "snes_view": f":{tmp_path / 'view'}"}
+    # The state is stable once the first field is more than b - 1 times as slow.
+    assert steady(cycle, options, appctx={"kacanov_mass": (3 * u * v + w * q) * dx})[0] == pytest.approx(3)
+    assert re.search("(?s)strategies: steady_state.*mass: given, first dt=0.25", (tmp_path / "view").read_text())
+
+
+def test_the_first_step_is_backward_euler():
+    ours, theirs, seen = elastica(2, 0.1), elastica(2, 0.1), []
+    solver = ours.solver(STEADY | {"snes_kacanov_steady_state_dt": 0.05, "snes_max_it": 1})
+    solver.snes.setMonitor(lambda *_: seen.append(values(ours.u)))
+    with pytest.raises(fd.ConvergenceError, match="No stable steady state has been reached"):
+        solver.solve()
+    theirs.march(0.05, rtol=1)
+    assert seen[1] == pytest.approx(values(theirs.u))
+
+
+def test_a_bound_stops_the_flow():
+    column = elastica(2, 1e-3)
+    V = column.u.function_space()
+    assert steady(column, bounds=(fd.Function(V).assign(-1), fd.Function(V).assign(0.5)))[0] == 0.5
+    residual = values(fd.assemble(column.F, bcs=column.bcs))
+    assert residual.max() < 1e-10 and np.abs(residual[values(column.u) < 0.5]).max() < 1e-10
+
+
+def test_a_conserved_total_is_kept():
+    mixing = allen_cahn(0)
+    u, v, total = mixing.u, mixing.F.arguments()[0], fd.assemble(mixing.functional)
+    solved((1 + u * u) * u.dx(0) * v.dx(0) * dx, u, [], STEADY)
+    assert values(u) == pytest.approx(total, rel=1e-6)
+
+
+@pytest.mark.parametrize("p", [1.5, 4])
+def test_a_law_that_is_singular_or_vanishes_at_the_guess(p):
+    F, u, bcs = quasilinear(law=lambda t: laws.power_law(t, Constant(p), Constant(0)))
+    solver = solved(F, u, bcs, STEADY)
+    assert fd.assemble(F, bcs=bcs).dat.norm < 1e-7 and len(history(solver)) < 50
+
+
+@pytest.mark.parametrize("problem", [{}, {"restrict": True}])
+def test_one_root_is_newtons_and_can_be_solved_for_again(problem):
+    solver = assert_matches_newton(*quasilinear(boundary=1.0), STEADY, problem)
+    solver.solve()
+    assert len(history(solver)) < 20
+
+
+def test_a_model_with_no_steady_state_is_named():
+    F, u, _ = quasilinear()
+    with pytest.raises(fd.ConvergenceError, match="out of balance"):
+        solved(F, u, [], STEADY)
+
+
+@pytest.mark.parametrize("options, appctx, message", [
+    (STEADY | {"snes_kacanov_damping": "taylor"}, {}, "takes its own steps"),
+    (STEADY | {"snes_kacanov_strategies": "blend"}, {}, "takes its own steps"),
+    (KACANOV | {"snes_kacanov_steady_state_dt": 1}, {}, "needs .*steady_state"),
+    (STEADY, {"kacanov_mass": 1.0}, "must be a bilinear form"),
+])
+def test_bad_settings_are_named(options, appctx, message):
+    with pytest.raises(ValueError, match=message):
+        make_solver(*quasilinear(), options, appctx=appctx).solve()
+
+
+def test_each_linear_solver_on_one_and_two_ranks():
+    for found in results_of(steady_runs):
+        for name in steady_runs.LINEAR:
+            assert found[name] == pytest.approx([1, -1])
+        assert found["split"] == pytest.approx(marched(competition((0.2, 0.21)), 0.2), rel=1e-6)
+        assert found["convection"] == pytest.approx(4.884409, rel=1e-4) and "limit cycle" in found["cycle"]
