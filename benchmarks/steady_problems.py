@@ -27,12 +27,14 @@ class Evolution:
 
     def march(self, dt: float, rtol: float = 1e-8, most_steps: int = 20_000, options: dict | None = None) -> int:
         """Backward Euler with one Newton step each, until u changes by ``rtol`` of its largest change. The steps."""
-        old, largest = self.u.copy(deepcopy=True), 0.0
-        F = fd.action(self.mass, self.u - old) * Constant(1 / dt) + self.F
+        old, motion, largest = self.u.copy(deepcopy=True), fd.Function(self.u.function_space()), 0.0
+        square = fd.action(fd.action(self.mass, motion), motion)
+        F = Constant(1 / dt) * (fd.action(self.mass, self.u) - fd.action(self.mass, old)) + self.F
         solver = self.solver({"snes_type": "ksponly"} | (options or {}), F)
         for step in range(1, most_steps + 1):
             solver.solve()
-            change = fd.assemble(fd.action(fd.action(self.mass, self.u - old), self.u - old)) ** 0.5
+            motion.assign(self.u - old)
+            change = fd.assemble(square) ** 0.5
             if change <= rtol * (largest := max(largest, change)):
                 return step
             old.assign(self.u)

@@ -2,14 +2,15 @@
 
 import firedrake as fd
 from firedrake import Constant, cos, dx, grad, inner, pi
-from helpers import ASSEMBLED, KACANOV
+from helpers import KACANOV
 
 from benchmarks.steady_problems import Evolution, brusselator, convection
 from firedrake_kacanov import option_sets
 
 STEADY = KACANOV | {"snes_kacanov_steady_state": True}
 SPLIT = {"mat_type": "matfree", "ksp_type": "gmres", "ksp_max_it": 30, "pc_type": "fieldsplit",
-         "pc_fieldsplit_type": "multiplicative", "fieldsplit": ASSEMBLED | {"ksp_type": "preonly"}}
+         "pc_fieldsplit_type": "multiplicative", "fieldsplit_ksp_type": "preonly", "fieldsplit_pc_type": "python",
+         "fieldsplit_pc_python_type": "firedrake.AssembledPC", "fieldsplit_assembled_pc_type": "lu"}
 #: A few iterations are enough only if the preconditioner has the mass term too.
 LINEAR = {"lu": {}, "mg": option_sets.MULTIGRID | {"ksp_type": "fgmres", "ksp_max_it": 15},
           "matrix-free": option_sets.MATRIX_FREE_MULTIGRID | {"ksp_type": "fgmres", "ksp_max_it": 15}}
@@ -31,7 +32,8 @@ def competition(start, weights=(1, 1), units=(1, 1)):
     p, q = (Constant(weight) * test for weight, test in zip(weights, fd.TestFunctions(V * V), strict=True))
     for part, level, unit in zip(z.subfunctions, start, units, strict=True):
         part.interpolate(Constant(level * unit) * (1 + x))
-    F = (a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) - (0.01 + a * (1 - a - 2 * b)) * p - (0.01 + b * (1 - b - 2 * a)) * q) * dx
+    growth = (0.01 + a * (1 - a - 2 * b)) * p + (0.01 + b * (1 - b - 2 * a)) * q
+    F = (a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) - growth) * dx
     return Evolution(F, z, [], inner(fd.TrialFunction(V * V), fd.TestFunction(V * V)) * dx, (a - b) * dx)
 
 

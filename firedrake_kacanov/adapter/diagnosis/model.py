@@ -109,7 +109,7 @@ class Model:
         """For each Dirichlet condition, its part of the boundary and a vector with its values."""
         for bc in self._problem.dirichlet_bcs():
             bc.apply(values := firedrake.Function(self._u.function_space()))
-            yield repr(bc.sub_domain), array_of(values)
+            yield ", ".join(map(repr, bc.sub_domain)), array_of(values)
 
     def samples(self, measure: ufl.Integral) -> Samples:
         return Samples(measure, self._parameters)

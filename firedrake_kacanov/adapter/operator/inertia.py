@@ -41,12 +41,14 @@ class Inertia:
     @cached_property
     def _action(self) -> tuple[firedrake.Function, Any]:
         operand = firedrake.Function(self._space)
-        return operand, assembler_of(ufl.algorithms.expand_derivatives(ufl.action(self.form, operand)), self._parameters)
+        action = ufl.algorithms.expand_derivatives(ufl.action(self.form, operand))
+        return operand, assembler_of(action, self._parameters)
 
     def _derived(self, problem: firedrake.NonlinearVariationalProblem) -> ufl.Form:
         trials, tests = firedrake.TrialFunctions(self._space), firedrake.TestFunctions(self._space)
+        multipliers = multiplier_fields(problem)
         return sum((integral_over(part, self._factors[number] * ufl.inner(trials[number], tests[number]))
-                    for number, part in enumerate(self._space) if number not in multiplier_fields(problem)), ufl.Form([]))
+                    for number, part in enumerate(self._space) if number not in multipliers), ufl.Form([]))
 
 
 def _as_operator(mass: Any, problem: firedrake.NonlinearVariationalProblem) -> ufl.Form:
