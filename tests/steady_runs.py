@@ -11,9 +11,9 @@ STEADY = KACANOV | {"snes_kacanov_steady_state": True}
 SPLIT = {"mat_type": "matfree", "ksp_type": "gmres", "ksp_max_it": 30, "pc_type": "fieldsplit",
          "pc_fieldsplit_type": "multiplicative", "fieldsplit_ksp_type": "preonly", "fieldsplit_pc_type": "python",
          "fieldsplit_pc_python_type": "firedrake.AssembledPC", "fieldsplit_assembled_pc_type": "lu"}
-#: A few iterations are enough only if the preconditioner has the mass term too.
-LINEAR = {"lu": {}, "mg": option_sets.MULTIGRID | {"ksp_type": "fgmres", "ksp_max_it": 15},
-          "matrix-free": option_sets.MATRIX_FREE_MULTIGRID | {"ksp_type": "fgmres", "ksp_max_it": 15}}
+#: A few iterations are enough only if the preconditioner has the mass term too. The solves must resolve a mean of 1e-7.
+BRIEF = {"ksp_type": "fgmres", "ksp_max_it": 20, "ksp_rtol": 1e-10}
+LINEAR = {"lu": {}, "mg": option_sets.MULTIGRID | BRIEF, "matrix-free": option_sets.MATRIX_FREE_MULTIGRID | BRIEF}
 
 
 def bistable(mean):

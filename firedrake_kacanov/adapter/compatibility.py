@@ -31,7 +31,8 @@ _NEEDED = {
     "firedrake.mg.utils": ["get_level", "set_level"],
     "firedrake.functionspaceimpl": ["WithGeometry"],
     "firedrake.mg.mesh": ["HierarchyBase._shared_data_cache"],
-    "firedrake.bcs": ["DirichletBC._original_arg"],
+    "firedrake.bcs": ["DirichletBC._function_arg", "DirichletBC._function_arg_update"],
+    "firedrake.nullspace": ["VectorSpaceBasis._vecs", "VectorSpaceBasis._constant"],
     "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_"],
     "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.inserted_options",
                    "options._commandline_options"],
@@ -83,6 +84,7 @@ def _names_used_by(owner: Any) -> Iterator[str]:
         yield from inspect.signature(owner).parameters if callable(owner) else ()
         return
     for function in [item for base in owner.__mro__ for item in vars(base).values()]:
+        function = function.fset or function.fget if isinstance(function, property) else function
         while function is not None:
             yield from getattr(getattr(function, "__code__", None), "co_names", ())
             function = getattr(function, "__wrapped__", None)

@@ -10,9 +10,14 @@ import firedrake
 import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
 
 from firedrake_kacanov import option_sets
-from firedrake_kacanov.adapter.meshes.refinement import Stage, first_stage
+from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
+from firedrake_kacanov.adapter.meshes.levels import options_on_level
+from firedrake_kacanov.adapter.meshes.posing import Posed
+from firedrake_kacanov.adapter.meshes.refinement import first_stage, level_of, next_stage
+from firedrake_kacanov.meshes.contact import check_bounds
 from firedrake_kacanov.meshes.estimator import Estimator
 from firedrake_kacanov.meshes.marking import mark
 from firedrake_kacanov.meshes.result import AdaptiveResult
@@ -41,7 +46,7 @@ _SOLVER_ARGUMENTS = ("nullspace", "transpose_nullspace", "near_nullspace", "appc
 def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unknowns: int | None = None,
                      tolerance: float | None = None, solver_parameters: Mapping[str, Any] | None = None,
                      indicator: Indicator | None = None, fraction: float = 0.6, monitor: bool = False,
-                     **solver_arguments: Any) -> AdaptiveResult:
+                     bounds: tuple[Any, Any] | None = None, **solver_arguments: Any) -> AdaptiveResult:
     """Solve ``problem`` on meshes that are refined where the error is largest. ``problem`` is left unchanged.
 
     :arg max_unknowns: the most unknowns that a mesh may have.
@@ -51,11 +56,13 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
         of :func:`estimate_error`.
     :arg fraction: the share of the squared estimate that the refined cells hold.
     :arg monitor: whether to print a line for each level.
+    :arg bounds: a lower and an upper bound on the unknown, each an expression, a Function, a number or None.
     :arg solver_arguments: ``nullspace``, ``transpose_nullspace``, ``near_nullspace``, ``appctx`` and
         ``options_prefix``, as for a NonlinearVariationalSolver on the problem's own mesh.
     """
     _check(problem, max_unknowns, tolerance, fraction, solver_arguments)
-    stage, rows = first_stage(problem, solver_arguments), []  # type: ignore[var-annotated]
+    check_bounds(bounds, problem.u)
+    stage, rows = first_stage(Posed(problem, solver_arguments, bounds)), []  # type: ignore[var-annotated]
     refiner = _Refiner(fraction, max_unknowns or math.inf)
     while True:
         level = _Level(stage, petsctools.flatten_parameters(dict(solver_parameters or {})), indicator)
@@ -74,7 +81,7 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
                                   reached_tolerance=bool(tolerance and level.estimate <= tolerance))
         if not max_unknowns:
             _check_progress(rows)
-        stage = stage.moved_to(mesh)
+        stage = next_stage(stage, mesh)
 
 
 class _Level:
@@ -82,10 +89,13 @@ class _Level:
 
     indicator: firedrake.Function
 
-    def __init__(self, stage: Stage, options: dict[str, Any], indicator: Indicator | None) -> None:
+    def __init__(self, stage: Posed, options: dict[str, Any], indicator: Indicator | None) -> None:
         self.stage, self.unknowns = stage, stage.problem.u.function_space().dim()
         self.steps, self.estimate, self.is_solved = 0, math.inf, False
-        self._indicate = partial(indicator, stage.problem) if indicator else Estimator(stage.problem)
+        self._indicate = partial(indicator, stage.problem) if indicator else Estimator(stage.problem, stage.bounds)
+        self._bounds = stage.bounds and bound_functions(stage.bounds, stage.u.function_space())
+        if self._bounds and level_of(stage):
+            make_feasible(self._bounds, stage.problem)
         self._solver = firedrake.NonlinearVariationalSolver(stage.problem, solver_parameters=self._options(options),
                                                             **stage.arguments)
 
@@ -94,7 +104,7 @@ class _Level:
         self.is_solved, self._first_norm = True, math.nan
         if not fully:
             snes.setMonitor(self._stop_when_settled)
-        self._solver.solve()
+        self._solver.solve(bounds=self._bounds)
         self.steps += snes.getIterationNumber()
         if self.is_solved:
             self._estimate()
@@ -136,7 +146,7 @@ class _Level:
         is_lagrange = self.stage.problem.u.ufl_element().family() == "Lagrange"
         if is_large and is_lagrange and all(name.startswith("snes_") for name in given):
             return option_sets.MULTIGRID | {"ksp_type": "fgmres"} | options
-        return options
+        return options_on_level(options, level_of(self.stage))
 
 
 class _Refiner:
@@ -155,7 +165,8 @@ class _Refiner:
             if marked >= count:
                 break
             mesh = level.stage.mesh.refine_marked_elements(marker)
-            added = level.stage.unknowns_on(mesh) - level.unknowns
+            fields = level.stage.u.subfunctions
+            added = sum(firedrake.FunctionSpace(mesh, field.ufl_element()).dim() for field in fields) - level.unknowns
             self._yield, count = added / marked, marked
             if added <= room:
                 return mesh
@@ -165,6 +176,9 @@ class _Refiner:
 def _check(problem: Any, max_unknowns: int | None, tolerance: float | None, fraction: float, arguments: dict) -> None:
     if not isinstance(problem, firedrake.NonlinearVariationalProblem):
         raise TypeError(f"solve_adaptively needs a NonlinearVariationalProblem, not {type(problem).__name__}.")
+    if annotate_tape():
+        raise NotImplementedError("solve_adaptively cannot be differentiated. Call it under stop_annotating(), and "
+                                  "then tape an ordinary solve on result.mesh.")
     if max_unknowns is None and tolerance is None:
         raise ValueError("Say when to stop refining: give max_unknowns, tolerance, or both.")
     if tolerance is not None and not tolerance > 0:

@@ -7,18 +7,22 @@ from typing import Any, NoReturn
 import firedrake
 import numpy as np
 import ufl
+from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
+from ufl.domain import extract_domains
 
 from firedrake_kacanov.adapter.problem.forms import assembler_of, field_sizes, linearization_of
 from firedrake_kacanov.linearization import strong_form
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import subdomains_of
+from firedrake_kacanov.meshes.contact import Contact, check_bounds
 
 # mu is taken to be at least this share of its largest value, as a degenerate law's can vanish.
 _LEAST_DIFFUSIVITY = 1e-30
 
 
-def estimate_error(problem: firedrake.NonlinearVariationalProblem) -> firedrake.Function:
+def estimate_error(problem: firedrake.NonlinearVariationalProblem,
+                   bounds: tuple[Any, Any] | None = None) -> firedrake.Function:
     r"""Estimate the discretisation error of ``problem.u``, cell by cell.
 
     With :math:`F(u; v) = \int s \cdot v + \sigma : \nabla v \, dx + \int g \cdot v \, ds`, and the coefficient
@@ -29,21 +33,25 @@ def estimate_error(problem: firedrake.NonlinearVariationalProblem) -> firedrake.
         \eta_K^2 = \frac{1}{\mu} \left( h^2 \|s - \operatorname{div} \sigma_h\|_K^2 + \|\sigma - \sigma_h\|_K^2
                    + h \|[\sigma_h n] + g\|_{\partial K}^2 \right),
 
-    where :math:`\sigma_h` is the cellwise polynomial projection of :math:`\sigma`.
+    where :math:`\sigma_h` is the cellwise polynomial projection of :math:`\sigma`. Where the unknown lies on one
+    of the ``bounds``, which are as for :func:`solve_adaptively`, only the error of interpolating that bound counts.
 
     Returns :math:`\eta_K` as a DG0 Function. Its ``dat.norm`` estimates the error in the energy norm, up to a
     constant. Raises NotImplementedError for a problem that the formula does not cover.
     """
-    return Estimator(problem)()
+    check_bounds(bounds, problem.u)
+    with stop_annotating():
+        return Estimator(problem, bounds)()
 
 
 class Estimator:
     """The forms of :func:`estimate_error` for one problem, to evaluate for each new value of its unknown."""
 
-    def __init__(self, problem: firedrake.NonlinearVariationalProblem) -> None:
+    def __init__(self, problem: firedrake.NonlinearVariationalProblem, bounds: tuple[Any, Any] | None) -> None:
+        _check_discretisation(problem)
         self._problem, u = problem, problem.u
         self._mesh = mesh = u.function_space().mesh().unique()
-        _check_discretisation(problem)
+        self._contact = Contact(u, bounds)
         ends = np.cumsum([0, *field_sizes(u)]).tolist()
         self._fields = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         degree = max(field.ufl_element().degree() for field in u.subfunctions)
@@ -66,6 +74,7 @@ class Estimator:
         self._assemble_squares = assembler_of(self._squares_form(flux))
 
     def __call__(self) -> firedrake.Function:
+        self._contact.update()
         for function, assemble in self._projections:
             function.dat.data_wo[...] = assemble().dat.data_ro
         # An unregularised law is 0/0 in a cell where the gradient vanishes. Its flux tends to zero there.
@@ -112,9 +121,11 @@ class Estimator:
             # A constraint is measured in L2, and an equation in the dual of H1.
             weight = self._mu[number] / h**2 if number in self._multipliers else 1 / self._mu[number]
             for i in range(field.start, field.stop):
-                cell += weight * h**2 * residual[i] ** 2
-                distance += weight * ufl.inner(flux[i, :] - projected[i, :], flux[i, :] - projected[i, :])
-                is_free = 1 - self._inside("facet", self._fixed_boundaries(i))
+                is_off_bounds = self._contact.is_off_bounds(i)
+                cell += weight * is_off_bounds * h**2 * residual[i] ** 2
+                distance += (weight * is_off_bounds * ufl.inner(*[flux[i, :] - projected[i, :]] * 2)
+                             + self._mu[number] * self._contact.squared_gap(i))
+                is_free = is_off_bounds * (1 - self._inside("facet", self._fixed_boundaries(i)))
                 boundary += weight * is_free * h * on_boundary[i] ** 2
                 # The smaller weight keeps the estimate free of the size of a jump in mu.
                 interior += ufl.min_value(weight("+"), weight("-")) * is_free("+") * jump[i] ** 2
@@ -162,18 +173,20 @@ def _refuse(what: str) -> NoReturn:
 
 
 def _check_discretisation(problem: firedrake.NonlinearVariationalProblem) -> None:
+    if not isinstance(problem.F, ufl.Form):
+        _refuse(f"a residual that is a {type(problem.F).__name__}, as one with an assembled Cofunction is")
+    if len({mesh for domain in extract_domains(problem.F) for mesh in domain}) > 1:
+        _refuse("a form that also uses a Submesh or a second mesh")
     mesh = problem.u.function_space().mesh().unique()
     if mesh.ufl_cell().cellname not in ("triangle", "tetrahedron"):
         _refuse(f"{mesh.ufl_cell().cellname} cells")
-    if mesh.geometric_dimension != mesh.topological_dimension or mesh.ufl_coordinate_element().degree() > 1:
-        _refuse("curved cells or surfaces")
+    if mesh.ufl_coordinate_element().degree() > 1:
+        _refuse("curved cells")
     for field in problem.u.subfunctions:
         if field.ufl_element().family() != "Lagrange" or field.function_space().finat_element.complex.is_macrocell():
             _refuse(f"the element {field.ufl_element()}, of the family {field.ufl_element().family()}")
     if problem.restrict:
         _refuse("restrict=True")
-    if not isinstance(problem.F, ufl.Form):
-        _refuse(f"a residual that is a {type(problem.F).__name__}, as one with an assembled Cofunction is")
     if any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs):
         _refuse("an EquationBC")
     if any("Quadrature" in coefficient.ufl_element().family() for coefficient in problem.F.coefficients()):
@@ -186,6 +199,8 @@ def _check_terms(F: ufl.Form) -> None:
         order = strong_form.order_in(integral.integrand(), F.arguments()[0])
         if kind not in ("cell", "exterior_facet", "interior_facet"):
             _refuse(f"{kind} integrals")
+        if integral.subdomain_data() is not None:
+            _refuse("an integral with subdomain_data")
         if order is None:
             _refuse("an average of the test function")
         if order > (kind == "cell"):

@@ -7,9 +7,11 @@ where u_coarse solves the problem on the next coarser mesh, and P prolongs it.
 
 from dataclasses import dataclass
 
+from firedrake import ConvergenceError
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.meshes.nesting import NESTING, coarse_guess
+from firedrake_kacanov.adapter.meshes.posing import MismatchError
 from firedrake_kacanov.adapter.problem.user import UserProblem
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
@@ -26,12 +28,25 @@ class CoarseMesh:
     residual: Residual
     is_asked: bool
 
-    def solution(self, point: Point) -> Point | None:
-        """Its solution from ``point``, on this mesh; None if there is none, or F is not finite at it."""
+    def solution(self, point: Point) -> Point | str:
+        """Its solution from ``point``, on this mesh, or why there is none to jump to."""
         self.problem.set_state(point.x)
-        box = self.residual.box
-        x = coarse_guess(self.snes, self.problem, self.is_asked, (box.lower, box.upper) if box else None)
-        return end if x is not None and (end := self.residual.at(x)).is_finite else None
+        box, dot = self.residual.box, self.residual.vectors.dot
+        try:
+            x = coarse_guess(self.snes, self.problem, self.is_asked, box.limits if box else None)
+        except ConvergenceError:
+            return "the solve on the coarser mesh failed"
+        except Exception as error:
+            if self.is_asked and not isinstance(error, MismatchError):
+                raise
+            return f"the coarser mesh could not be used: {error}"
+        if x is None:
+            return "there is no coarser mesh"
+        if not (end := self.residual.at(x)).is_finite:
+            return "F is not finite at the coarser mesh's solution"
+        # By the trapezoidal rule, the jump lowers a convex energy if the slope along it has fallen.
+        slopes = [abs(dot(side.unprojected, end.x - point.x)) for side in (point, end)]
+        return end if self.is_asked or slopes[1] < slopes[0] else "the coarser mesh's solution is no better"
 
 
 def nested(guess: Guess, strategy: Strategy, coarse: CoarseMesh, log: Log) -> Steps:
@@ -42,12 +57,20 @@ def nested(guess: Guess, strategy: Strategy, coarse: CoarseMesh, log: Log) -> St
             return move
         point = yield move
     if coarse.is_asked or point.norm >= NESTING.poor_contraction * guess.point.norm:
-        if end := coarse.solution(point):
-            log.note("guess", "replaced by the solution on the coarser mesh")
-            point = yield Move(end, length=coarse.residual.vectors.norm(end.x - point.x), strategy="grid_sequence")
-            steps = strategy(Guess(point, is_warm=True))
+        if isinstance(end := coarse.solution(point), str):
+            log.note("guess", f"kept, as {end}")
         else:
-            log.note("guess", "kept, as no coarser mesh gave a solution")
+            log.note("guess", "replaced by the solution on the coarser mesh")
+            end = yield _jump(point, end, coarse.residual)
+            fault = yield from strategy(Guess(end, is_warm=True))
+            if coarse.is_asked or fault.findings:
+                return fault
+            log.note("guess", f"taken again, as the steps from the coarser mesh's solution ended: {fault.summary}")
+            point = yield _jump(end, coarse.residual.at(point.x), coarse.residual)
     while isinstance(move := advance(steps, point), Move):
         point = yield move
     return move
+
+
+def _jump(start: Point, end: Point, residual: Residual) -> Move:
+    return Move(end, length=residual.vectors.norm(end.x - start.x), strategy="grid_sequence")

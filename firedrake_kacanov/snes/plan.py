@@ -132,6 +132,10 @@ def _may_jump(parts: Parts) -> bool:
 def _nests(parts: Parts) -> bool:
     """Unasked, only for a law in the gradient alone, whose solution is unique."""
     options, known = parts.options, parts.context.operator.linearization
+    if options.grid_sequence and parts.problem.is_posed_as_linear:
+        # The adjoint's solver is given the forward one's options.
+        parts.log.note("guess", "kept, as a linear problem needs no coarser mesh")
+        return False
     if parts.snes.getIterationNumber() or options.grid_sequence is not None:
         return not parts.snes.getIterationNumber() and bool(options.grid_sequence)
     is_safe = options.damping == "auto" and bool(known and not known.holds_values) and not parts.is_linear

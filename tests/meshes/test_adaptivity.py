@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from firedrake import Constant, div, ds, dx, grad, inner
+from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from firedrake.mg.utils import get_level, has_level
 from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since_2026_10, solved, two_materials, values
 
@@ -145,6 +146,78 @@ def test_other_solver_parameters(options):
     assert_solves_its_problem(solve_adaptively(problem, max_unknowns=500, solver_parameters=options))
 
 
+def test_the_first_mesh_gets_multigrids_coarse_solver():
+    options = option_sets.MULTIGRID | {"ksp_max_it": 8, "ksp_rtol": 1e-3, "pc_mg_levels": 2}
+    problem = fd.NonlinearVariationalProblem(*quasilinear(fd.UnitSquareMesh(30, 30)))
+    assert_solves_its_problem(solve_adaptively(problem, max_unknowns=1500, solver_parameters=options))
+
+
+def test_the_optimal_rate_for_an_obstacle():
+    """u = (r^2 - 1) / 2 - ln r outside the unit circle, and 0 inside. Uniform meshes give -3/4."""
+    u, v = scalar(fd.RectangleMesh(4, 4, 1.5, 1.5), 2)
+
+    def exact(mesh):
+        square = fd.max_value(inner(*[fd.SpatialCoordinate(mesh)] * 2), 1)
+        return (square - 1) / 2 - fd.ln(square) / 2
+
+    def recording(problem):
+        error = grad(problem.u - exact(problem.u.function_space().mesh()))
+        errors[problem.u.function_space().dim()] = np.sqrt(fd.assemble(inner(error, error) * dx(degree=8)))
+        return estimate_error(problem, (0, None))
+
+    bc, errors = fd.DirichletBC(u.function_space(), exact(u.function_space().mesh()), (2, 4)), {}
+    problem = fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx + 2 * v * dx, u, bc)
+    result = solve_adaptively(problem, max_unknowns=8000, bounds=(0, None), indicator=recording)
+    error = np.array([errors[size] for size in result.unknowns])
+    assert rate(result.unknowns, error) < -0.95 and values(result.solution).min() == 0
+    assert (result.estimate / error).max() < 2.5 * (result.estimate / error).min()
+    x = fd.Function(fd.VectorFunctionSpace(result.mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(result.mesh))
+    assert not values(result.indicator)[np.linalg.norm(x.dat.data_ro, axis=1) < 0.7].any()
+
+
+@pytest.mark.parametrize("options", [{}, {"snes_type": "vinewtonrsls"}])
+def test_an_obstacle_that_is_an_expression_is_resolved(options):
+    """The membrane lies on the whole of it."""
+    u, v = scalar()
+    x, y = fd.SpatialCoordinate(u.function_space().mesh())
+    obstacle = fd.exp(-100 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
+    problem = fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx + Constant(1e3) * v * dx, u)
+    result = solve_adaptively(problem, max_unknowns=3000, bounds=(obstacle, fd.Function(u.function_space()).assign(1e20)),
+                              solver_parameters=options)
+    assert fd.assemble(result.solution * dx) == pytest.approx(np.pi / 100, rel=0.01)
+    assert rate(result.unknowns, result.estimate) < -0.45
+
+
+def bent_square():
+    """Half of a cylinder of radius 1, made from a flat mesh."""
+    x, y = fd.SpatialCoordinate(flat := fd.UnitSquareMesh(12, 2))
+    return fd.Mesh(fd.Function(fd.VectorFunctionSpace(flat, "CG", 1, dim=3)).interpolate(
+        fd.as_vector([fd.cos(np.pi * x), fd.sin(np.pi * x), y])))
+
+
+def test_a_surface():
+    u, v = scalar(mesh := bent_square())
+    problem = fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx - 2 * v * dx, u,
+                                             fd.DirichletBC(u.function_space(), 0, (1, 2)))
+    result = solve_adaptively(problem, max_unknowns=2000)
+    width = fd.assemble(1 * dx(mesh))
+    assert fd.assemble(result.solution * dx) == pytest.approx(width**3 / 6, rel=1e-3)
+    assert rate(result.unknowns, result.estimate) < -0.4 and mesh.topology_dm.getCoordinateDim() == 2
+
+
+def test_it_is_refused_under_the_tape_and_the_estimator_leaves_nothing_there():
+    problem = fd.NonlinearVariationalProblem(*quasilinear())
+    with set_working_tape() as tape:
+        continue_annotation()
+        try:
+            estimate_error(problem)
+            with pytest.raises(NotImplementedError, match="stop_annotating"):
+                solve_adaptively(problem, max_unknowns=500)
+        finally:
+            pause_annotation()
+    assert not tape.get_blocks()
+
+
 def test_a_solve_that_fails_is_an_error():
     problem = fd.NonlinearVariationalProblem(*quasilinear(load=np.nan))
     with pytest.raises(fd.ConvergenceError):
@@ -159,7 +232,7 @@ def test_an_exact_solution_needs_no_refinement():
 @pytest.mark.parametrize("arguments, error, message", [
     ({}, ValueError, "give max_unknowns, tolerance"), ({"max_unknowns": 10}, ValueError, "has 81 already"),
     ({"tolerance": 0}, ValueError, "positive"), ({"tolerance": 1, "fraction": 2}, ValueError, "fraction"),
-    ({"tolerance": 1, "bounds": None}, TypeError, "does not take bounds"),
+    ({"tolerance": 1, "bounds": (0,)}, ValueError, r"bounds must be \(lower, upper\)"),
 ])
 def test_bad_arguments_are_named(arguments, error, message):
     with pytest.raises(error, match=message):

@@ -1,8 +1,10 @@
 """Nested iteration."""
 
 import firedrake as fd
+import numpy as np
 import pytest
-from helpers import KACANOV, make_solver, quasilinear, solved
+from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from helpers import KACANOV, NEWTON, assert_close, assert_matches_newton, make_solver, quasilinear, solved, values
 from large_runs import mesh
 
 from benchmarks import problems
@@ -45,3 +47,75 @@ def test_grid_sequencing_saves_steps_on_the_finest_mesh_and_follows_the_data():
 def test_grid_sequencing_needs_a_hierarchy():
     with pytest.raises(ValueError, match="MeshHierarchy"):
         solved(*quasilinear(), KACANOV | {"snes_kacanov_grid_sequence": True})
+
+
+def reasons(solver):
+    return " ".join(event.message for event in history(solver).events if event.kind == "guess")
+
+
+def test_unasked_it_copes_with_the_scripts_levels_and_appctx():
+    appctx = {"data": quasilinear()[1], "calls": []}
+    options = KACANOV | option_sets.MULTIGRID | {"pc_mg_levels": 7}
+    solver = solved(*quasilinear(mesh(6)), options, appctx=dict(appctx))
+    assert history(solver).strategy[0] == "grid_sequence"
+
+
+def test_unasked_it_goes_on_where_the_problem_cannot_be_moved():
+    F, u, bcs = quasilinear(mesh(6))
+    traces = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "HDiv Trace", 0))
+    solver = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID, appctx={"traces": traces})
+    assert "kept, as the coarser mesh could not be used" in reasons(solver) and "trace space" in reasons(solver)
+    assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+
+
+def test_unasked_it_keeps_a_guess_that_is_better_than_the_coarse_solution():
+    """The load alternates from node to node, so the coarse mesh sees only one of its signs."""
+    F, u, bcs = quasilinear(mesh(6), load=0.0)
+    load, x = fd.Function(u.function_space()), u.function_space().mesh().coordinates.dat.data_ro[:, 0]
+    load.dat.data[:] = 100 * np.cos(np.pi * x / np.diff(np.unique(x.round(9))).min())
+    solver = solved(F - load * F.arguments()[0] * fd.dx, u, bcs, KACANOV | option_sets.MULTIGRID)
+    assert "no better" in reasons(solver) and "grid_sequence" not in history(solver).strategy
+
+
+def test_the_coarsest_mesh_is_solved_directly_and_writes_to_no_file(tmp_path):
+    options = option_sets.GRID_SEQUENCING | {"ksp_max_it": 12, "ksp_rtol": 1e-6, "snes_monitor": f":{tmp_path / 'log'}"}
+    solver = solved(*quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(30, 30), 1)[-1]), KACANOV | options)
+    solver.snes.monitorCancel()
+    assert history(solver).strategy[0] == "grid_sequence"
+    lines = (tmp_path / "log").read_text().splitlines()
+    assert [int(line.split()[0]) for line in lines] == list(range(len(history(solver)) + 1))
+
+
+def test_a_restricted_problem():
+    solver = assert_matches_newton(*quasilinear(mesh(2)), KACANOV | {"snes_kacanov_grid_sequence": True},
+                                   {"restrict": True})
+    assert history(solver).strategy[0] == "grid_sequence"
+
+
+def test_the_gradient_is_newtons():
+    gradients = []
+    for options in NEWTON, KACANOV | option_sets.GRID_SEQUENCING:
+        F, u, bcs = quasilinear(mesh(2), load=0.0)
+        load = fd.Function(u.function_space()).assign(10)
+        with set_working_tape():
+            continue_annotation()
+            try:
+                fd.solve(F - load * F.arguments()[0] * fd.dx == 0, u, bcs, solver_parameters=options)
+                functional = ReducedFunctional(fd.assemble(u * u * fd.dx), Control(load))
+            finally:
+                pause_annotation()
+            gradients.append(values(functional.derivative()))
+    assert_close(*gradients, 1e-4)
+
+
+@pytest.mark.parametrize("none", [np.inf, 1e20])
+def test_a_bound_that_is_absent_in_places_moves_to_cubic_elements(none):
+    F, u, bcs = quasilinear(mesh(1), degree=3)
+    V, x = u.function_space(), fd.SpatialCoordinate(u.function_space().mesh())[0]
+    lower, upper = fd.Function(V), fd.Function(V).interpolate(x)
+    upper.dat.data[:] = np.where(upper.dat.data_ro < 0.4, 0.1, none)
+    make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=(lower, upper))
+    expected = values(u)
+    (solver := make_solver(F, u.assign(0), bcs, KACANOV | option_sets.GRID_SEQUENCING)).solve(bounds=(lower, upper))
+    assert history(solver).strategy[0] == "grid_sequence" and history(solver).residual.max() < 2
+    assert_close(values(u), expected, 1e-6)
