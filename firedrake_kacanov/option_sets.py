@@ -24,6 +24,9 @@ _AGGREGATION: Options = {"pc_type": "gamg", **_under("mg_levels_", _FULL_ESTIMAT
 _SWEEP: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
 _V_CYCLE: Options = {"pc_type": "mg", **_under("mg_levels_", _SWEEP), **_under("mg_coarse_", _DIRECT)}
 
+#: MUMPS's LDLᵀ factors, which take about half of LU's time and memory.
+CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+
 #: Algebraic multigrid, for any mesh. Give a vector problem its rigid-body modes as ``near_nullspace``.
 GAMG: Options = {"ksp_type": "cg", **_AGGREGATION}
 

@@ -64,6 +64,7 @@ class Options:
     norm: str = _choice("h10", "h10 h1 energy", "Norm of the decay test with alpha and lipschitz")
     operator: str = _choice("derived", "derived jacobian", "Derive A from F, or take the problem's J")
     acceleration: str | None = _choice(None, "auto none cg newton", "What to add to the Kacanov direction")
+    choose_linear_solver: bool = _option(True, _FLAGS.get, "true or false", "Choose one if the user has not")
     grid_sequence: bool | None = _option(None, _FLAGS.get, "true or false", "Start from solutions on coarser meshes")
     steady_state: bool = _option(False, _FLAGS.get, "true or false", "Find the state that marching in time settles on")
     steady_state_dt: float | None = _number(None, "The first time step towards that state")

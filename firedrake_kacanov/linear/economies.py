@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from firedrake_kacanov.adapter import capi, structs
 from firedrake_kacanov.adapter.snes.calls import default_of, is_given
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.chooser import Chooser
 
 _PETSC_RTOL, _PETSC_ATOL, _PETSC_DIVTOL = 1e-5, 1e-50, 1e4
 _LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
@@ -27,19 +28,28 @@ class Loosest:
 LOOSEST = Loosest()
 
 
+def sets_accuracy_or_lag(snes: PETSc.SNES) -> bool:
+    """Whether the user has the SNES steer its linear solves."""
+    return (snes.getUseEW() or any(is_given(snes, name) for name in _LAG_OPTIONS)
+            or any(capi.get(f"SNESGetLag{what}", snes, capi.Int) != [1] for what in ("Jacobian", "Preconditioner")))
+
+
 class Economies:
     """Loose tolerances, CG's norm and kept preconditioners: ours to choose only if ``wanted``, and left unset."""
 
-    def __init__(self, snes: PETSc.SNES, log: Log, wanted: bool, mixes_units: bool) -> None:
-        self._snes, self._log = snes, log
+    def __init__(self, snes: PETSc.SNES, chooser: Chooser, log: Log, wanted: bool, mixes_units: bool) -> None:
+        self._snes, self._chooser, self._log = snes, chooser, log
         self._ksp = ksp = snes.getKSP()
-        self.is_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+        self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
         #: False under the paper's dampings, and once a saving has cost a step.
         self.are_on = wanted
         self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", _PETSC_RTOL)
         self._names_a_test = is_given(ksp, "ksp_convergence_test")
-        self._names_a_lag = any(is_given(snes, name) for name in _LAG_OPTIONS)
         self._mixes_units, self._caution = mixes_units, 1.0
+
+    @property
+    def is_direct(self) -> bool:
+        return not self._chooser.choice.is_iterative if self._chooser.is_active else self._was_direct
 
     @property
     def sets_tolerance(self) -> bool:
@@ -64,10 +74,7 @@ class Economies:
     @property
     def keeps_preconditioner(self) -> bool:
         """Eisenstat and Walker's rule counts on one solve in each step, and an old preconditioner may need a second."""
-        snes = self._snes
-        if not self.are_on or self._names_a_lag or snes.getUseEW():
-            return False
-        if any(capi.get(f"SNESGetLag{what}", snes, capi.Int) != [1] for what in ("Jacobian", "Preconditioner")):
+        if not self.are_on or sets_accuracy_or_lag(self._snes):
             return False
         return self.sets_tolerance and not self._names_a_test if self.is_direct else self._ksp.getType() != "preonly"
 
@@ -96,6 +103,7 @@ class Economies:
         if self.sets_tolerance or self.keeps_preconditioner:
             self._log.note("tolerance", f"the KSP's own from here on, with no kept preconditioner, as {why}")
         self.are_on = False
+        self._chooser.factorise(why)
 
     def describe(self) -> list[str]:
         """For ``snes_view``."""

@@ -13,6 +13,7 @@ from firedrake_kacanov.adapter.linear.galerkin import use_galerkin_levels
 from firedrake_kacanov.adapter.matrices import has_entries
 from firedrake_kacanov.adapter.problem.user import UserProblem
 from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
+from firedrake_kacanov.linear.chooser import Chooser
 from firedrake_kacanov.linear.economies import Economies
 from firedrake_kacanov.linear.operator import AssembledOperator
 
@@ -25,9 +26,9 @@ class Krylov:
     """Runs the KSP on the assembled operator. With ``converts_multigrid``, that may get Galerkin levels."""
 
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, operator: AssembledOperator, economies: Economies,
-                 vectors: Vectors, converts_multigrid: bool) -> None:
+                 chooser: Chooser, vectors: Vectors, converts_multigrid: bool) -> None:
         self._snes, self._problem, self._operator, self._economies = snes, problem, operator, economies
-        self._vectors, self._converts_multigrid = vectors, converts_multigrid
+        self._chooser, self._vectors, self._converts_multigrid = chooser, vectors, converts_multigrid
         self.ksp = ksp = snes.getKSP()
         # An exception leaves the KSP's work vectors locked. A reset is collective, so it has waited until now.
         # Multigrid and field splits do not survive one under Firedrake's DMs.
@@ -40,10 +41,11 @@ class Krylov:
         ksp, vectors, operator, economies = self.ksp, self._vectors, self._operator, self._economies
         vectors.direction.zeroEntries()
         with _EVENT, operator.attached(), ExitStack() as settings:
+            sets_tolerance, sets_norm = economies.sets_tolerance, economies.sets_norm
+            settings.enter_context(self._chooser.running(rtol))
             if self._converts_multigrid or operator.held is not None:
                 use_galerkin_levels(ksp, self._problem)
-            sets_tolerance = economies.sets_tolerance
-            if economies.sets_norm:
+            if sets_norm:
                 settings.enter_context(changed(ksp.setNormType, structs.requested_norm(ksp), _UNPRECONDITIONED))
             if sets_tolerance:
                 settings.enter_context(changed(ksp.setTolerances, ksp.getTolerances()[0], rtol))

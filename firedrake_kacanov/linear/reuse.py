@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from firedrake_kacanov.adapter.matrices import has_entries
 from firedrake_kacanov.adapter.vectors import Vectors
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.economies import Economies
 from firedrake_kacanov.linear.operator import AssembledOperator
 
 
@@ -54,9 +55,9 @@ class Reuse:
     """
 
     def __init__(self, ksp: PETSc.KSP, operator: AssembledOperator, vectors: Vectors, mask: np.ndarray,
-                 is_direct: bool, earlier: SetUp | None, log: Log) -> None:
+                 economies: Economies, earlier: SetUp | None, log: Log) -> None:
         self._ksp, self._operator, self._vectors, self._mask = ksp, operator, vectors, mask
-        self._is_direct, self._log = is_direct, log
+        self._economies, self._log = economies, log
         #: The last set-up, which may be an ``earlier`` solve's.
         self.set_up = earlier
 
@@ -119,6 +120,10 @@ class Reuse:
 
     def drop(self) -> None:
         self.set_up = self.set_up and replace(self.set_up, is_worth_keeping=False)
+
+    @property
+    def _is_direct(self) -> bool:
+        return self._economies.is_direct
 
     @property
     def _identity(self) -> tuple[int, str, bool]:

@@ -12,6 +12,7 @@ from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.diagnosis import failure
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.chooser import Chooser
 from firedrake_kacanov.linear.corrections import corrected_solutions
 from firedrake_kacanov.linear.economies import Economies
 from firedrake_kacanov.linear.factors import detect_null_pivots, renew_failed_factors
@@ -39,9 +40,10 @@ class LinearSolver:
     """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
 
     def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, economies: Economies,
-                 reuse: Reuse, units: Units, log: Log) -> None:
+                 chooser: Chooser, reuse: Reuse, units: Units, log: Log) -> None:
         self._snes, self._krylov, self._ksp, self._operator = snes, krylov, krylov.ksp, operator
         self._economies, self._reuse, self._units, self._log = economies, reuse, units, log
+        self._chooser = chooser
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
 
@@ -55,8 +57,10 @@ class LinearSolver:
             if (solution := self._by_old_preconditioner(rhs, rtol, contraction)) is not None:
                 self.was_loose = True
                 return solution
+            self._chooser.prepare()
             self.was_loose = is_loose = economies.sets_tolerance and ksp.getType() != "preonly"
-            solution = self._by_new_preconditioner(rhs, rtol, is_loose)
+            if (solution := self._unless_given_up(rhs, rtol, is_loose)) is None:
+                continue
             if is_loose and ksp.getConvergedReason() < 0:
                 economies.stop("a loose solve failed")
             elif fault := self._fault(solution):
@@ -73,7 +77,9 @@ class LinearSolver:
         if self._operator.state is None or self._operator.awaits_held:
             return np.full_like(rhs, np.inf)
         with self._krylov.old_preconditioner():
-            return self._krylov.run(rhs, USEFUL.estimate_rtol)
+            solution = self._krylov.run(rhs, USEFUL.estimate_rtol)
+        was_ended = self._chooser.choice.is_iterative and self._ksp.getConvergedReason() < 0
+        return np.full_like(rhs, np.inf) if was_ended else solution
 
     def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
         krylov, reuse = self._krylov, self._reuse
@@ -101,9 +107,24 @@ class LinearSolver:
         self._reuse.note_reuse(rtol, iterations)
         return solution if left <= rtol else None
 
-    def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray:
+    def _unless_given_up(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray | None:
+        """None if a solver of our choice has failed, in whatever way, and another has taken its place."""
+        if not self._chooser.choice.options:
+            return self._by_new_preconditioner(rhs, rtol, is_loose)
+        try:
+            solution = self._by_new_preconditioner(rhs, rtol, may_fail=True)
+            if (reason := self._ksp.getConvergedReason()) > 0:
+                return solution
+            why = "was too slow" if reason == _Reason.DIVERGED_MAX_IT else f"met {failure.ksp_reason_name(reason)}"
+        except PETSc.Error:
+            self._units.vectors.unlock()
+            why = "could not be set up"
+        self._chooser.give_up(why)
+        return None
+
+    def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, may_fail: bool) -> np.ndarray:
         krylov, ksp = self._krylov, self._ksp
-        with krylov.may_fail() if is_loose else nullcontext():
+        with krylov.may_fail() if may_fail else nullcontext():
             solution = krylov.run(rhs, rtol)
         while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
             self._log.note("preconditioner", "factorised again, with more workspace")
@@ -115,7 +136,7 @@ class LinearSolver:
             self._note("a new preconditioner", rtol)
             self._reuse.note_set_up(rtol)
         else:
-            self._note("the KSP's preconditioner", rtol if is_loose else ksp.getTolerances()[0])
+            self._note("the KSP's preconditioner", rtol if self.was_loose else ksp.getTolerances()[0])
             self._reuse.set_up = None
         return solution
 

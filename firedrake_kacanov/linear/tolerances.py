@@ -15,7 +15,7 @@ class Tolerances:
     def __init__(self, snes: PETSc.SNES, economies: Economies, target: Callable[[Point], float],
                  has_constraints: bool, is_affine: bool) -> None:
         self._snes, self._economies, self._target, self._is_affine = snes, economies, target, is_affine
-        self._loosest = economies.loosest_tolerance(has_constraints)
+        self._has_constraints = has_constraints
         self._norm = self._needed = 0.0
         #: The last step's ratio of residual norms.
         self.contraction = 1.0
@@ -36,4 +36,5 @@ class Tolerances:
         if self._is_affine:
             return linear_forcing_term(self._needed)
         steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)
-        return forcing_term(self.contraction, self._needed, blend, min(self._loosest, self._needed ** (3 / steps_left)))
+        loosest = min(self._economies.loosest_tolerance(self._has_constraints), self._needed ** (3 / steps_left))
+        return forcing_term(self.contraction, self._needed, blend, loosest)

@@ -12,7 +12,6 @@ import petsctools
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
-from firedrake_kacanov import option_sets
 from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
 from firedrake_kacanov.adapter.meshes.posing import Posed
@@ -35,8 +34,6 @@ class AdaptiveLimits:
     least_growth: float = 0.2
     #: With no limit on the size, give up if the estimate has not fallen while the size grew by this factor.
     fruitless_growth: int = 30
-    #: The unknowns from which multigrid beats LU, in two and three dimensions.
-    multigrid_pays: tuple[int, int] = (50_000, 10_000)
 
 
 ADAPTIVE = AdaptiveLimits()
@@ -142,10 +139,6 @@ class _Level:
         if options["snes_type"] == "kacanov":
             # The guess is the solution on the mesh below already.
             options["snes_kacanov_grid_sequence"] = False
-        is_large = self.unknowns > ADAPTIVE.multigrid_pays[self.stage.mesh.topological_dimension - 2]
-        is_lagrange = self.stage.problem.u.ufl_element().family() == "Lagrange"
-        if is_large and is_lagrange and all(name.startswith("snes_") for name in given):
-            return option_sets.MULTIGRID | {"ksp_type": "fgmres"} | options
         return options_on_level(options, level_of(self.stage))
 
 

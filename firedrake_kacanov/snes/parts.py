@@ -8,7 +8,9 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter.diagnosis.model import Model
 from firedrake_kacanov.adapter.linear.context import OperatorContext
+from firedrake_kacanov.adapter.linear.layout import Layout
 from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.adapter.snes.calls import is_outermost
 from firedrake_kacanov.adapter.units import Units
 from firedrake_kacanov.adapter.vectors import Vectors, entries
 from firedrake_kacanov.bounds.active_set import ActiveSet
@@ -23,8 +25,9 @@ from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.diagnosis.survey import Bounded
 from firedrake_kacanov.iterates.moves import Guess
 from firedrake_kacanov.iterates.residual import Residual
+from firedrake_kacanov.linear.chooser import Chooser, Lessons
 from firedrake_kacanov.linear.directions import Directions
-from firedrake_kacanov.linear.economies import Economies
+from firedrake_kacanov.linear.economies import Economies, sets_accuracy_or_lag
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.probe import Probe, Structure
@@ -56,13 +59,15 @@ class Memory:
     corrections: tuple[Correction, ...] = ()
     #: Whether the watchdog ended the solve, and not at once.
     needed_watchdog: bool = False
+    lessons: Lessons | None = None
 
 
 class Parts:
     """The parts that the loop and the strategies share, each handed the others that it uses, and the guess."""
 
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, context: OperatorContext, vectors: Vectors,
-                 options: Options, bounds: Bounds | None, memory: Memory) -> None:
+                 options: Options, bounds: Bounds | None, memory: Memory, lessons: Lessons | None) -> None:
+        """``lessons`` are from this solver's own solves, and hold whatever the guess is."""
         self.snes, self.problem, self.context, self.bounds = snes, problem, context, bounds
         form, fields, is_default = context.operator, problem.fields, options.damping == "auto"
         # A callback can hide a dependence on u.
@@ -82,17 +87,20 @@ class Parts:
         memory = memory if guess.is_warm else Memory()
         self.needed_watchdog = memory.needed_watchdog
 
+        self.settling, self.best = Settling(snes, residual, fields), Best()
         self.operator = operator = AssembledOperator(snes, problem, context, vectors)
-        self.economies = economies = Economies(snes, log, wanted=is_default or is_affine,
+        lessons = lessons or memory.lessons or Lessons(form.suggests_energy)
+        self.chooser = chooser = Chooser(snes.getKSP(), Layout(problem) if self._may_choose() else None,
+                                         form.is_diffusion, lessons, vectors, log)
+        self.economies = economies = Economies(snes, chooser, log, wanted=is_default or is_affine,
                                                mixes_units=fields.are_coupled and not is_affine)
-        self._reuse = Reuse(snes.getKSP(), operator, vectors, fields.primal, economies.is_direct, memory.set_up, log)
-        krylov = Krylov(snes, problem, operator, economies, vectors, converts_multigrid=economies.are_on)
-        self.linear = linear = LinearSolver(snes, krylov, operator, economies, self._reuse, units, log)
+        self._reuse = Reuse(snes.getKSP(), operator, vectors, fields.primal, economies, memory.set_up, log)
+        krylov = Krylov(snes, problem, operator, economies, chooser, vectors, converts_multigrid=economies.are_on)
+        self.linear = linear = LinearSolver(snes, krylov, operator, economies, chooser, self._reuse, units, log)
         self.probe = Probe(operator, form, partial(problem.measures.diffusion_along, operator=form), vectors, fields,
                            bounds.box.applies if bounds else None, memory.structure, is_affine,
                            is_needed=not (self.is_linear or options.has_fixed_step))
 
-        self.settling, self.best = Settling(snes, residual, fields), Best()
         verifies = is_default and not problem.is_posed_as_linear and self.settling.is_tested
         accuracy = Accuracy(residual, operator, linear.estimate, fields, problem.field_name, x, is_affine)
         self.stopping = Stopping(snes, vectors, self.settling, accuracy if verifies else None,
@@ -115,7 +123,14 @@ class Parts:
         return Memory(self.residual.vectors.norm(solution * self.problem.fields.free), self.probe.structure,
                       self._reuse.set_up, self.residual.units.weights,
                       self.predictor.extended(self.guess.point, solution) if continues else (),
-                      needed_watchdog(self.log.record.steps))
+                      needed_watchdog(self.log.record.steps), self.chooser.lessons)
+
+    def _may_choose(self) -> bool:
+        """Under the default alone. A linear problem, such as the adjoint's, has no later step to mend a solve."""
+        snes, problem, options = self.snes, self.problem, self.options
+        is_default = options.choose_linear_solver and options.damping == "auto" and self.settling.is_tested
+        is_left_open = not (snes.hasNPC() or sets_accuracy_or_lag(snes) or problem.has_preconditioning_form)
+        return is_default and is_left_open and is_outermost(snes) and not problem.is_posed_as_linear
 
 
 def _bounded(bounds: Bounds | None) -> Bounded:

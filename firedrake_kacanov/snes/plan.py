@@ -139,7 +139,8 @@ def _nests(parts: Parts) -> bool:
     if parts.snes.getIterationNumber() or options.grid_sequence is not None:
         return not parts.snes.getIterationNumber() and bool(options.grid_sequence)
     is_safe = options.damping == "auto" and bool(known and not known.holds_values) and not parts.is_linear
-    return is_safe and not options.steady_state and _may_jump(parts) and pays_unasked(parts.snes, parts.problem)
+    return (is_safe and not options.steady_state and _may_jump(parts)
+            and pays_unasked(parts.snes, parts.problem, parts.chooser.choice.is_geometric))
 
 
 def _search(parts: Parts, options: Options, guard: Guard | None) -> Search:

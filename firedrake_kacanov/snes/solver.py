@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi, structs
 from firedrake_kacanov.adapter.linear.context import OperatorContext
+from firedrake_kacanov.adapter.linear.installed import Installed
 from firedrake_kacanov.adapter.linear.preconditioner import options_of, renew_preconditioner
 from firedrake_kacanov.adapter.operator.form import Operator
 from firedrake_kacanov.adapter.problem.user import UserProblem, user_problem
@@ -22,6 +23,7 @@ from firedrake_kacanov.bounds.monitors import set_monitors_from_options
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_found, residual_lines
 from firedrake_kacanov.history import Record
+from firedrake_kacanov.linear.chooser import Lessons
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.limits import restricted
 from firedrake_kacanov.snes import refusals, view
@@ -50,6 +52,7 @@ class _Kept:
     recipe: tuple[tuple[bool, ...], tuple[bool, ...]]
     petsc_options: dict[str, str]
     memory: Memory
+    lessons: Lessons | None = None
 
 
 class KacanovSNES:
@@ -114,6 +117,8 @@ class KacanovSNES:
     def destroy(self, snes: PETSc.SNES) -> None:
         """A SNES that is only changing type still has its operators, and must not go on with ours."""
         kept = self._kept()
+        if kept:
+            Installed.of(snes.getKSP()).withdraw(snes.getKSP())
         if kept and kept.context.has_own_forms and capi.has_operators(snes.getKSP()):
             renew_preconditioner(snes, kept.problem.context, kept.petsc_options)
         self.reset(snes)
@@ -154,12 +159,14 @@ class KacanovSNES:
         structs.step_failures.clear(snes)
         # A solve that fails or is interrupted leaves nothing.
         memory, kept.memory = kept.memory, Memory()
-        parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory)
+        parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory, kept.lessons)
         parts.log.record.choices = parts.economies.describe()
         loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, parts.inquiry,
                     self.options.damping, parts.log)
         fault = loop.run(partial(plan, parts), finite_guess(parts), between_steps)
         parts.operator.remove_shift()
+        kept.lessons = parts.chooser.lessons
+        parts.log.record.choices.insert(0, f"linear solver: {parts.chooser.choice}")
         # A preconditioner's or smoother's caller wants the last step, and no report.
         report = _report(parts, loop, fault) if fault and calls.is_outermost(snes) else None
         if fault:
@@ -182,6 +189,7 @@ class KacanovSNES:
                 memory = _LAST_SOLVES.get(context.operator, Memory())
                 problem.kept[self] = kept = _Kept(problem, context, (recipe, terms), options_of(snes), memory)
                 self._kept = weakref.ref(kept)
+                Installed.of(snes.getKSP()).withdraw(snes.getKSP())
                 renew_preconditioner(snes, problem.context, kept.petsc_options)
         return kept
 

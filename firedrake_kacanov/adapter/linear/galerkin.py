@@ -13,6 +13,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.adapter import capi, versions
+from firedrake_kacanov.adapter.linear.installed import is_ours
 from firedrake_kacanov.adapter.linear.preconditioner import ALGEBRAIC, options_of
 from firedrake_kacanov.adapter.problem.user import UserProblem
 
@@ -26,7 +27,9 @@ _ROUNDING = 1e-12
 def use_galerkin_levels(ksp: PETSc.KSP, user: UserProblem) -> None:
     """Before its first solve, convert each multigrid in ``ksp`` that needs nothing else from the coarse meshes."""
     pc = ksp.getPC()
-    if pc.getAttr(_SEEN) or ksp.getConvergedReason() or user.transfer_manager or user.context._near_nullspace:
+    if pc.getAttr(_SEEN) or user.transfer_manager:
+        return
+    if not is_ours(pc) and (ksp.getConvergedReason() or user.context._near_nullspace):
         return
     pc.setAttr(_SEEN, True)
     if pc.getType() == "fieldsplit":

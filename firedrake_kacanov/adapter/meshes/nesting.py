@@ -15,6 +15,7 @@ from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasib
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
 from firedrake_kacanov.adapter.meshes.posing import Posed
 from firedrake_kacanov.adapter.problem.user import UserProblem
+from firedrake_kacanov.adapter.snes.calls import is_given
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,14 @@ _MONITORS = ("monitor", "converged_reason")
 _FLAGS = ("", "none", "true", "1")
 
 
-def pays_unasked(snes: PETSc.SNES, user: UserProblem) -> bool:
+def pays_unasked(snes: PETSc.SNES, user: UserProblem, has_chosen_multigrid: bool) -> bool:
     """Whether a large problem is being solved by a multigrid that can move it to the coarser meshes."""
     context = user.context
     has_hooks = user.has_callbacks or snes.getUpdate() or snes.getRhs()
     if context._x.function_space().dim() < 2 * NESTING.least_unknowns or has_hooks:
         return False
     options = options_of(snes)
-    has_multigrid = options.get("pc_type") == "mg" or options.get("fieldsplit_0_pc_type") == "mg"
+    has_multigrid = has_chosen_multigrid or "mg" in (options.get("pc_type"), options.get("fieldsplit_0_pc_type"))
     is_plain = not (snes.hasNPC() or user.has_equation_bcs or user.lifts_boundary_values or context._problem.restrict)
     return has_multigrid and is_plain and bool(get_level(context._x.function_space().mesh())[1])
 
@@ -107,7 +108,7 @@ def _coarse_solver(snes: PETSc.SNES, coarse: Posed, level: int, is_asked: bool) 
         # Multigrid on a finer mesh leaves its own number of levels here.
         part.dm.setRefineLevel(level)
     options = {name: value for name, value in options_of(snes).items()
-               if not any(part in name for part in _DROPPED)
+               if is_given(snes, name) and not any(part in name for part in _DROPPED)
                and (not any(part in name for part in _MONITORS) or (is_asked and str(value).lower() in _FLAGS))}
     least_unknowns = NESTING.least_bounded_unknowns if coarse.bounds else NESTING.least_unknowns
     options |= {"snes_rtol": str(NESTING.coarse_rtol), "snes_atol": "0",

@@ -52,6 +52,7 @@ class UserProblem:
         self.lifts_boundary_values = not context.pre_apply_bcs
         self.is_matrix_free = bool(context.matfree)
         self.is_posed_as_linear = bool(problem.is_linear)
+        self.has_preconditioning_form = problem.Jp is not None
         self.has_equation_bcs = any(isinstance(bc, firedrake.EquationBC) for bc in problem.bcs)
 
     @cached_property

@@ -1,0 +1,96 @@
+"""Large problems for the choice of a linear solver. Each takes a factor on its cells in each direction."""
+
+from collections.abc import Callable
+from functools import partial
+
+import firedrake as fd
+from firedrake import Constant, curl, div, ds, dx, grad, inner, sym
+
+from benchmarks import problems
+from benchmarks.problems import Problem
+
+
+def square(cells: float, levels: int = 0) -> fd.MeshGeometry:
+    mesh = fd.UnitSquareMesh(*[round(cells / 2**levels)] * 2)
+    return fd.MeshHierarchy(mesh, levels)[-1] if levels else mesh
+
+
+def cube(cells: float) -> fd.MeshGeometry:
+    return fd.UnitCubeMesh(*[round(cells)] * 3)
+
+
+def heat(mesh: fd.MeshGeometry) -> Problem:
+    u, _ = problems.unknown(mesh)
+    return problems.diffusion(u, 1 + u * u, lambda v: Constant(50) * v)
+
+
+def solid(mesh: fd.MeshGeometry, lame: float = 1.0, degree: int = 1) -> Problem:
+    """Its shear modulus falls with the strain. One face is held, and the opposite one sheared."""
+    V = fd.VectorFunctionSpace(mesh, "CG", degree)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    modulus = 0.1 + (1 + 100 * inner(sym(grad(u)), sym(grad(u)))) ** -0.25
+    F = (2 * modulus * inner(sym(grad(u)), sym(grad(v))) + Constant(lame) * div(u) * div(v)) * dx - 0.1 * v[1] * ds(2)
+    return Problem(F, u, [fd.DirichletBC(V, 0, 1)], None)
+
+
+def flow(mesh: fd.MeshGeometry) -> Problem:
+    """A Carreau fluid in a cavity of two or three dimensions."""
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    z = fd.Function(Z)
+    (u, p), (v, q), (x, *others) = fd.split(z), fd.TestFunctions(Z), fd.SpatialCoordinate(mesh)
+    mu = 1e-3 + (1 + 50 * inner(sym(grad(u)), sym(grad(u)))) ** -0.25
+    F = (2 * mu * inner(sym(grad(u)), sym(grad(v))) - p * div(v) - q * div(u)) * dx
+    lid = fd.as_vector([16 * x**2 * (1 - x) ** 2, *[0] * len(others)])
+    return Problem(F, z, [fd.DirichletBC(Z.sub(0), 0, (1, 2, 3)), fd.DirichletBC(Z.sub(0), lid, 4)], None,
+                   {"nullspace": fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)])}
+                   if len(others) == 1 else {})
+
+
+def with_term(mesh: fd.MeshGeometry, term: Callable) -> Problem:
+    """A mild nonlinearity, which leaves Newton's method few steps, and a linear term that is hard for multigrid."""
+    u, t = problems.unknown(mesh)
+    problem = problems.diffusion(u, 1 + 1 / (1 + t), lambda v: Constant(10) * v)
+    problem.F += term(u, fd.TestFunction(u.function_space())) * dx
+    return problem
+
+
+def anisotropy(u: fd.Function, v: fd.Argument) -> object:
+    x, y = fd.SpatialCoordinate(u.function_space().mesh())
+    along = fd.as_vector([fd.cos(3 * y + x), fd.sin(3 * y + x)])
+    return Constant(1e6) * inner(along, grad(u)) * inner(along, grad(v)) - Constant(1e3) * v
+
+
+def magnet(mesh: fd.MeshGeometry) -> Problem:
+    V = fd.FunctionSpace(mesh, "N1curl", 1)
+    u, v, (x, y, _) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+    F = ((1 + inner(curl(u), curl(u))) * inner(curl(u), curl(v)) + inner(1e-2 * u - fd.as_vector([0, 0, 10]), v)) * dx
+    return Problem(F, u, [fd.DirichletBC(V, 0, "on_boundary")], None)
+
+
+def sheet(cells: float) -> Problem:
+    """A thin layer, on cells that are a hundred times as wide as they are high."""
+    return solid(fd.BoxMesh(round(cells), round(cells), 3, 1, 1, 0.03 / cells))
+
+
+POWER_LAW = partial(problems.p_laplace, 1.5, 1e-6)
+MAIN: dict[str, Callable[[float], Problem]] = {
+    "p1.5": lambda factor: POWER_LAW(square(512 * factor)),
+    "p1.5_3d": lambda factor: POWER_LAW(cube(18 * factor), 2),
+    "heat_3d": lambda factor: heat(cube(40 * factor)),
+    "solid_3d": lambda factor: solid(cube(24 * factor)),
+    "hierarchy": lambda factor: POWER_LAW(square(512 * factor, 5 if factor >= 1 else 2)),
+}
+FURTHER: dict[str, Callable[[float], Problem]] = {
+    "flow_3d": lambda factor: flow(cube(12 * factor)),
+    "flow_hierarchy": lambda factor: flow(square(128 * factor, 3)),
+    "degree_4": lambda factor: POWER_LAW(cube(8 * factor), 4),
+}
+HARD: dict[str, Callable[[float], Problem]] = {
+    "incompressible": lambda factor: solid(square(100 * factor), 1e5, 2),
+    "anisotropic": lambda factor: with_term(square(300 * factor), anisotropy),
+    "convection": lambda factor: with_term(square(300 * factor), lambda u, v: Constant(4e3) * (u.dx(0) - 1) * v),
+    "curl_curl": lambda factor: magnet(cube(16 * factor)),
+    "indefinite": lambda factor: with_term(square(300 * factor), lambda u, v: -Constant(3e3) * u * v),
+    "sheet": lambda factor: sheet(60 * factor),
+}
+PROBLEMS = MAIN | FURTHER | HARD

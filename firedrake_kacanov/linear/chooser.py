@@ -1,0 +1,119 @@
+"""Where the user has chosen no linear solver: choose one, watch it, and go back to factors if it is slow."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.adapter.linear.installed import Installed
+from firedrake_kacanov.adapter.linear.layout import Layout
+from firedrake_kacanov.adapter.vectors import Vectors, fill
+from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.linear.menu import Choice, choose, factorisation_price
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What a chosen solver is held to."""
+
+    #: A rate is judged after this share of a factorisation's price, as CG's residual may rise at first.
+    grace: float = 0.3
+    #: The gap between a row and its column that rounding explains, over the diagonal entry.
+    asymmetry: float = 1e-10
+
+
+WATCH = Watch()
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What earlier linear solves have shown."""
+
+    is_symmetric: bool
+    #: Why multigrid was given up.
+    objection: str = ""
+
+
+class Chooser:
+    """With no ``layout`` the choice is not ours, and this does nothing."""
+
+    def __init__(self, ksp: PETSc.KSP, layout: Layout | None, is_diffusion: bool, lessons: Lessons, vectors: Vectors,
+                 log: Log) -> None:
+        self._ksp, self._is_diffusion, self._vectors, self._log = ksp, is_diffusion, vectors, log
+        self._installed, self.lessons = Installed.of(ksp), lessons
+        self._layout = layout if layout and self._installed.is_untouched(ksp) else None
+        self.choice = Choice("the KSP's own", {}, "the choice is not this solver's")
+        self._objection = ""
+        if self._layout:
+            self._choose()
+        else:
+            self._installed.withdraw(ksp)
+
+    @property
+    def is_active(self) -> bool:
+        return self._layout is not None
+
+    def prepare(self) -> None:
+        """Before a set-up, test what the choice assumes of the KSP's matrix."""
+        if self.choice.needs_symmetry and not self._is_symmetric(self._ksp.getOperators()[1]):
+            self.lessons = replace(self.lessons, is_symmetric=False)
+            self._choose()
+
+    def give_up(self, why: str) -> None:
+        """Go one solver back, for good."""
+        self.lessons = Lessons(self.lessons.is_symmetric and self.choice.is_iterative, f"{self.choice.name} {why}")
+        self._choose()
+
+    def factorise(self, why: str) -> None:
+        """For the rest of this solve."""
+        if self.choice.is_iterative:
+            self._objection = why
+            self._choose()
+
+    @contextmanager
+    def running(self, rtol: float) -> Iterator[None]:
+        """Around a run of the KSP. It is ended if, at its present rate, it would cost more than factors."""
+        ksp, layout = self._ksp, self._layout
+        with self._installed.options_inserted(ksp), ExitStack() as watch:
+            if layout and self.choice.is_iterative:
+                matrix = ksp.getOperators()[1]
+                if layout.is_vector and self.choice.options["pc_type"] == "gamg" and not matrix.getNearNullSpace():
+                    matrix.setNearNullSpace(layout.rigid_motions)
+                ksp.addConvergenceTest(_RateTest(rtol, factorisation_price(layout)))
+                watch.callback(ksp.setConvergenceTest, None)
+            yield
+
+    def _choose(self) -> None:
+        assert self._layout
+        self.choice = choose(self._layout, self._is_diffusion, self.lessons.is_symmetric,
+                             self.lessons.objection or self._objection)
+        if self.choice.options != self._installed.options:
+            self._log.note("linear", f"solver chosen: {self.choice}")
+            self._installed.put(self._ksp, self.choice.options)
+
+    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
+        vectors = self._vectors
+        noise = fill(vectors.state, vectors.noise())
+        matrix.mult(noise, vectors.residual)
+        matrix.multTranspose(noise, vectors.direction)
+        image, diagonal = vectors.residual.array_r, matrix.getDiagonal(vectors.state).array_r
+        return not vectors.any(np.abs(image - vectors.direction.array_r) > WATCH.asymmetry * np.hypot(image, diagonal))
+
+
+class _RateTest:
+    """A KSP's convergence test that only ever ends a slow solve. The rate is that of the latter half so far."""
+
+    def __init__(self, rtol: float, price: float) -> None:
+        self._rtol, self._price, self._norms = rtol, price, list[float]()
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        norms = self._norms
+        norms[iteration:] = [norm]
+        if iteration >= WATCH.grace * self._price and norm > self._rtol * norms[0]:
+            gained, needed = math.log(norms[iteration // 2] / norm), math.log(norm / (self._rtol * norms[0]))
+            if needed * iteration / 2 > max(gained, 0.0) * self._price:
+                return ksp.ConvergedReason.DIVERGED_MAX_IT
+        return ksp.ConvergedReason.ITERATING
