@@ -1,5 +1,6 @@
 """Large problems for the choice of a linear solver. Each takes a factor on its cells in each direction."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -39,11 +40,11 @@ def flow(mesh: fd.MeshGeometry) -> Problem:
     z = fd.Function(Z)
     (u, p), (v, q), (x, *others) = fd.split(z), fd.TestFunctions(Z), fd.SpatialCoordinate(mesh)
     mu = 1e-3 + (1 + 50 * inner(sym(grad(u)), sym(grad(u)))) ** -0.25
-    F = (2 * mu * inner(sym(grad(u)), sym(grad(v))) - p * div(v) - q * div(u)) * dx
-    lid = fd.as_vector([16 * x**2 * (1 - x) ** 2, *[0] * len(others)])
-    return Problem(F, z, [fd.DirichletBC(Z.sub(0), 0, (1, 2, 3)), fd.DirichletBC(Z.sub(0), lid, 4)], None,
-                   {"nullspace": fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)])}
-                   if len(others) == 1 else {})
+    F = (2 * mu * inner(sym(grad(u)), sym(grad(v))) - p * div(v) - q * div(u)) * dx(degree=4)
+    lid = fd.as_vector([math.prod(16 * s**2 * (1 - s) ** 2 for s in (x, *others[1:])), *[0] * len(others)])
+    bcs = [fd.DirichletBC(Z.sub(0), 0, "on_boundary"), fd.DirichletBC(Z.sub(0), lid, 4)]
+    constants = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)])
+    return Problem(F, z, bcs, None, {"nullspace": constants})
 
 
 def with_term(mesh: fd.MeshGeometry, term: Callable) -> Problem:
@@ -62,7 +63,7 @@ def anisotropy(u: fd.Function, v: fd.Argument) -> object:
 
 def magnet(mesh: fd.MeshGeometry) -> Problem:
     V = fd.FunctionSpace(mesh, "N1curl", 1)
-    u, v, (x, y, _) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+    u, v = fd.Function(V), fd.TestFunction(V)
     F = ((1 + inner(curl(u), curl(u))) * inner(curl(u), curl(v)) + inner(1e-2 * u - fd.as_vector([0, 0, 10]), v)) * dx
     return Problem(F, u, [fd.DirichletBC(V, 0, "on_boundary")], None)
 

@@ -22,6 +22,8 @@ class JumpLimits:
     rounding: float = 1e-6
     #: One point's jump matters if it is this share of the largest row of the best residual.
     significant: float = 0.01
+    #: A step to or from this many times that row is so long that any steep law would pass for a jump.
+    wild: float = 1e6
     #: The iterates that are looked at.
     window: int = 6
     #: In a cycle, some cell changes its sense this often among them.
@@ -46,6 +48,8 @@ def _across_a_jump(model: Model, a: np.ndarray, b: np.ndarray, best: np.ndarray)
     scales = model.vectors.largest(model.residual(best), model.fields.slices)
     scales = np.where(scales > 0, scales, np.inf)
     fa, fb, sizes = model.residual(a), model.residual(b), []
+    if not size(fb - fa) < JUMPS.wild:
+        return None
     for _ in range(JUMPS.halvings):
         middle = (a + b) / 2
         f = model.residual(middle)

@@ -59,15 +59,15 @@ class Survey:
         self.model, self.guess, self.bounded = model, model.with_boundary_values(guess), bounded
         sizes = model.vectors.largest(self.guess, model.fields.slices)
         self.sizes = model.fields.spread(np.where(sizes, sizes, 1))
-        self._random, self._roughness = np.random.default_rng([0, model.vectors.rank]), 0.0
+        self._random, self.roughness = np.random.default_rng([0, model.vectors.rank]), 0.0
         self._responses: dict[tuple[bool, tuple[int, ...] | None], Responses] = {}
 
     @classmethod
     def near(cls, model: Model, guess: np.ndarray, bounded: Bounded) -> "Survey | None":
         """None if F is finite nowhere near the guess."""
         survey = cls(model, guess, bounded)
-        for survey._roughness in SURVEY.roughness:
-            survey.centre = survey.guess + survey._roughness * np.abs(survey._noise())
+        for survey.roughness in SURVEY.roughness:
+            survey.centre = survey.guess + survey.roughness * np.abs(survey._noise())
             survey.f = model.residual(survey.centre)
             if not model.vectors.any(~np.isfinite(survey.f)):
                 return survey
@@ -116,7 +116,7 @@ class Survey:
         # The motions' weights are the same on all ranks.
         random = np.random.default_rng(0)
         while True:
-            yield self._roughness * (np.abs(self._noise()) + self._motion(random, 0))
+            yield self.roughness * (np.abs(self._noise()) + self._motion(random, 0))
 
     def _far_changes(self) -> Iterator[np.ndarray]:
         random = np.random.default_rng(1)

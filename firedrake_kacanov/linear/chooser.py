@@ -1,6 +1,5 @@
 """Where the user has chosen no linear solver: choose one, watch it, and go back to factors if it is slow."""
 
-import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -20,7 +19,9 @@ class Watch:
     """What a chosen solver is held to."""
 
     #: A rate is judged after this share of a factorisation's price, as CG's residual may rise at first.
-    grace: float = 0.3
+    grace: float = 0.25
+    #: Factors serve several steps, so multigrid must gain at least this many digits for their price.
+    digits: float = 4.0
     #: The gap between a row and its column that rounding explains, over the diagonal entry.
     asymmetry: float = 1e-10
 
@@ -74,7 +75,7 @@ class Chooser:
             self._choose()
 
     @contextmanager
-    def running(self, rtol: float) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Around a run of the KSP. It is ended if, at its present rate, it would cost more than factors."""
         ksp, layout = self._ksp, self._layout
         with self._installed.options_inserted(ksp), ExitStack() as watch:
@@ -82,7 +83,7 @@ class Chooser:
                 matrix = ksp.getOperators()[1]
                 if layout.is_vector and self.choice.options["pc_type"] == "gamg" and not matrix.getNearNullSpace():
                     matrix.setNearNullSpace(layout.rigid_motions)
-                ksp.addConvergenceTest(_RateTest(rtol, factorisation_price(layout)))
+                ksp.addConvergenceTest(_RateTest(factorisation_price(layout)))
                 watch.callback(ksp.setConvergenceTest, None)
             yield
 
@@ -106,14 +107,11 @@ class Chooser:
 class _RateTest:
     """A KSP's convergence test that only ever ends a slow solve. The rate is that of the latter half so far."""
 
-    def __init__(self, rtol: float, price: float) -> None:
-        self._rtol, self._price, self._norms = rtol, price, list[float]()
+    def __init__(self, price: float) -> None:
+        self._price, self._norms = price, list[float]()
 
     def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        norms = self._norms
-        norms[iteration:] = [norm]
-        if iteration >= WATCH.grace * self._price and norm > self._rtol * norms[0]:
-            gained, needed = math.log(norms[iteration // 2] / norm), math.log(norm / (self._rtol * norms[0]))
-            if needed * iteration / 2 > max(gained, 0.0) * self._price:
-                return ksp.ConvergedReason.DIVERGED_MAX_IT
-        return ksp.ConvergedReason.ITERATING
+        self._norms[iteration:] = [norm]
+        wanted = self._norms[iteration // 2] * 10 ** (-WATCH.digits * iteration / 2 / self._price)
+        is_slow = iteration >= WATCH.grace * self._price and norm > wanted
+        return ksp.ConvergedReason.DIVERGED_MAX_IT if is_slow else ksp.ConvergedReason.ITERATING

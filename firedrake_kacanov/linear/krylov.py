@@ -42,7 +42,7 @@ class Krylov:
         vectors.direction.zeroEntries()
         with _EVENT, operator.attached(), ExitStack() as settings:
             sets_tolerance, sets_norm = economies.sets_tolerance, economies.sets_norm
-            settings.enter_context(self._chooser.running(rtol))
+            settings.enter_context(self._chooser.running())
             if self._converts_multigrid or operator.held is not None:
                 use_galerkin_levels(ksp, self._problem)
             if sets_norm:

@@ -59,6 +59,10 @@ class Lines:
         self.has_met_a_pole |= crosses
         return crosses
 
+    def allow_crossing(self) -> None:
+        self._log.note("strategy", "steps may cross poles from here on, as no solution was found on this side")
+        self.domain = None
+
     def longest_safe(self, line: ResidualLine, wanted: float) -> float:
         """``wanted``, or a step that stops short of the poles and of where F is NaN; zero if there is none."""
         domain, x, delta = self.domain, line.start.x, wanted

@@ -49,7 +49,7 @@ def plan(parts: Parts, guess: Guess) -> Steps:
 
 def _default(parts: Parts, guess: Guess) -> Steps:
     if parts.options.steady_state:
-        verdict = Verdict(parts.inquiry, None, (), parts.residual, parts.log)
+        verdict = Verdict(parts.inquiry, None, (), parts.lines, parts.log)
         return verdict.watching(_steady_state(parts, guess), guess.point)
     origin = None if parts.snes.getIterationNumber() else guess_before_boundary_values(parts.snes)
     if origin is not None and parts.lines.crosses_a_pole(origin, guess.point.x):
@@ -68,7 +68,7 @@ def _in_order(parts: Parts, guess: Guess, point: Point) -> Steps:
     if parts.options.strategies or parts.is_linear or not parts.settling.is_tested:
         return steps
     turn = partial(_chain(parts, STRATEGY_NAMES).brief_turn, guess)
-    verdict = Verdict(parts.inquiry, turn, scripts_method(_names_a_search(parts)), parts.residual, parts.log)
+    verdict = Verdict(parts.inquiry, turn, scripts_method(_names_a_search(parts)), parts.lines, parts.log)
     return verdict.watching(steps, point)
 
 
@@ -76,8 +76,8 @@ def _chains(parts: Parts, guess: Guess, point: Point) -> Steps:
     order = _order(parts, guess, point)
     fault = yield from _chain(parts, order.names, order.rivals).steps(guess, point)
     if order.across_poles and parts.lines.has_met_a_pole:
-        parts.log.note("strategy", "steps may cross poles from here on, as no solution was found on this side")
-        parts.lines.domain, guess = None, Guess(parts.residual.at(guess.point.x))
+        parts.lines.allow_crossing()
+        guess = Guess(parts.residual.at(guess.point.x))
         yield from _chain(parts, order.across_poles).steps(guess, guess.point)
     return fault
 

@@ -13,7 +13,8 @@ from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.inquiry import Inquiry
 from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.iterates.moves import Move, Steps, advance
-from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.iterates.residual import Point
+from firedrake_kacanov.search.lines import Lines
 
 #: A brief turn of the named strategy from the guess, which ends early once the condition holds.
 Turn = Callable[[str, Callable[[], bool]], Generator[Move, Point, None]]
@@ -21,9 +22,9 @@ Turn = Callable[[str, Callable[[], bool]], Generator[Move, Point, None]]
 
 @dataclass(frozen=True)
 class Trials:
-    """What a jump must defeat before it is blamed."""
+    """What must fail before a jump or a load is blamed."""
 
-    #: These strategies, beside the script's.
+    #: For a jump, these strategies, beside the script's.
     across_jumps: tuple[str, ...] = ("picard", "newton", "pseudo_transient")
     #: The steps that each of them gets.
     most_steps: int = 10
@@ -40,7 +41,7 @@ class Verdict:
     #: None if no other strategy may run.
     turn: Turn | None
     script: tuple[str, ...]
-    residual: Residual
+    lines: Lines
     log: Log
 
     def watching(self, steps: Steps, point: Point) -> Steps:
@@ -50,23 +51,28 @@ class Verdict:
                 with self.log.pausing_turn():
                     if findings := (yield from self._findings()):
                         return failure.no_solution(findings)
-                point = self.residual.at(point.x)
+                point = self.lines.residual.at(point.x)
         return move
 
     def _findings(self) -> Generator[Move, Point, list[Finding]]:
         inquiry = self.inquiry
-        if (findings := inquiry.structure() or inquiry.overload()) or not self.turn:
-            return findings
-        if inquiry.may_cycle():
+        if (findings := inquiry.structure()) or not self.turn:
+            return findings or inquiry.overload()
+        if not (findings := inquiry.overload()) and inquiry.may_cycle():
             cycle = inquiry.cycle()
             for name in self._untried(*self.script, *TRIALS.across_jumps):
                 yield from self.turn(name, self._after(TRIALS.most_steps))
                 cycle = inquiry.cycle() or cycle
             return cycle
-        if inquiry.may_be_overloaded():
+        if not findings and inquiry.may_be_overloaded():
             for name in self._untried(*self.script, "homotopy"):
                 yield from self.turn(name, lambda: bool(inquiry.overload()))
-        return inquiry.overload()
+        if (findings := findings or inquiry.overload()) and self.lines.has_met_a_pole:
+            # The finding holds only on this side, and the script's steps may have led to the other.
+            self.lines.allow_crossing()
+            for name in self.script:
+                yield from self.turn(name, self._after(TRIALS.most_steps))
+        return findings
 
     def _after(self, count: int) -> Callable[[], bool]:
         last = len(steps := self.log.record.steps) + count

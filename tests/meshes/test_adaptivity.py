@@ -182,8 +182,8 @@ def test_an_obstacle_that_is_an_expression_is_resolved(options):
     x, y = fd.SpatialCoordinate(u.function_space().mesh())
     obstacle = fd.exp(-100 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
     problem = fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx + Constant(1e3) * v * dx, u)
-    result = solve_adaptively(problem, max_unknowns=3000, bounds=(obstacle, fd.Function(u.function_space()).assign(1e20)),
-                              solver_parameters=options)
+    bounds = obstacle, fd.Function(u.function_space()).assign(1e20)
+    result = solve_adaptively(problem, max_unknowns=3000, bounds=bounds, solver_parameters=options)
     assert fd.assemble(result.solution * dx) == pytest.approx(np.pi / 100, rel=0.01)
     assert rate(result.unknowns, result.estimate) < -0.45
 

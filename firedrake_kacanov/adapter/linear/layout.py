@@ -66,7 +66,8 @@ class Layout:
         if self.user.transfer_manager or not has_prolongation(self.space):
             return False
         hierarchy, top = get_level(self._mesh)
-        return bool(self._mesh.comm.allreduce(all(_lies_in_parent(hierarchy, level + 1) for level in range(top)), op=min))
+        is_nested = all(_lies_in_parent(hierarchy, level + 1) for level in range(top))
+        return bool(self._mesh.comm.allreduce(is_nested, op=min))
 
     @cached_property
     def rigid_motions(self) -> PETSc.NullSpace:
