@@ -73,6 +73,21 @@ def sheet(cells: float) -> Problem:
     return solid(fd.BoxMesh(round(cells), round(cells), 3, 1, 1, 0.03 / cells))
 
 
+def ice(cells: int = 12, layers: int = 4) -> Problem:
+    """The first-order model of a slab that is frozen to its bed, with Glen's law, in units of MPa, m and years."""
+    mesh = fd.ExtrudedMesh(fd.SquareMesh(cells, cells, 2e4), layers, 1e3 / layers)
+    V = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
+    u, v, (x, y, _) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+
+    def work(a: object, b: object) -> object:
+        (D, shear_a), (E, shear_b) = ((sym(fd.as_tensor([w.dx(0), w.dx(1)])), w.dx(2)) for w in (a, b))
+        return inner(D, E) + fd.tr(D) * fd.tr(E) + inner(shear_a, shear_b) / 2
+
+    slope = 0.01 * (1 + fd.sin(math.pi * x / 1e4) * fd.sin(math.pi * y / 1e4) / 2)
+    F = (100 ** (-1 / 3) * (work(u, u) / 2 + 1e-12) ** (-1 / 3) * work(u, v) - 9e-3 * slope * v[0]) * dx(degree=4)
+    return Problem(F, u, [fd.DirichletBC(V, 0, "bottom")], None)
+
+
 POWER_LAW = partial(problems.p_laplace, 1.5, 1e-6)
 MAIN: dict[str, Callable[[float], Problem]] = {
     "p1.5": lambda factor: POWER_LAW(square(512 * factor)),

@@ -48,16 +48,17 @@ class GradientLaw:
 
     def next_excess(self, excess: c.Expr, earlier: c.Coefficient, delta: c.Expr, blend: c.Expr,
                     tests: c.Argument) -> c.Expr:
-        """sigma - mu g in all but the last component of ``tests``, and mu in the last.
+        """sigma - mu g in the first components of ``tests``, then 2 mu' |g|^2, and mu in the last.
 
         The step from ``earlier`` to u was ``delta`` times that of A + ``blend`` (T - A), with this ``excess``.
         """
-        old, new, p = self._gradient(earlier), self._gradient(self.u), ufl.as_vector(list(tests)[:-1])
+        old, new, p = self._gradient(earlier), self._gradient(self.u), ufl.as_vector(list(tests)[:-2])
         step = (new - old) / delta
         remainder = self._b(earlier, old, p, step) + self._correction(excess, earlier, p, step)
         balanced = self._a(earlier, p, old + step) + ufl.conditional(blend > 0, blend * remainder, 0)
         flux = ufl.as_vector([self._a(self.u, ufl.as_vector(unit), new) for unit in np.eye(len(p), dtype=int).tolist()])
-        return balanced - ufl.dot(flux, p) + ufl.dot(flux, flux) / ufl.dot(flux, new) * tests[len(p)]
+        mu, slope = ufl.dot(flux, flux) / ufl.dot(flux, new), self._b(self.u, new, new, new) / ufl.dot(flux, new)
+        return balanced - ufl.dot(flux, p) + mu * (slope * tests[len(p)] + tests[len(p) + 1])
 
     def _correction(self, excess: c.Expr, state: c.Coefficient, p: c.Expr, q: c.Expr) -> c.Expr:
         g = self._gradient(state)
@@ -66,7 +67,8 @@ class GradientLaw:
         softening = -self._b(state, g, g, g) / size
         length = ufl.min_value(softening, 1) * self._a(state, g + excess, g + excess) / size
         h = (g + excess) / ufl.sqrt(ufl.max_value(length, 1))
-        change = sum(self._b(state, h, *pair) - self._b(state, g, *pair) for pair in ((p, q), (q, p))) / 2
+        # b is affine in h, and the term at zero is nothing unless the factor holds data.
+        change = sum(self._b(state, h - g, *pair) - self._b(state, 0 * g, *pair) for pair in ((p, q), (q, p))) / 2
         return ufl.conditional(self._b(state, g, g, g) * ufl.sign(size) < 0, change, 0)
 
     def _a(self, state: c.Coefficient, p: c.Expr, q: c.Expr) -> c.Expr:

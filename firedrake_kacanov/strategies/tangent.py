@@ -40,6 +40,7 @@ class Tangent:
     """
 
     _uses_dual: bool
+    _stiffens: bool
 
     def __init__(self, is_warm: bool, problem: UserProblem, context: OperatorContext, probe: Probe, options: Options,
                  match_reference: Callable[[np.ndarray], None], log: Log) -> None:
@@ -73,11 +74,11 @@ class Tangent:
         contraction = self._update_trust(start, move)
         if moves_floor:
             self._floor.update(self._share(move))
-        secant, used_dual = self._context.operator.secant, self._uses_dual
+        # Where a law only softens, A is too stiff, and a Kačanov step is never short.
+        self._stiffens |= not move.blend and self._share(move) < SECANT_NEED.easy_delta
+        secant = self._context.operator.secant
         self._uses_secant = bool(secant) and move.descends and self._needs_secant(move, contraction)
         self._uses_dual = bool(secant and self._uses_secant and self._fit(secant, start, move))
-        if secant and self._uses_dual:
-            secant.dual.update(used_dual)
 
     def begin_afresh(self, start: Point, move: Move, keeps_floor: bool) -> None:
         """Take a step that was found in another way as the first."""
@@ -87,7 +88,7 @@ class Tangent:
 
     def _forget(self, is_warm: bool) -> None:
         self._trust = Trust(is_warm) if self._context.operator.can_blend else None
-        self._descends = self._uses_secant = self._uses_dual = self._is_hard = self._only_softens = False
+        self._descends = self._uses_secant = self._uses_dual = self._is_hard = self._stiffens = False
 
     def _share(self, move: Move) -> float:
         """delta, over the user's limit if that is below one."""
@@ -103,15 +104,20 @@ class Tangent:
         return contraction
 
     def _fit(self, secant: LocalSecant, start: Point, move: Move) -> bool:
-        """Fit the secant unless no operator would hold it, and say whether the primal-dual tangent applies."""
+        """Say whether the primal-dual tangent applies. A kernel runs only if the next operator may need its result."""
         self._problem.set_state(move.point.x)
-        if self._only_softens and not self._context.is_rediscretised:
-            secant.note(start.x, move.delta)
+        secant.note(start.x, move.delta)
+        if self._stiffens or self._context.is_rediscretised:
+            softens, self._stiffens = secant.update()
+            if softens := softens and not self._problem.is_matrix_free:
+                secant.update_dual(self._uses_dual)
+            return softens
+        softens, self._stiffens = secant.update_dual(self._uses_dual)
+        if self._stiffens or not softens:
+            secant.update()
+        else:
             secant.switch_off()
-            return True
-        softens, stiffens = secant.update(start.x, move.delta)
-        self._only_softens = softens and not stiffens
-        return softens and not self._problem.is_matrix_free
+        return softens
 
     def _needs_secant(self, move: Move, contraction: float) -> bool:
         self._is_hard |= not (move.delta > SECANT_NEED.easy_delta and contraction < SECANT_NEED.easy_contraction)

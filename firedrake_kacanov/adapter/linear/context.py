@@ -22,6 +22,7 @@ from firedrake_kacanov.adapter.operator.inertia import Inertia
 from firedrake_kacanov.adapter.problem.supports import has_diagonal_kernel
 from firedrake_kacanov.adapter.versions import reconstructed, without_relatives
 from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.linearization.blocks import with_separable_blocks
 
 
 class OperatorContext:
@@ -132,7 +133,9 @@ class OperatorContext:
             if id(form) not in assemblers:
                 # Our forms hold no derivative to expand.
                 is_ready = isinstance(form, ufl.Form) and not (form.base_form_operators() or self.inertia)
-                assemblers[id(form)] = get_assembler(self._shifted(form), is_base_form_preprocessed=is_ready, **options)
+                is_mixed = len(user._x.subfunctions) > 1
+                ready = with_separable_blocks(form) if is_ready and is_mixed else self._shifted(form)
+                assemblers[id(form)] = get_assembler(ready, is_base_form_preprocessed=is_ready, **options)
             return assemblers[id(form)]
 
         if share and _fits(assembler(operator.plain), user._assembler_jac):

@@ -39,21 +39,25 @@ class DualFluxes:
         return ufl.Form([integral for law, excess in zip(self._laws, self._excesses, strict=True)
                          for integral in _over(law, self._blend * law.correction(excess))])
 
-    def update(self, was_used: bool) -> None:
-        """Learn from the last step. The operator's weights must still be that step's."""
+    def update(self, was_used: bool) -> np.ndarray:
+        """Learn from the last step, whose weights the operator must still have. Returns the local ratios F'/A."""
+        exponents = [np.zeros(0)]
         for excess, assemble in zip(self._excesses, self._assemblers, strict=True):
             if not was_used:
                 excess.dat.data_wo[...] = 0
             moments = assemble().dat.data_ro
             with np.errstate(all="ignore"):
-                ratios = np.nan_to_num(moments[:, :-1] / moments[:, -1:], posinf=0, neginf=0)
-            excess.dat.data_wo[...] = ratios.reshape(excess.dat.data_ro.shape)
+                ratios = moments[:, :-1] / moments[:, -1:]
+            ratios[~np.isfinite(ratios)] = 0
+            excess.dat.data_wo[...] = ratios[:, :-1].reshape(excess.dat.data_ro.shape)
+            exponents.append(1 + ratios[:, -1])
+        return np.concatenate(exponents)
 
     @cached_property
     def _assemblers(self) -> list[Callable]:
         assemblers = []
         for law, excess in zip(self._laws, self._excesses, strict=True):
-            tests = firedrake.TestFunction(self._space(law, len(law.entries) + 1))
+            tests = firedrake.TestFunction(self._space(law, len(law.entries) + 2))
             form = ufl.Form(_over(law, law.next_excess(excess, *self._step, self._blend, tests)))
             assemblers.append(assembler_of(form, self._parameters))
         return assemblers

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import firedrake
 import numpy as np
@@ -28,6 +29,13 @@ class LawKinds:
 
 
 LAW = LawKinds()
+
+
+class LawKind(NamedTuple):
+    """What the law does anywhere on the mesh."""
+
+    softens: bool
+    stiffens: bool
 
 
 class LocalSecant:
@@ -60,16 +68,20 @@ class LocalSecant:
         """Leave the tangent as it is everywhere."""
         self.field.dat.data_wo[:] = 1
 
-    def update(self, start: np.ndarray, delta: float) -> tuple[bool, bool]:
-        """Fit the field to such a step, and say whether the law softens anywhere, and whether it stiffens."""
-        self.note(start, delta)
+    def update(self) -> LawKind:
+        """Fit the field to that step."""
         flux, remainder, excess = self._assemble_fluxes().dat.data_ro.T
         with np.errstate(all="ignore"):
             exponent = 1 + remainder / flux
             self.field.dat.data_wo[:] = secant_weight(1 - excess / flux, exponent)
+        return self._kind(exponent)
+
+    def update_dual(self, was_used: bool) -> LawKind:
+        return self._kind(self.dual.update(was_used))
+
+    def _kind(self, exponent: np.ndarray) -> LawKind:
         counts = np.array([(exponent < LAW.softening).sum(), (exponent > LAW.stiffening).sum()])
-        softens, stiffens = self._u.comm.allreduce(counts)
-        return bool(softens), bool(stiffens)
+        return LawKind(*map(bool, self._u.comm.allreduce(counts)))
 
     @cached_property
     def dual(self) -> DualFluxes:

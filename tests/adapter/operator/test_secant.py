@@ -39,7 +39,8 @@ def test_the_field_against_a_uniform_gradient_worked_by_hand(p, blend, delta):
     with u.interpolate(before * x).dat.vec_ro as vector:
         start = vector.array_r.copy()
     u.interpolate(after * x)
-    operator.secant.update(start, delta)
+    operator.secant.note(start, delta)
+    operator.secant.update()
 
     balanced = before ** (p - 1) + (1 + blend * (p - 2)) * before ** (p - 2) * (after - before) / delta
     secant = (balanced - after ** (p - 1)) / (balanced ** (1 / (p - 1)) - after)
@@ -50,8 +51,8 @@ def test_the_field_against_a_uniform_gradient_worked_by_hand(p, blend, delta):
 @pytest.fixture
 def updates(monkeypatch):
     """The step sizes that the field has been fitted to."""
-    seen, update = [], LocalSecant.update
-    monkeypatch.setattr(LocalSecant, "update", lambda self, x, delta: seen.append(delta) or update(self, x, delta))
+    seen, note = [], LocalSecant.note
+    monkeypatch.setattr(LocalSecant, "note", lambda self, x, delta: seen.append(delta) or note(self, x, delta))
     return seen
 
 
