@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any
 
 import firedrake
@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 assemble_prolongation: Any = getattr(interface, "assemble_prolongation_aij", None)
 #: None on 2026.4, which refines locally only through Netgen.
 refine: Any = getattr(ufl_utils, "refine", None)
+adapt: Any = refine and import_module("firedrake.adapt")
 _CALLBACKS = ("pre_jacobian_callback", "post_jacobian_callback", "pre_function_callback", "post_function_callback")
 
 

@@ -11,7 +11,7 @@ from firedrake_kacanov.adapter.linear.installed import Installed
 from firedrake_kacanov.adapter.linear.layout import Layout
 from firedrake_kacanov.adapter.vectors import Vectors, fill
 from firedrake_kacanov.diagnosis.log import Log
-from firedrake_kacanov.linear.menu import Choice, choose, factorisation_price
+from firedrake_kacanov.linear.menu import Choice, Lessons, choose, factorisation_price
 
 
 @dataclass(frozen=True)
@@ -27,15 +27,6 @@ class Watch:
 
 
 WATCH = Watch()
-
-
-@dataclass(frozen=True)
-class Lessons:
-    """What earlier linear solves have shown."""
-
-    is_symmetric: bool
-    #: Why multigrid was given up.
-    objection: str = ""
 
 
 class Chooser:
@@ -59,14 +50,21 @@ class Chooser:
 
     def prepare(self) -> None:
         """Before a set-up, test what the choice assumes of the KSP's matrix."""
-        if self.choice.needs_symmetry and not self._is_symmetric(self._ksp.getOperators()[1]):
-            self.lessons = replace(self.lessons, is_symmetric=False)
+        if self.choice.needs_symmetry:
+            self.lessons = self._inspected(self._ksp.getOperators()[1])
             self._choose()
 
     def give_up(self, why: str) -> None:
         """Go one solver back, for good."""
-        self.lessons = Lessons(self.lessons.is_symmetric and self.choice.is_iterative, f"{self.choice.name} {why}")
+        self.lessons = replace(self.lessons, is_symmetric=self.lessons.is_symmetric and self.choice.is_iterative,
+                               objection=f"{self.choice.name} {why}")
         self._choose()
+
+    def note_time_loop(self) -> None:
+        """In 2D a solve with kept factors costs less than one by algebraic multigrid, so they pay in the end."""
+        if self._layout and self._layout.dimension == 2 and self.choice.is_iterative and not self.choice.is_geometric:
+            self.lessons = replace(self.lessons, objection="factors can be kept through a time loop")
+            self._choose()
 
     def factorise(self, why: str) -> None:
         """For the rest of this solve."""
@@ -89,19 +87,21 @@ class Chooser:
 
     def _choose(self) -> None:
         assert self._layout
-        self.choice = choose(self._layout, self._is_diffusion, self.lessons.is_symmetric,
-                             self.lessons.objection or self._objection)
+        lessons = replace(self.lessons, objection=self.lessons.objection or self._objection)
+        self.choice = choose(self._layout, self._is_diffusion, lessons)
         if self.choice.options != self._installed.options:
             self._log.note("linear", f"solver chosen: {self.choice}")
             self._installed.put(self._ksp, self.choice.options)
 
-    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
+    def _inspected(self, matrix: PETSc.Mat) -> Lessons:
         vectors = self._vectors
         noise = fill(vectors.state, vectors.noise())
         matrix.mult(noise, vectors.residual)
         matrix.multTranspose(noise, vectors.direction)
         image, diagonal = vectors.residual.array_r, matrix.getDiagonal(vectors.state).array_r
-        return not vectors.any(np.abs(image - vectors.direction.array_r) > WATCH.asymmetry * np.hypot(image, diagonal))
+        is_uneven = np.abs(image - vectors.direction.array_r) > WATCH.asymmetry * (np.abs(image) + np.abs(diagonal))
+        uneven, negative = vectors.sum([is_uneven.any(), (diagonal < 0).any()])
+        return replace(self.lessons, is_symmetric=not uneven, is_positive=not negative)
 
 
 class _RateTest:

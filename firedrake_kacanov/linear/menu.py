@@ -28,6 +28,17 @@ SIZES = Sizes()
 
 
 @dataclass(frozen=True)
+class Lessons:
+    """What the matrices and the linear solves have shown so far."""
+
+    is_symmetric: bool
+    #: Whether the diagonal is. F may be written with either sign.
+    is_positive: bool = True
+    #: What speaks against multigrid.
+    objection: str = ""
+
+
+@dataclass(frozen=True)
 class Choice:
     """With no options, it is Firedrake's default."""
 
@@ -51,8 +62,8 @@ class Choice:
         return f"{self.name}, as {self.why}" + f": {self.options}" * bool(self.options)
 
 
-def choose(layout: Layout, is_diffusion: bool, is_symmetric: bool, objection: str) -> Choice:
-    """``objection`` is what has been seen to speak against multigrid, if anything."""
+def choose(layout: Layout, is_diffusion: bool, lessons: Lessons) -> Choice:
+    objection, is_symmetric = lessons.objection, lessons.is_symmetric
     if layout.unknowns < SIZES.cholesky or layout.dimension == 1:
         return Choice("LU", {}, "the problem is small")
     if not (is_diffusion and layout.is_lagrange and (layout.fields == 1 or layout.is_flow)):
@@ -66,8 +77,8 @@ def choose(layout: Layout, is_diffusion: bool, is_symmetric: bool, objection: st
     name, options, why = _multigrid(layout)
     # The matrix stays assembled, so that it can be factorised.
     options = {option: value for option, value in options.items() if not option.endswith("mat_type")}
-    if options["ksp_type"] == "cg" and not is_symmetric:
-        return Choice(name, options | {"ksp_type": "fgmres"}, f"{why}, and the operator is not symmetric")
+    if options["ksp_type"] == "cg" and not (is_symmetric and lessons.is_positive):
+        return Choice(name, options | {"ksp_type": "fgmres"}, f"{why}, and the operator does not suit CG")
     return Choice(name, options, why)
 
 

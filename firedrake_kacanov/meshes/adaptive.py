@@ -12,6 +12,7 @@ import petsctools
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
+from firedrake_kacanov.adapter.meshes.bisection import refined
 from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
 from firedrake_kacanov.adapter.meshes.posing import Posed
@@ -157,7 +158,7 @@ class _Refiner:
             marker, marked = mark(level.indicator, self._fraction, most)
             if marked >= count:
                 break
-            mesh = level.stage.mesh.refine_marked_elements(marker)
+            mesh = refined(level.stage.mesh, marker)
             fields = level.stage.u.subfunctions
             added = sum(firedrake.FunctionSpace(mesh, field.ufl_element()).dim() for field in fields) - level.unknowns
             self._yield, count = added / marked, marked

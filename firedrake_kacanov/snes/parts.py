@@ -25,10 +25,11 @@ from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.diagnosis.survey import Bounded
 from firedrake_kacanov.iterates.moves import Guess
 from firedrake_kacanov.iterates.residual import Residual
-from firedrake_kacanov.linear.chooser import Chooser, Lessons
+from firedrake_kacanov.linear.chooser import Chooser
 from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.linear.economies import Economies, sets_accuracy_or_lag
 from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.linear.menu import Lessons
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.probe import Probe, Structure
 from firedrake_kacanov.linear.reuse import Reuse, SetUp
@@ -92,6 +93,8 @@ class Parts:
         lessons = lessons or memory.lessons or Lessons(form.suggests_energy)
         self.chooser = chooser = Chooser(snes.getKSP(), Layout(problem) if self._may_choose() else None,
                                          form.is_diffusion, lessons, vectors, log)
+        if guess.is_last_solution and memory.corrections and memory.set_up:
+            chooser.note_time_loop()
         self.economies = economies = Economies(snes, chooser, log, wanted=is_default or is_affine,
                                                mixes_units=fields.are_coupled and not is_affine)
         self._reuse = Reuse(snes.getKSP(), operator, vectors, fields.primal, economies, memory.set_up, log)

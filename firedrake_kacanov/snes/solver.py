@@ -23,7 +23,7 @@ from firedrake_kacanov.bounds.monitors import set_monitors_from_options
 from firedrake_kacanov.diagnosis.failure import Failure
 from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_found, residual_lines
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.linear.chooser import Lessons
+from firedrake_kacanov.linear.menu import Lessons
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.limits import restricted
 from firedrake_kacanov.snes import refusals, view

@@ -12,6 +12,7 @@ from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since
 
 from benchmarks import adaptive, problems
 from firedrake_kacanov import estimate_error, laws, option_sets, plot_estimates, solve_adaptively
+from firedrake_kacanov.adapter.meshes.bisection import refined
 
 pytestmark = since_2026_10("local refinement")
 
@@ -118,6 +119,13 @@ def test_a_vector_field_on_tetrahedra():
     result = solve_adaptively(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, 3)), max_unknowns=3000)
     assert result.estimate[-1] < 0.6 * result.estimate[0]
     assert_solves_its_problem(result)
+
+
+def test_scattered_tetrahedra_which_overflow_petscs_queue():
+    marker = fd.Function(fd.FunctionSpace(mesh := fd.UnitCubeMesh(10, 10, 10), "DG", 0))
+    marker.dat.data[:] = np.random.default_rng(0).random(6000) < 0.02
+    fine = refined(mesh, marker)
+    assert fine.num_cells() > 7000 and fd.assemble(1 * ds(fine)) == pytest.approx(6)
 
 
 def test_an_indicator_of_ones_own_serves_a_space_that_the_estimator_refuses():
