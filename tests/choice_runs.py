@@ -39,6 +39,7 @@ def diffusion(mesh, degree=1, term=lambda u: fd.Constant(0), sign=1):
 CASES = {
     "diffusion": (lambda: diffusion(large.square(24)), "gamg", "gamg"),
     "negated": (lambda: diffusion(large.square(24), sign=-1), "gamg", "gamg"),
+    "negated on a hierarchy": (lambda: diffusion(large.square(24, 2), sign=-1), "mg", "mg"),
     "hierarchy": (lambda: diffusion(large.square(24, 2)), "mg", "mg"),
     "high degree": (lambda: diffusion(large.square(8), 3), "python", "python"),
     "mild convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(5) * u.dx(0)), "gamg", "gamg"),

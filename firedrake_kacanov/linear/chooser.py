@@ -50,9 +50,15 @@ class Chooser:
 
     def prepare(self) -> None:
         """Before a set-up, test what the choice assumes of the KSP's matrix."""
-        if self.choice.needs_symmetry:
-            self.lessons = self._inspected(self._ksp.getOperators()[1])
-            self._choose()
+        if not (self._layout and self.choice.options):
+            return
+        self.lessons = self._inspected(matrix := self._ksp.getOperators()[1])
+        self._choose()
+        if self.choice.is_iterative and not self.lessons.is_positive:
+            # On coarse levels the unit Dirichlet rows would cancel their neighbours. No solution depends on them.
+            diagonal = matrix.getDiagonal(self._vectors.state)
+            diagonal.array[self._layout.user.fields.fixed] = -1
+            matrix.setDiagonal(diagonal)
 
     def give_up(self, why: str) -> None:
         """Go one solver back, for good."""

@@ -54,10 +54,6 @@ class Choice:
     def is_geometric(self) -> bool:
         return "mg" in self.options.values()
 
-    @property
-    def needs_symmetry(self) -> bool:
-        return self.options.get("ksp_type") == "cg" or self.options.get("pc_type") == "cholesky"
-
     def __str__(self) -> str:
         return f"{self.name}, as {self.why}" + f": {self.options}" * bool(self.options)
 
