@@ -36,7 +36,7 @@ def solid(mesh: fd.MeshGeometry, lame: float = 1.0, degree: int = 1) -> Problem:
 
 def flow(mesh: fd.MeshGeometry) -> Problem:
     """A Carreau fluid in a cavity of two or three dimensions."""
-    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2, name="velocity") * fd.FunctionSpace(mesh, "CG", 1, name="pressure")
     z = fd.Function(Z)
     (u, p), (v, q), (x, *others) = fd.split(z), fd.TestFunctions(Z), fd.SpatialCoordinate(mesh)
     mu = 1e-3 + (1 + 50 * inner(sym(grad(u)), sym(grad(u)))) ** -0.25
@@ -94,7 +94,7 @@ MAIN: dict[str, Callable[[float], Problem]] = {
     "p1.5_3d": lambda factor: POWER_LAW(cube(18 * factor), 2),
     "heat_3d": lambda factor: heat(cube(40 * factor)),
     "solid_3d": lambda factor: solid(cube(24 * factor)),
-    "hierarchy": lambda factor: POWER_LAW(square(512 * factor, 5 if factor >= 1 else 2)),
+    "hierarchy": lambda factor: POWER_LAW(square(512 * factor, 5)),
 }
 FURTHER: dict[str, Callable[[float], Problem]] = {
     "flow_3d": lambda factor: flow(cube(12 * factor)),

@@ -24,8 +24,8 @@ OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "none"}
 
 def first_solve(name: str, options: dict) -> float:
     """The seconds that a solve takes in a new process with empty kernel caches."""
-    code = ("from benchmarks import peers, problems; "
-            f"print(peers.run(problems.benchmark({name!r}), {options!r}).seconds)")
+    problem = "large_problems.ice()" if name == "ice" else f"problems.benchmark({name!r})"
+    code = f"from benchmarks import large_problems, peers, problems; print(peers.run({problem}, {options!r}).seconds)"
     with tempfile.TemporaryDirectory() as cache:
         caches = {"PYOP2_CACHE_DIR": cache, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
         return float(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True,
@@ -87,7 +87,7 @@ def main() -> None:
     arguments = parse(parser)
     if "loop" in arguments.only:
         heat = {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}
-        for (name, law), case in product(heat.items(), [(32, False), (160, False), (32, True)]):
+        for (name, law), case in product(heat.items(), [(32, False), (160, False), (320, False), (32, True)]):
             # In turns, so that both see the same machine. The first steps compile.
             steps = list(zip(time_loop(law, OURS, *case), time_loop(law, NEWTON, *case), strict=True))
             ours, newton = np.mean(steps[5:], axis=0)
@@ -95,7 +95,7 @@ def main() -> None:
                   f"{1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
                   f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
     if "first" in arguments.only:
-        for name in ("mu2", "p1.5", "carreau"):
+        for name in ("mu2", "p1.5", "carreau", "ice"):
             ours, newton = (first_solve(name, options) for options in (OURS, {"snes_linesearch_type": "bt"}))
             print(f"First solve, {name}: {ours:.1f} s against {newton:.1f} s, ratio {ours / newton:.2f}", flush=True)
     if "python" in arguments.only:

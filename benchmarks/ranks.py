@@ -14,7 +14,8 @@ from firedrake.petsc import PETSc
 from benchmarks import speed
 from benchmarks.peers import child_environment, parse, run
 
-METHODS = {"kacanov": {"snes_type": "kacanov"}, "newton": {"snes_linesearch_type": "none", "ksp_rtol": 1e-3}}
+METHODS = {"kacanov": {"snes_type": "kacanov", "snes_kacanov_choose_linear_solver": False},
+           "newton": {"snes_linesearch_type": "none", "ksp_rtol": 1e-3}}
 
 
 def options_of(method: str, solver: str) -> dict:

@@ -90,7 +90,7 @@ def nested_newton(name: str, large: problems.Problem, options: dict, deadline: f
 
 def compare(name: str, solver: str, small: problems.Problem, large: problems.Problem, repeats: int) -> float | None:
     linear = linear_options(name, solver)
-    ours = {"snes_type": "kacanov"} | linear | SAME_RESIDUAL
+    ours = {"snes_type": "kacanov", "snes_kacanov_choose_linear_solver": False} | linear | SAME_RESIDUAL
     # The small problem is below the size at which nesting starts unasked, and must compile its kernels.
     run(small, ours | {"snes_kacanov_grid_sequence": solver == "mg"})
     peers = rank_peers(small, linear, patience=8 * run(small, ours).seconds)

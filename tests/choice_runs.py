@@ -63,4 +63,6 @@ def results():
         size = expected.dat.norm
         expected.dat.data[...] -= problem.u.subfunctions[0].dat.data_ro
         found[name] = {"error": expected.dat.norm / size, "notes": notes(solver), "last": chosen(solver)}
+        if chosen(solver) == "fieldsplit":
+            assert solver.snes.ksp.pc.getFieldSplitSubKSP()[0].pc.getType() in ("mg", "gamg")
     return found

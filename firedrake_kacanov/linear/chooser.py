@@ -86,7 +86,7 @@ class Chooser:
             if layout and self.choice.is_iterative:
                 matrix = ksp.getOperators()[1]
                 if layout.is_vector and self.choice.options["pc_type"] == "gamg" and not matrix.getNearNullSpace():
-                    matrix.setNearNullSpace(layout.rigid_motions)
+                    matrix.setNearNullSpace(layout.rigid_motions())
                 ksp.addConvergenceTest(_RateTest(factorisation_price(layout)))
                 watch.callback(ksp.setConvergenceTest, None)
             yield
@@ -107,7 +107,8 @@ class Chooser:
         image, diagonal = vectors.residual.array_r, matrix.getDiagonal(vectors.state).array_r
         is_uneven = np.abs(image - vectors.direction.array_r) > WATCH.asymmetry * (np.abs(image) + np.abs(diagonal))
         uneven, negative = vectors.sum([is_uneven.any(), (diagonal < 0).any()])
-        return replace(self.lessons, is_symmetric=not uneven, is_positive=not negative)
+        return Lessons(self.lessons.is_symmetric and not uneven, self.lessons.is_positive and not negative,
+                       self.lessons.objection)
 
 
 class _RateTest:

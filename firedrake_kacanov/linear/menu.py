@@ -93,10 +93,13 @@ def _least_for_multigrid(layout: Layout) -> int:
 def _multigrid(layout: Layout) -> tuple[str, option_sets.Options, str]:
     if layout.is_flow:
         options = option_sets.STOKES_MULTIGRID if layout.has_hierarchy else option_sets.STOKES_GAMG
+        for number, name in enumerate(layout.split_names):
+            options = {option.replace(f"split_{number}_", f"split_{name}_"): value for option, value in options.items()}
         return "a Schur split", options, "the problem is a large flow"
     if layout.has_hierarchy:
         return "geometric multigrid", option_sets.MULTIGRID, "the problem is large and its mesh has a hierarchy"
-    if layout.degree >= SIZES.high_degree:
+    # p-multigrid would call the user's callbacks with vectors of a lower degree.
+    if layout.degree >= SIZES.high_degree and not layout.user.has_callbacks:
         return "p-multigrid", option_sets.P_MULTIGRID, f"the problem is large and of degree {layout.degree}"
     name = "algebraic multigrid" + " with the rigid motions" * layout.is_vector
     return name, option_sets.GAMG, "the problem is large and in H1"

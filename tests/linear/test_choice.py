@@ -160,6 +160,24 @@ def test_the_adjoint_gradient_is_newtons(large):
     assert_close(*gradients, 1e-7)
 
 
+def test_a_preconditioner_that_cannot_be_set_up_is_given_up(large):
+    F, u, _ = quasilinear(degree=3)
+
+    class Walls(fd.DirichletBC):
+        def __init__(self, V):
+            super().__init__(V, 0, "on_boundary")
+
+    solver = assert_matches_newton(F, u, [Walls(u.function_space())])
+    assert "p-multigrid could not be set up" in notes(solver)[-1]
+
+
+def test_a_callback_sees_only_the_users_vectors(large):
+    F, u, bcs = quasilinear(degree=3)
+    sizes = set()
+    assert chosen(solved(F, u, bcs, KACANOV, pre_jacobian_callback=lambda x: sizes.add(x.getSize()))) == "gamg"
+    assert sizes == {u.function_space().dim()}
+
+
 def test_under_bounds(large):
     F, u, bcs = square()
     bounds = fd.Function(u.function_space()), fd.Function(u.function_space()).assign(0.3)

@@ -61,8 +61,7 @@ class Installed:
             ksp.setType("preonly")
         if self.options and self._has_our_pc(ksp):
             _set_pc(ksp, self._usual)
-        self._usual = self._ours = ksp.getPC()
-        self.options = {}
+        self._ours, self.options = self._usual, {}
 
     @contextmanager
     def options_inserted(self, ksp: PETSc.KSP) -> Iterator[None]:

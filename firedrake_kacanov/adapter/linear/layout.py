@@ -34,6 +34,8 @@ class Layout:
         self.unknowns, self.fields = int(self._spaces.dim()), len(self._spaces)
         self.dimension = int(self._mesh.topological_dimension)
         self.degree = int(np.max(self.space.ufl_element().degree()))
+        #: The fields as a field split's options name them.
+        self.split_names = [space.name or str(number) for number, space in enumerate(self._spaces)]
         self.is_vector = self.space.value_shape == (self._mesh.geometric_dimension,)
 
     @property
@@ -69,16 +71,15 @@ class Layout:
         is_nested = all(_lies_in_parent(hierarchy, level + 1) for level in range(top))
         return bool(self._mesh.comm.allreduce(is_nested, op=min))
 
-    @cached_property
     def rigid_motions(self) -> PETSc.NullSpace:
         vectors = []
         for motion in motions(self.space):
             set_array(vector := firedrake.Function(self.space), motion.entries)
             vectors.append(vector)
         (basis := firedrake.VectorSpaceBasis(vectors, comm=self.space.comm)).orthonormalize()
-        # The null space only borrows the Functions' values.
-        self._basis = basis
-        return basis.nullspace()
+        # Firedrake's null space only borrows the Functions' values.
+        copies = [vector.copy() for vector in basis.nullspace().getVecs()]
+        return PETSc.NullSpace().create(vectors=copies, comm=self.space.comm)
 
 
 def _lies_in_parent(hierarchy: Any, level: int) -> bool:
