@@ -1,5 +1,6 @@
 """The linear solver that suits a problem, from ``option_sets``."""
 
+import math
 from dataclasses import dataclass
 
 from firedrake_kacanov import option_sets
@@ -14,11 +15,11 @@ class Sizes:
     cholesky: int = 5_000
     #: The unknowns from which multigrid is tried, in two and three dimensions.
     multigrid: tuple[int, int] = (40_000, 8_000)
-    #: The same for a flow with no hierarchy.
-    algebraic_flow: tuple[int, int] = (200_000, 15_000)
+    #: The same for a flow with no hierarchy. In 2D, LU is faster.
+    algebraic_flow: tuple[float, float] = (math.inf, 30_000)
     #: From this degree multigrid coarsens the degree first.
     high_degree: int = 3
-    #: A factorisation costs as much as this many multigrid iterations in 2D, at ``multigrid`` unknowns,
+    #: A factorisation costs as much as this many multigrid iterations at those sizes,
     price: float = 40.0
     #: and that grows with this power of the size, in two and three dimensions.
     price_growth: tuple[float, float] = (0.25, 0.8)
@@ -65,7 +66,7 @@ def choose(layout: Layout, is_diffusion: bool, lessons: Lessons) -> Choice:
     if not (is_diffusion and layout.is_lagrange and (layout.fields == 1 or layout.is_flow)):
         objection = "the problem is neither a diffusion in H1 nor a flow"
     elif layout.unknowns < _least_for_multigrid(layout):
-        objection = "the problem is too small for multigrid"
+        objection = "multigrid does not pay at this size"
     if objection and is_symmetric and layout.fields == 1:
         return Choice("Cholesky", option_sets.CHOLESKY, f"{objection}, and the operator is symmetric")
     if objection:
@@ -80,12 +81,13 @@ def choose(layout: Layout, is_diffusion: bool, lessons: Lessons) -> Choice:
 
 def factorisation_price(layout: Layout) -> float:
     """In multigrid iterations. It comes from counts, as timings would not repeat."""
+    sizes = SIZES.multigrid[0], _least_for_multigrid(layout)
     flat, solid = (SIZES.price * (layout.unknowns / least) ** growth
-                   for least, growth in zip(SIZES.multigrid, SIZES.price_growth, strict=True))
+                   for least, growth in zip(sizes, SIZES.price_growth, strict=True))
     return flat if layout.dimension == 2 else max(flat, solid * layout.bulk**1.5)
 
 
-def _least_for_multigrid(layout: Layout) -> int:
+def _least_for_multigrid(layout: Layout) -> float:
     is_algebraic_flow = layout.is_flow and not layout.has_hierarchy
     return (SIZES.algebraic_flow if is_algebraic_flow else SIZES.multigrid)[layout.dimension - 2]
 

@@ -36,7 +36,7 @@ def test_grid_sequencing_saves_steps_on_the_finest_mesh_and_follows_the_data():
     F -= load * F.arguments()[0] * fd.dx
     plain, sequenced = (make_solver(F, u, bcs, KACANOV | options)
                         for options in (option_sets.MULTIGRID, option_sets.GRID_SEQUENCING))
-    for value in (1, -1000):
+    for value in (1, -1000, 30):
         load.assign(value)
         for solver in (plain, sequenced):
             u.assign(0)

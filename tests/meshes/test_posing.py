@@ -10,6 +10,7 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, TestFuncti
 from helpers import KACANOV, assert_close, since_2026_10, solved, two_materials, values
 
 from firedrake_kacanov import estimate_error, history, solve_adaptively
+from firedrake_kacanov.adapter.meshes.carrier import Carrier
 from firedrake_kacanov.adapter.meshes.posing import Posed
 from firedrake_kacanov.adapter.meshes.refinement import first_stage, next_stage
 
@@ -230,7 +231,8 @@ def test_on_a_refined_mesh(name):
 def test_on_a_coarser_mesh(name):
     coarse, fine = fd.MeshHierarchy(two_materials(), 1)
     build = (CARRIED | REFUSED)[name]
-    assert_same(build(fine).posed().on(lambda mesh: coarse if mesh is fine else mesh), build(coarse).posed())
+    given = build(fine).posed()
+    assert_same(given.moved_by(Carrier(given.u, lambda mesh: coarse if mesh is fine else mesh)), build(coarse).posed())
 
 
 @since_2026_10("local refinement")

@@ -29,11 +29,14 @@ class Carrier:
     Firedrake's ``coarsen`` walks a form or an EquationBC, and calls this back for each part.
     """
 
-    def __init__(self, u: firedrake.Function, relative: Relative, manager: Any = None) -> None:
-        self._relative, self._manager = relative, manager or firedrake.TransferManager()
+    def __init__(self, u: firedrake.Function, relative: Relative, manager: Any = None,
+                 earlier: dict | None = None) -> None:
+        """The ``functions`` of an ``earlier`` carrier to the same mesh are filled again, so its forms recur."""
+        self._relative, self._manager, self._earlier = relative, manager or firedrake.TransferManager(), earlier or {}
         self._spaces: dict[Any, Any] = {}
-        moved = self.copy_of(u)
-        self._functions = {u: moved}
+        moved = self.copy_of(u, self._earlier.get(u))
+        #: Each Function that has been moved, and its counterpart.
+        self.functions = {u: moved}
         # What shares the unknown's values here must share them there.
         self._sharing = {id(old.dat): new for old, new in zip((u, *u.subfunctions), (moved, *moved.subfunctions),
                                                               strict=True)}
@@ -48,9 +51,9 @@ class Carrier:
         if isinstance(item, WithGeometryBase):
             return self._space(item)
         if isinstance(item, firedrake.Function | firedrake.Cofunction):
-            if item not in self._functions:
-                self._functions[item] = self._function(item)
-            return self._functions[item]
+            if item not in self.functions:
+                self.functions[item] = self._function(item)
+            return self.functions[item]
         if isinstance(item, firedrake.DirichletBC):
             return self._condition(item)
         if isinstance(item, firedrake.VectorSpaceBasis):
@@ -61,9 +64,10 @@ class Carrier:
         self._check(item)
         return coarsen(item, self)
 
-    def copy_of(self, old: Any) -> Any:
-        """A new Function or Cofunction with the values of ``old``."""
-        new = firedrake.Function(self._space(old.function_space()), name=old.name())
+    def copy_of(self, old: Any, new: Any = None) -> Any:
+        """A Function or Cofunction on the other mesh with the values of ``old``."""
+        if new is None:
+            new = firedrake.Function(self._space(old.function_space()), name=old.name())
         for source, target in zip(old.subfunctions, new.subfunctions, strict=True):
             target.rename(source.name())
             self._transfer(source, target)
@@ -96,7 +100,7 @@ class Carrier:
             return firedrake.Function(shared.function_space(), val=shared.topological)
         if old is vars(space.mesh()).get("cell_sizes"):
             return self(space.mesh()).cell_sizes
-        return self.copy_of(old)
+        return self.copy_of(old, self._earlier.get(old))
 
     def _transfer(self, source: Any, target: Any) -> None:
         space = source.function_space()
@@ -111,6 +115,8 @@ class Carrier:
             self._manager.restrict(source, target)
         elif norm_of(source):
             (self._manager.prolong if refines else self._manager.inject)(source, target)
+        else:
+            target.dat.zero()
 
     def _condition(self, old: firedrake.DirichletBC) -> firedrake.DirichletBC:
         space, value = self._space(old.function_space()), self(_present_value(old))

@@ -12,6 +12,7 @@ from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.linear.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.adapter.linear.preconditioner import options_of
 from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
+from firedrake_kacanov.adapter.meshes.carrier import Carrier
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
 from firedrake_kacanov.adapter.meshes.posing import Posed
 from firedrake_kacanov.adapter.problem.user import UserProblem
@@ -71,7 +72,10 @@ def coarse_guess(snes: PETSc.SNES, user: UserProblem, is_asked: bool,
     arguments = {"nullspace": context._nullspace, "transpose_nullspace": context._nullspace_T,
                  "near_nullspace": context._near_nullspace, "appctx": dict(context.appctx)}
     given = limits and (_function(space, limits[0]), _function(space, limits[1]))
-    coarse = Posed(context._problem, arguments, given).on(_mesh_below, manager)
+    # With the same coarse Functions as last time, the coarse form needs no new analysis.
+    carrier = Carrier(context._x, _mesh_below, manager, getattr(context._x, "kacanov_coarse_functions", None))
+    context._x.kacanov_coarse_functions = carrier.functions
+    coarse = Posed(context._problem, arguments, given).moved_by(carrier)
     bounds = coarse.bounds and bound_functions(coarse.bounds, coarse.u.function_space())
     if bounds:
         make_feasible(bounds, coarse.problem)

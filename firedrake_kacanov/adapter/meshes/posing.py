@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 
 from firedrake_kacanov.adapter.arrays import array_of, set_array
 from firedrake_kacanov.adapter.meshes.bounds import moved_bounds
-from firedrake_kacanov.adapter.meshes.carrier import Carrier, Relative
+from firedrake_kacanov.adapter.meshes.carrier import Carrier
 from firedrake_kacanov.adapter.problem.forms import merged_parameters
 
 # A copy may order a cell's vertices differently, and so move its quadrature points.
@@ -38,9 +38,9 @@ class Posed:
     def mesh(self) -> firedrake.MeshGeometry:
         return self.u.function_space().mesh().unique()
 
-    def on(self, relative: Relative, manager: Any = None) -> "Posed":
+    def moved_by(self, moved: Carrier) -> "Posed":
         """The same on the next finer or coarser mesh. Raises NotImplementedError if it cannot be the same."""
-        old, moved = self.problem, Carrier(self.u, relative, manager)
+        old = self.problem
         # Firedrake 2026.4 has no objective.
         objective = {"objective": moved(old.E)} if getattr(old, "E", None) is not None else {}
         new = firedrake.NonlinearVariationalProblem(

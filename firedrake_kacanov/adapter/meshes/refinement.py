@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.mg.utils import get_level, set_level
 from firedrake.petsc import PETSc
 
-from firedrake_kacanov.adapter.meshes.carrier import refuse
+from firedrake_kacanov.adapter.meshes.carrier import Carrier, refuse
 from firedrake_kacanov.adapter.meshes.posing import Posed
 from firedrake_kacanov.adapter.versions import require_refinement
 
@@ -32,7 +32,7 @@ def first_stage(given: Posed) -> Posed:
 
 def next_stage(stage: Posed, refined: firedrake.MeshGeometry) -> Posed:
     get_level(stage.mesh)[0].add_mesh(refined)
-    return stage.on(lambda mesh: refined if mesh is stage.mesh else mesh)
+    return stage.moved_by(Carrier(stage.u, lambda mesh: refined if mesh is stage.mesh else mesh))
 
 
 def level_of(stage: Posed) -> int:
