@@ -61,7 +61,7 @@ class Choice:
 
 def choose(layout: Layout, is_diffusion: bool, lessons: Lessons) -> Choice:
     objection, is_symmetric = lessons.objection, lessons.is_symmetric
-    if layout.unknowns < SIZES.cholesky or layout.dimension == 1:
+    if layout.unknowns < SIZES.cholesky or layout.dimension < 2:
         return Choice("LU", {}, "the problem is small")
     if not (is_diffusion and layout.is_lagrange and (layout.fields == 1 or layout.is_flow)):
         objection = "the problem is neither a diffusion in H1 nor a flow"

@@ -116,7 +116,10 @@ class LinearSolver:
             if (reason := self._ksp.getConvergedReason()) > 0:
                 return solution
             why = "was too slow" if reason == _Reason.DIVERGED_MAX_IT else f"met {failure.ksp_reason_name(reason)}"
-        except PETSc.Error:
+        except PETSc.Error as error:
+            # Any other is from the user's monitor.
+            if "PCSetUp" not in str(error):
+                raise
             self._units.vectors.unlock()
             why = "could not be set up"
         self._chooser.give_up(why)

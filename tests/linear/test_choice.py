@@ -171,6 +171,16 @@ def test_a_preconditioner_that_cannot_be_set_up_is_given_up(large):
     assert "p-multigrid could not be set up" in notes(solver)[-1]
 
 
+def test_a_monitors_exception_is_not_taken_for_that(large):
+    def monitor(ksp, iteration, norm):
+        if iteration == 1:
+            raise TimeoutError
+
+    (solver := make_solver(*square(), KACANOV)).snes.ksp.setMonitor(monitor)
+    with pytest.raises(TimeoutError):
+        solver.solve()
+
+
 def test_a_callback_sees_only_the_users_vectors(large):
     F, u, bcs = quasilinear(degree=3)
     sizes = set()

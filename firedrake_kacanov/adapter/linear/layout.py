@@ -1,7 +1,6 @@
 """What the mesh and the spaces say about a linear solver."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -21,22 +20,28 @@ _CUBE_FACETS = 3.6
 _SAMPLED = 97
 
 
-@dataclass(eq=False)
 class Layout:
     """Each answer is the same on all ranks. ``space`` is the first field's, which multigrid would work on."""
 
-    user: UserProblem
-
-    def __post_init__(self) -> None:
-        self._spaces = self.user.context._x.function_space()
+    def __init__(self, user: UserProblem) -> None:
+        self.user, self._spaces = user, user.context._x.function_space()
         self.space = self._spaces[0]
         self._mesh = self.space.mesh()
         self.unknowns, self.fields = int(self._spaces.dim()), len(self._spaces)
         self.dimension = int(self._mesh.topological_dimension)
-        self.degree = int(np.max(self.space.ufl_element().degree()))
-        #: The fields as a field split's options name them.
-        self.split_names = [space.name or str(number) for number, space in enumerate(self._spaces)]
-        self.is_vector = self.space.value_shape == (self._mesh.geometric_dimension,)
+
+    @property
+    def degree(self) -> int:
+        return int(np.max(self.space.ufl_element().degree()))
+
+    @property
+    def is_vector(self) -> bool:
+        return bool(self.space.value_shape == (self._mesh.geometric_dimension,))
+
+    @property
+    def split_names(self) -> list[str]:
+        """The fields, as a field split's options name them."""
+        return [space.name or str(number) for number, space in enumerate(self._spaces)]
 
     @property
     def is_lagrange(self) -> bool:
