@@ -7,9 +7,10 @@ a mesh of half the size. With --growth, the problems that get multigrid are also
 
 import argparse
 import json
-import resource
+import re
 import subprocess
 import sys
+from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
@@ -50,9 +51,10 @@ def measure(name: str, factor: float, options: dict) -> Result:
 
     run(build(0.2), options | {"snes_max_it": 2})
     result = run(problem := build(factor), options)
-    return Result(result.seconds if result.converged else float("inf"), result.iterations,
-                  resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, problem.u.function_space().dim(),
-                  problem.u.subfunctions[0].dat.norm)
+    # getrusage would give the parent's peak if that is higher.
+    peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return Result(result.seconds if result.converged else float("inf"), result.iterations, peak / 1024,
+                  problem.u.function_space().dim(), problem.u.subfunctions[0].dat.norm)
 
 
 def in_child(name: str, options: dict, factor: float = 1.0) -> Result:

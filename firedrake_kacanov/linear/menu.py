@@ -26,6 +26,8 @@ class Sizes:
 
 
 SIZES = Sizes()
+# In 2D this ordering gives factors as fast as nested dissection's, which takes longer to find than they do.
+_MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ def choose(layout: Layout, is_diffusion: bool, lessons: Lessons) -> Choice:
     elif layout.unknowns < _least_for_multigrid(layout):
         objection = "multigrid does not pay at this size"
     if objection and is_symmetric and layout.fields == 1:
-        return Choice("Cholesky", option_sets.CHOLESKY, f"{objection}, and the operator is symmetric")
+        options = option_sets.CHOLESKY | (_MINIMUM_FILL if layout.dimension == 2 else {})
+        return Choice("Cholesky", options, f"{objection}, and the operator is symmetric")
     if objection:
         return Choice("LU", {}, objection)
     name, options, why = _multigrid(layout)
