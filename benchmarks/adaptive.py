@@ -15,7 +15,8 @@ from firedrake_kacanov import laws, option_sets, solve_adaptively
 sys.path.append(str(Path(__file__).parent.parent / "examples"))
 from l_shape import l_shape  # noqa: E402
 
-UNIFORM_SOLVERS = {"LU": {}, "GAMG": option_sets.GAMG, "multigrid": option_sets.MULTIGRID}
+UNIFORM_SOLVERS = {"LU": {"snes_kacanov_choose_linear_solver": False}, "GAMG": option_sets.GAMG,
+                   "multigrid": option_sets.MULTIGRID}
 
 
 def loaded(mesh: Any) -> fd.NonlinearVariationalProblem:

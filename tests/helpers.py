@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import firedrake as fd
+import firedrake.adjoint as adjoint
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
@@ -94,6 +95,20 @@ def assert_matches_newton(F, u, bcs, options=KACANOV, problem=None, newton=None,
     solver = solved(F, u, bcs, {"snes_rtol": 1e-10} | options, problem, **arguments)
     assert_close(values(u), expected, 1e-7)
     return solver
+
+
+def load_gradient(mesh, options):
+    """The adjoint's derivative of the integral of u^2 with respect to the load."""
+    F, u, bcs = quasilinear(mesh, load=0.0)
+    load = fd.Function(u.function_space()).assign(10)
+    with adjoint.set_working_tape():
+        adjoint.continue_annotation()
+        try:
+            fd.solve(F - load * F.arguments()[0] * dx == 0, u, bcs, solver_parameters=options)
+            functional = adjoint.ReducedFunctional(fd.assemble(u * u * dx), adjoint.Control(load))
+        finally:
+            adjoint.pause_annotation()
+        return values(functional.derivative())
 
 
 def dense(form, **arguments):

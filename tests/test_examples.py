@@ -5,8 +5,10 @@ import sys
 
 import firedrake as fd
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
-from helpers import KACANOV, ROOT, python, since_2026_10
+from helpers import KACANOV, ROOT, make_solver, python, since_2026_10
+from ufl.algorithms.map_integrands import map_integrands
 
 from benchmarks import problems
 from firedrake_kacanov import laws
@@ -32,6 +34,30 @@ def test_newton_fails_and_kacanov_finds_the_known_answer(example, name, cells, t
     result, output = example(name, "--cells", cells)
     assert "Newton fails" in output
     assert result["error"] < tolerance
+
+
+def mutants(problem, seed):
+    """F, its conditions, and the mistake's name."""
+    F, bcs, v, rng = problem.F, list(problem.bcs), problem.F.arguments()[0], np.random.default_rng(seed)
+    mesh, space = F.ufl_domain().unique(), bcs[0].function_space()
+    y = fd.Function(cells := fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh)[1]).dat.data_ro
+    weight, is_high = fd.Function(cells, name="weight"), y > np.quantile(y, rng.uniform(0.4, 0.7))
+    weighted = map_integrands(lambda integrand: weight * integrand, F) - (v[0] if v.ufl_shape else v) * fd.dx(degree=2)
+    yield F, [fd.DirichletBC(space, fd.Constant(np.full(space.value_shape, np.nan)), bcs[0].sub_domain)], "value .* NaN"
+    for value, conditions, mistake in (np.nan, bcs, '"weight" is NaN'), (0, bcs, "vanishes"), (1, [], "out of balance"):
+        weight.dat.data[:] = np.where(is_high, value, 1)
+        yield weighted, conditions, mistake
+
+
+@pytest.mark.parametrize("name, cells", [("glacier", 4), ("shear_thickening", 6), ("iron_core", 10),
+                                         ("minimal_surface", 8)])
+def test_a_broken_example_fails_early_and_names_its_mistake(example, name, cells):
+    problem = example(name, "--cells", cells)[0]["problem"]
+    for F, bcs, mistake in mutants(problem, cells):
+        solver = make_solver(F, problem.u.zero(), bcs, KACANOV)
+        with pytest.raises(fd.ConvergenceError, match=f"(?s)Found:.*{mistake}"):
+            solver.solve()
+        assert solver.snes.getIterationNumber() <= 60
 
 
 def test_bingham_cavity(example):

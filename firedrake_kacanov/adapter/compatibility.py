@@ -42,7 +42,7 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PetscObjectChangeTypeName
+        KSPGetOperatorsSet PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PCSetUp PetscObjectChangeTypeName
         SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
         SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck
         SNESLineSearchGetReason SNESLineSearchGetSNES SNESLineSearchGetVecs SNESLineSearchPostCheck

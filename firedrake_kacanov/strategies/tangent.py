@@ -120,5 +120,7 @@ class Tangent:
         return softens
 
     def _needs_secant(self, move: Move, contraction: float) -> bool:
-        self._is_hard |= not (move.delta > SECANT_NEED.easy_delta and contraction < SECANT_NEED.easy_contraction)
+        # That a step with A alone is slow says nothing of F'.
+        is_slow = bool(move.blend) and not contraction < SECANT_NEED.easy_contraction
+        self._is_hard |= is_slow or not move.delta > SECANT_NEED.easy_delta
         return self._is_hard and contraction > SECANT_NEED.final_contraction and not move.is_settled

@@ -7,12 +7,12 @@ import choice_runs
 import firedrake as fd
 import pytest
 from choice_runs import chosen, lower_sizes, notes
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 from helpers import (
     KACANOV,
     NEWTON,
     assert_close,
     assert_matches_newton,
+    load_gradient,
     make_solver,
     quasilinear,
     results_of,
@@ -145,19 +145,8 @@ def test_a_hierarchy_brings_nested_iteration_unless_its_top_has_been_moved():
 
 
 def test_the_adjoint_gradient_is_newtons(large):
-    gradients = []
-    for options in NEWTON, KACANOV:
-        F, u, bcs = quasilinear(fd.UnitSquareMesh(24, 24), load=0.0)
-        load = fd.Function(u.function_space()).assign(10)
-        with set_working_tape():
-            continue_annotation()
-            try:
-                fd.solve(F - load * F.arguments()[0] * fd.dx == 0, u, bcs, solver_parameters=options)
-                functional = ReducedFunctional(fd.assemble(u * u * fd.dx), Control(load))
-            finally:
-                pause_annotation()
-            gradients.append(values(functional.derivative()))
-    assert_close(*gradients, 1e-7)
+    mesh = fd.UnitSquareMesh(24, 24)
+    assert_close(load_gradient(mesh, KACANOV), load_gradient(mesh, NEWTON), 1e-7)
 
 
 def test_a_preconditioner_that_cannot_be_set_up_is_given_up(large):

@@ -76,7 +76,7 @@ def laplace(mesh=None, family="CG", extra=lambda u, v: v * dx):
 
 @pytest.mark.parametrize("make, named", [
     (lambda: laplace(fd.UnitSquareMesh(2, 2, quadrilateral=True)), "quadrilateral cells"),
-    (lambda: laplace(fd.UnitIcosahedralSphereMesh(0)), "surfaces"),
+    (lambda: laplace(fd.UnitIcosahedralSphereMesh(0, degree=2)), "curved cells"),
     (lambda: laplace(family="DG"), "Discontinuous Lagrange"),
     (lambda: laplace(extra=lambda u, v: u * v.dx(0) * ds), "Nitsche"),
     (lambda: laplace(extra=lambda u, v: div(grad(u)) * div(grad(v)) * dx), "second derivatives"),

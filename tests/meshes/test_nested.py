@@ -3,8 +3,17 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
-from helpers import KACANOV, NEWTON, assert_close, assert_matches_newton, make_solver, quasilinear, solved, values
+from helpers import (
+    KACANOV,
+    NEWTON,
+    assert_close,
+    assert_matches_newton,
+    load_gradient,
+    make_solver,
+    quasilinear,
+    solved,
+    values,
+)
 from large_runs import mesh
 
 from benchmarks import problems
@@ -54,9 +63,8 @@ def reasons(solver):
 
 
 def test_unasked_it_copes_with_the_scripts_levels_and_appctx():
-    appctx = {"data": quasilinear()[1], "calls": []}
     options = KACANOV | option_sets.MULTIGRID | {"pc_mg_levels": 7}
-    solver = solved(*quasilinear(mesh(6)), options, appctx=dict(appctx))
+    solver = solved(*quasilinear(mesh(6)), options, appctx={"data": quasilinear()[1]})
     assert history(solver).strategy[0] == "grid_sequence"
 
 
@@ -93,19 +101,7 @@ def test_a_restricted_problem():
 
 
 def test_the_gradient_is_newtons():
-    gradients = []
-    for options in NEWTON, KACANOV | option_sets.GRID_SEQUENCING:
-        F, u, bcs = quasilinear(mesh(2), load=0.0)
-        load = fd.Function(u.function_space()).assign(10)
-        with set_working_tape():
-            continue_annotation()
-            try:
-                fd.solve(F - load * F.arguments()[0] * fd.dx == 0, u, bcs, solver_parameters=options)
-                functional = ReducedFunctional(fd.assemble(u * u * fd.dx), Control(load))
-            finally:
-                pause_annotation()
-            gradients.append(values(functional.derivative()))
-    assert_close(*gradients, 1e-4)
+    assert_close(load_gradient(mesh(2), KACANOV | option_sets.GRID_SEQUENCING), load_gradient(mesh(2), NEWTON), 1e-4)
 
 
 @pytest.mark.parametrize("none", [np.inf, 1e20])

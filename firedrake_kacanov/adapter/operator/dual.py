@@ -7,11 +7,15 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
+from finat.element_factory import create_element
 
 from firedrake_kacanov.adapter.problem.forms import assembler_of, field_sizes, integrals_of, merged_parameters
 from firedrake_kacanov.adapter.problem.supports import is_real
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.primal_dual import GradientLaw, gradient_laws
+
+# With more points in a cell, storing a flux at each costs more than the steps that it saves.
+_MOST_POINTS = 32
 
 
 class DualFluxes:
@@ -63,17 +67,18 @@ class DualFluxes:
         return assemblers
 
     def _space(self, law: GradientLaw, size: int) -> Any:
-        """Values at the quadrature points; or one for each cell, if that is as good or the points are not known."""
+        """Values at the quadrature points; or one for each cell, if that is as good or the points are many or unknown."""
         mesh = self._u.function_space().mesh().unique()
         rules = [merged_parameters(self._parameters) | measure.metadata() for measure in law.measures]
         degree, scheme = rules[0].get("quadrature_degree"), rules[0].get("quadrature_rule", "default")
         is_linear = mesh.ufl_cell().is_simplex and self._u.ufl_element().embedded_superdegree == 1
         is_known = isinstance(degree, int) and isinstance(scheme, str) and all(rule == rules[0] for rule in rules)
-        if is_linear or not is_known or self._has_composite_rule:
-            return firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=size)
-        element = firedrake.FiniteElement("Quadrature", mesh.ufl_cell(), degree,
-                                          quad_scheme="default" if scheme == "auto" else scheme)
-        return firedrake.VectorFunctionSpace(mesh, element, dim=size)
+        if is_known and not (is_linear or self._has_composite_rule):
+            element = firedrake.FiniteElement("Quadrature", mesh.ufl_cell(), degree,
+                                              quad_scheme="default" if scheme == "auto" else scheme)
+            if create_element(element).space_dimension() <= _MOST_POINTS:
+                return firedrake.VectorFunctionSpace(mesh, element, dim=size)
+        return firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=size)
 
 
 def _over(law: GradientLaw, integrand: ufl.classes.Expr) -> list[ufl.Integral]:
