@@ -61,11 +61,23 @@ def child(ranks: int, *task: str) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
-    if task := parse(parser).child:
+    parser.add_argument("--only", choices=("times", "memory"))
+    arguments = parse(parser)
+    if task := arguments.child:
         return TASKS[task[0]](*task[1:])
+    if arguments.only != "memory":
+        compare_times()
+    if arguments.only != "times":
+        compare_memory()
+
+
+def compare_times() -> None:
     for solver in ("mg", "gamg"):
         for method, one, two in zip(METHODS, child(1, "times", solver), child(2, "times", solver), strict=True):
             print(f"Speed-up, {solver}, {method}: {one:.1f} s over {two:.1f} s, {one / two:.2f}", flush=True)
+
+
+def compare_memory() -> None:
     for solver in ("mg", "gamg", "lu"):
         for ranks in (1, 2):
             (ours,), (newton,) = (child(ranks, "memory", solver, method) for method in METHODS)
