@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 
@@ -22,34 +23,41 @@ CASES = {"1a": (1e4, 1), "1b": (1e5, 1), "1c": (1e6, 1), "2a": (1e4, 1e3)}
 _RTOL = 1e-6
 
 
+class Run(NamedTuple):
+    seconds: float
+    steps: int
+    functional: float
+
+
 def search(evolution: Evolution) -> int:
     (solver := evolution.solver(STEADY | WORKSPACE)).solve()
     return solver.snes.getIterationNumber()
 
 
-def march(evolution: Evolution, dt: float, most_steps: int = 2000) -> int:
-    return evolution.march(dt, _RTOL, most_steps, WORKSPACE)
-
-
-def timed(run: Callable[[Evolution], int], evolution: Evolution) -> tuple[float, int, float]:
+def timed(run: Callable[[Evolution], int], evolution: Evolution) -> Run:
     start = time.perf_counter()
     steps = run(evolution)
-    return time.perf_counter() - start, steps, fd.assemble(evolution.functional)
+    return Run(time.perf_counter() - start, steps, fd.assemble(evolution.functional))
 
 
-def time_steps(make: Callable[[], Evolution]) -> list[float]:
-    """Those that reach the state of the search, the quickest first."""
-    right, counts = timed(search, make())[2], dict[float, int]()
+def march(evolution: Evolution, dt: float, most_steps: int, wanted: Run) -> Run | None:
+    """None unless it settles on the ``wanted`` state."""
+    try:
+        found = timed(partial(Evolution.march, dt=dt, rtol=_RTOL, most_steps=most_steps, options=WORKSPACE), evolution)
+    except fd.ConvergenceError:
+        return None
+    return found if math.isclose(found.functional, wanted.functional, rel_tol=1e-4) else None
+
+
+def time_steps(make: Callable[[], Evolution]) -> dict[float, int]:
+    """Those that reach the state of the search, with their counts, the quickest first."""
+    wanted, counts = timed(search, make()), dict[float, int]()
     for dt in (2.0**-power for power in range(3, 17)):
-        try:
-            _, steps, found = timed(partial(march, dt=dt, most_steps=min([400, *counts.values()]) * 2), make())
-        except fd.ConvergenceError:
-            if counts:
-                break
-            continue
-        if math.isclose(found, right, rel_tol=1e-4):
-            counts[dt] = steps
-    return sorted(counts, key=counts.__getitem__)
+        if found := march(make(), dt, 2 * min([400, *counts.values()]), wanted):
+            counts[dt] = found.steps
+        elif counts:
+            break
+    return dict(sorted(counts.items(), key=lambda item: item[1]))
 
 
 def main() -> None:
@@ -59,13 +67,15 @@ def main() -> None:
     print("| Case | Nu | Search | Marching | Its step | Ratio |")
     for name, parameters in CASES.items():
         candidates = time_steps(partial(convection, *parameters, cells // 2))
-        ours, steps, nusselt = timed(search, convection(*parameters, cells))
-        for dt in candidates:
-            theirs, count, found = timed(partial(march, dt=dt), convection(*parameters, cells))
-            if math.isclose(found, nusselt, rel_tol=1e-4):
-                print(f"| {name} | {nusselt:.4f} | {ours:.1f} s, {steps} | {theirs:.1f} s, {count} | {dt:.1e} | "
-                      f"{ours / theirs:.2f} |", flush=True)
+        ours = timed(search, convection(*parameters, cells))
+        for dt, count in candidates.items():
+            if theirs := march(convection(*parameters, cells), dt, 3 * count, ours):
+                print(f"| {name} | {ours.functional:.4f} | {ours.seconds:.1f} s, {ours.steps} | "
+                      f"{theirs.seconds:.1f} s, {theirs.steps} | {dt:.1e} | {ours.seconds / theirs.seconds:.2f} |",
+                      flush=True)
                 break
+        else:
+            print(f"| {name} | {ours.functional:.4f} | {ours.seconds:.1f} s, {ours.steps} | No peer | | |", flush=True)
 
 
 if __name__ == "__main__":
