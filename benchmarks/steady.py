@@ -1,7 +1,7 @@
 """The search for a steady state beside marching in time: python -m benchmarks.steady [--cells 32]
 
-The peer is backward Euler with one Newton step and LU. It gets the fixed time step, from a ladder of factors of two,
-with which it settles soonest on the same state on a mesh of half the size.
+The peer is backward Euler with one Newton step and LU. It gets the longest fixed time step, from a ladder of factors
+of two, with which it settles on the same state both on a mesh of half the size and on the full one.
 """
 
 import argparse
@@ -17,10 +17,12 @@ from benchmarks.peers import parse
 from benchmarks.steady_problems import Evolution, convection
 
 STEADY = {"snes_type": "kacanov", "snes_kacanov_steady_state": True}
-WORKSPACE = {"mat_mumps_icntl_14": 200}
+# More workspace, and null pivots for the pressure's constant.
+MUMPS = {"mat_mumps_icntl_14": 200, "mat_mumps_icntl_24": 1}
 CASES = {"1a": (1e4, 1), "1b": (1e5, 1), "1c": (1e6, 1), "2a": (1e4, 1e3)}
-# Marching stops once its functional is about as accurate as the search's.
-_RTOL = 1e-6
+TIME_STEPS = [2.0**-power for power in range(3, 18)]
+# Marching stops once its functional is about as accurate as the search's, or the temperature has blown up.
+MARCHING = {"rtol": 1e-6, "most_steps": 600, "most_change": 1.0}
 
 
 class Run(NamedTuple):
@@ -28,10 +30,8 @@ class Run(NamedTuple):
     steps: int
     functional: float
 
-
-def search(evolution: Evolution) -> int:
-    (solver := evolution.solver(STEADY | WORKSPACE)).solve()
-    return solver.snes.getIterationNumber()
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.steps}"
 
 
 def timed(run: Callable[[Evolution], int], evolution: Evolution) -> Run:
@@ -40,24 +40,26 @@ def timed(run: Callable[[Evolution], int], evolution: Evolution) -> Run:
     return Run(time.perf_counter() - start, steps, fd.assemble(evolution.functional))
 
 
-def march(evolution: Evolution, dt: float, most_steps: int, wanted: Run) -> Run | None:
+def search(evolution: Evolution) -> int:
+    (solver := evolution.solver(STEADY | MUMPS)).solve()
+    return solver.snes.getIterationNumber()
+
+
+def march(evolution: Evolution, dt: float, wanted: Run) -> Run | None:
     """None unless it settles on the ``wanted`` state."""
     try:
-        found = timed(partial(Evolution.march, dt=dt, rtol=_RTOL, most_steps=most_steps, options=WORKSPACE), evolution)
+        found = timed(partial(Evolution.march, dt=dt, options=MUMPS, **MARCHING), evolution)
     except fd.ConvergenceError:
         return None
     return found if math.isclose(found.functional, wanted.functional, rel_tol=1e-4) else None
 
 
-def time_steps(make: Callable[[], Evolution]) -> dict[float, int]:
-    """Those that reach the state of the search, with their counts, the quickest first."""
-    wanted, counts = timed(search, make()), dict[float, int]()
-    for dt in (2.0**-power for power in range(3, 17)):
-        if found := march(make(), dt, 2 * min([400, *counts.values()]), wanted):
-            counts[dt] = found.steps
-        elif counts:
-            break
-    return dict(sorted(counts.items(), key=lambda item: item[1]))
+def compare(make: Callable[[int], Evolution], cells: int) -> str:
+    coarse, ours = timed(search, make(cells // 2)), timed(search, make(cells))
+    for dt in TIME_STEPS:
+        if march(make(cells // 2), dt, coarse) and (theirs := march(make(cells), dt, ours)):
+            return f"{ours.functional:.4f} | {ours} | {theirs} | {dt:.1e} | {ours.seconds / theirs.seconds:.2f}"
+    return f"{ours.functional:.4f} | {ours} | Over {MARCHING['most_steps']} steps | |"
 
 
 def main() -> None:
@@ -66,16 +68,7 @@ def main() -> None:
     cells = parse(parser).cells
     print("| Case | Nu | Search | Marching | Its step | Ratio |")
     for name, parameters in CASES.items():
-        candidates = time_steps(partial(convection, *parameters, cells // 2))
-        ours = timed(search, convection(*parameters, cells))
-        for dt, count in candidates.items():
-            if theirs := march(convection(*parameters, cells), dt, 3 * count, ours):
-                print(f"| {name} | {ours.functional:.4f} | {ours.seconds:.1f} s, {ours.steps} | "
-                      f"{theirs.seconds:.1f} s, {theirs.steps} | {dt:.1e} | {ours.seconds / theirs.seconds:.2f} |",
-                      flush=True)
-                break
-        else:
-            print(f"| {name} | {ours.functional:.4f} | {ours.seconds:.1f} s, {ours.steps} | No peer | | |", flush=True)
+        print(f"| {name} | {compare(partial(convection, *parameters), cells)} |", flush=True)
 
 
 if __name__ == "__main__":

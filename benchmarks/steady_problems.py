@@ -25,7 +25,8 @@ class Evolution:
         problem = fd.NonlinearVariationalProblem(self.F if F is None else F, self.u, self.bcs)
         return fd.NonlinearVariationalSolver(problem, solver_parameters=options, **self.arguments, **arguments)
 
-    def march(self, dt: float, rtol: float = 1e-8, most_steps: int = 20_000, options: dict | None = None) -> int:
+    def march(self, dt: float, rtol: float = 1e-8, most_steps: int = 20_000, options: dict | None = None,
+              most_change: float = np.inf) -> int:
         """Backward Euler with one Newton step each, until u changes by ``rtol`` of its largest change. The steps."""
         old, motion, largest = self.u.copy(deepcopy=True), fd.Function(self.u.function_space()), 0.0
         square = fd.action(fd.action(self.mass, motion), motion)
@@ -37,8 +38,10 @@ class Evolution:
             change = fd.assemble(square) ** 0.5
             if change <= rtol * (largest := max(largest, change)):
                 return step
+            if change > most_change:
+                break
             old.assign(self.u)
-        raise fd.ConvergenceError(f"No steady state after {most_steps} time steps.")
+        raise fd.ConvergenceError(f"No steady state after {step} time steps.")
 
 
 def convection(rayleigh: float, contrast: float = 1.0, cells: int = 16) -> Evolution:
