@@ -67,7 +67,7 @@ class DualFluxes:
         return assemblers
 
     def _space(self, law: GradientLaw, size: int) -> Any:
-        """Values at the quadrature points; or one for each cell, if that is as good or the points are many or unknown."""
+        """Values at the quadrature points; or one a cell, if that is as good or the points are many or unknown."""
         mesh = self._u.function_space().mesh().unique()
         rules = [merged_parameters(self._parameters) | measure.metadata() for measure in law.measures]
         degree, scheme = rules[0].get("quadrature_degree"), rules[0].get("quadrature_rule", "default")
