@@ -7,6 +7,7 @@ import numpy as np
 
 from firedrake_kacanov.adapter.diagnosis.trial import Bounds, Trial
 from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.diagnosis.report import Report
 from firedrake_kacanov.history import Record
 
 
@@ -45,7 +46,15 @@ def diagnose(subject: Any, bounds: Bounds = None) -> Diagnosis:
         if not record.report:
             solved = f'"snes_type": "kacanov" solves it from {name}, in {len(record.steps)} steps.'
             return Diagnosis((), [*notes, solved])
-        if record.report.findings:
-            return Diagnosis(record.report.findings, record.report.seen[1:])
         failures.append(record.report)
+        # A share of the load is best counted from zero, as a failed solve leaves u near the limit.
+        if record.report.findings and (name == "zero" or not _is_overload(record.report)):
+            break
+    if reports := [report for report in reversed(failures) if report.findings]:
+        best = max(reports, key=_is_overload)
+        return Diagnosis(best.findings, best.seen[1:])
     return Diagnosis((), [*notes, '"snes_type": "kacanov" does not solve it either.', *failures[0].seen])
+
+
+def _is_overload(report: Report) -> bool:
+    return any(finding.kind == "overload" for finding in report.findings)

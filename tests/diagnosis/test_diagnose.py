@@ -1,5 +1,7 @@
 """Asking why another solver has failed."""
 
+import re
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -62,3 +64,15 @@ def test_it_leaves_no_trace_in_the_data_or_on_the_tape(capfd):
 def test_anything_else_is_refused():
     with pytest.raises(TypeError, match="NonlinearVariationalProblem"):
         diagnose(model("scalar").F)
+
+
+def test_the_share_of_an_overload_does_not_depend_on_where_u_was_left():
+    m = model("scalar")
+    m.hardening.assign(0)
+    m.solver().solve()
+    m.load.assign(10)
+    share = float(re.search(r"about (\S+) of the load", diagnose(m.solver())[0].message)[1])
+    # The limit load is the least |grad w|_1 / |w|_1: at least Cheeger's constant, and at most that of a plateau.
+    m.bcs[0].apply(plateau := fd.Function(m.u.function_space()).assign(1))
+    slope = fd.sqrt(fd.inner(fd.grad(plateau), fd.grad(plateau)))
+    assert 2 + np.sqrt(np.pi) <= 10 * share <= fd.assemble(slope * fd.dx) / fd.assemble(plateau * fd.dx)

@@ -66,6 +66,7 @@ def test_an_option_keeps_lu(large, options):
     assert chosen(solver) == "lu" and not notes(solver)
 
 
+@since_2026_10("regard for an option that is put in the database after start-up")
 def test_so_does_one_on_the_command_line_but_not_a_monitor(large):
     database = fd.PETSc.Options()
     database["choice_pc_type"] = "lu"

@@ -11,6 +11,7 @@ from helpers import (
     load_gradient,
     make_solver,
     quasilinear,
+    since_2026_10,
     solved,
     values,
 )
@@ -68,6 +69,7 @@ def test_unasked_it_copes_with_the_scripts_levels_and_appctx():
     assert history(solver).strategy[0] == "grid_sequence"
 
 
+@since_2026_10("multigrid that leaves appctx alone")
 def test_unasked_it_goes_on_where_the_problem_cannot_be_moved():
     F, u, bcs = quasilinear(mesh(6))
     traces = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "HDiv Trace", 0))
@@ -100,6 +102,7 @@ def test_a_restricted_problem():
     assert history(solver).strategy[0] == "grid_sequence"
 
 
+@since_2026_10("multigrid for the adjoint's assembled matrix")
 def test_the_gradient_is_newtons():
     assert_close(load_gradient(mesh(2), KACANOV | option_sets.GRID_SEQUENCING), load_gradient(mesh(2), NEWTON), 1e-4)
 
