@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from firedrake_kacanov.arguments import require
+
 _ATTRIBUTE = "kacanov_record"
 
 
@@ -63,8 +65,7 @@ class History:
 def history(solver: Any) -> History:
     """Return the steps of the latest solve of a NonlinearVariationalSolver or SNES, converged or not."""
     snes = getattr(solver, "snes", solver)
-    if not isinstance(snes, PETSc.SNES):
-        raise TypeError(f"history needs a NonlinearVariationalSolver or its SNES, not {type(solver).__name__}.")
+    require(snes, PETSc.SNES, "history", "a NonlinearVariationalSolver or its SNES")
     record = Record.of(snes)
     if record is None:
         if snes.hasNPC():

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import firedrake
@@ -11,8 +12,11 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
+from firedrake_kacanov.arguments import require
+
 _SAMPLES = 2048
 _ZOOMS = 3
+_LAW = "a Python function of t, such as lambda t: 1 / (1 + t)"
 
 
 class NotMonotoneWarning(UserWarning):
@@ -49,6 +53,11 @@ def law_bounds(law: Callable[[Any], Any], t_max: float, t_min: float = 0.0) -> L
     The range is sampled evenly and by decades, then more finely about the extremes and sign changes.
     A feature narrower than 1/2000 of the range and 2% of its own t can be missed.
     """
+    require(law, Callable, "law_bounds", _LAW)
+    if isinstance(law, ufl.classes.Expr):
+        raise TypeError(f"law_bounds needs {_LAW}, not an expression.")
+    for limit in t_min, t_max:
+        require(limit, Real, "law_bounds", "numbers for t_min and t_max")
     if not 0 <= t_min < t_max < math.inf:
         raise ValueError(f"law_bounds needs 0 <= t_min < t_max < inf, not t_min = {t_min} and t_max = {t_max}.")
     evaluate = _compile(law)

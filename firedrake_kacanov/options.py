@@ -1,12 +1,16 @@
 """The ``snes_kacanov_`` options: their values, defaults and checks."""
 
 import dataclasses
+import difflib
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from petsc4py import PETSc
+
+from firedrake_kacanov.arguments import did_you_mean
 
 PREFIX = "snes_kacanov_"
 STRATEGY_NAMES = ("blend", "newton", "picard", "pseudo_transient", "homotopy", "flow", "watchdog")
@@ -16,18 +20,23 @@ _FLAGS = {"": True, "1": True, "true": True, "yes": True, "on": True,
           "0": False, "false": False, "no": False, "off": False}
 
 
-def _option(default: Any, parse: Callable[[str], Any], accepts: str, meaning: str) -> Any:
-    """``parse`` returns None for text that it does not accept."""
-    return dataclasses.field(default=default, metadata={"parse": parse, "accepts": accepts, "meaning": meaning})
+def _option(default: Any, parse: Callable[[str], Any], accepts: str, meaning: str, names: Sequence[str] = ()) -> Any:
+    """``parse`` returns None for text that it does not accept. ``names`` are the words that the value is made of."""
+    metadata = {"parse": parse, "accepts": accepts, "meaning": meaning, "names": names}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def _choice(default: str | None, choices: str, meaning: str) -> Any:
     names = choices.split()
-    return _option(default, lambda text: text if text in names else None, "one of " + ", ".join(names), meaning)
+    return _option(default, lambda text: text if text in names else None, "one of " + ", ".join(names), meaning, names)
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
 
 
 def _names(text: str) -> tuple[str, ...] | None:
-    names = tuple(dict.fromkeys(text.replace(",", " ").split()))
+    names = tuple(dict.fromkeys(_words(text)))
     return names if names and set(names) <= set(STRATEGY_NAMES) else None
 
 
@@ -53,7 +62,7 @@ class Options:
 
     damping: str = _choice("auto", "auto taylor prediction_correction exact constant none", "Step rule")
     strategies: tuple[str, ...] | None = _option(None, _names, "a list of " + ", ".join(STRATEGY_NAMES),
-                                                 "What the default damping tries, in order")
+                                                 "What the default damping tries, in order", STRATEGY_NAMES)
     delta: float = _number(1.0, "The constant step, and prediction-correction's first")
     sigma: float = _number(0.9, "Factor by which a step is corrected", "a number in (0.5, 1)", lambda x: 0.5 < x < 1)
     theta: float = _number(0.1, "Strictness of the decay test", "a number in (0, 0.5]", lambda x: 0 < x <= 0.5)
@@ -72,6 +81,7 @@ class Options:
 
     def read(self, prefix: str | None) -> "Options":
         """These options, overridden by those in PETSc's database."""
+        _warn_of_misspellings(prefix or "")
         prefix = (prefix or "") + PREFIX
         database = PETSc.Options(prefix)
         changes = {}
@@ -80,8 +90,10 @@ class Options:
                 text = database.getString(option.name, "")
                 changes[option.name] = option.metadata["parse"](text.lower())
                 if changes[option.name] is None:
-                    accepts = option.metadata["accepts"]
-                    raise ValueError(f"Option {prefix}{option.name} must be {accepts}, not {text!r}.")
+                    accepts, names = option.metadata["accepts"], option.metadata["names"]
+                    hints = [did_you_mean(word, names) for word in _words(text.lower()) if names and word not in names]
+                    raise ValueError(" ".join([f"Option {prefix}{option.name} must be {accepts}, not {text!r}.",
+                                               *hints[:1]]))
         options = dataclasses.replace(self, **changes)
         options._check_together(prefix)
         return options
@@ -144,3 +156,13 @@ class Options:
             lines.append(f"  -{prefix or ''}{PREFIX}{option.name} <{as_text(getattr(self, option.name))}>: "
                          f"{option.metadata['meaning']} ({option.metadata['accepts']})")
         PETSc.Sys.Print("\n".join(lines), comm=comm)
+
+
+def _warn_of_misspellings(prefix: str) -> None:
+    """Of any option that starts as ours do, or nearly is one of them."""
+    known = [PREFIX + option.name for option in dataclasses.fields(Options)]
+    for name in (name.removeprefix(prefix).lower() for name in PETSc.Options().getAll() if name.startswith(prefix)):
+        is_near = name.startswith(("snes_k", "kacanov_")) and difflib.get_close_matches(name, known, cutoff=0.8)
+        if name not in known and (name.startswith(PREFIX) or is_near):
+            hint = did_you_mean(name, known, prefix)
+            warnings.warn(f"There is no option {prefix}{name}, so it has no effect. {hint}", stacklevel=1)

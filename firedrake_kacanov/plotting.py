@@ -5,8 +5,11 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
+from firedrake_kacanov.arguments import require
 from firedrake_kacanov.history import History, history
+from firedrake_kacanov.meshes.result import AdaptiveResult
 
 
 def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
@@ -15,6 +18,8 @@ def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
     ``solves`` is a solver or a :class:`History`, a list of them, or a dictionary of them by label.
     """
     plt = _pyplot("plot_history")
+    for _, item in _labelled(solves):
+        require(getattr(item, "snes", item), History | PETSc.SNES, "plot_history", "solvers or their histories")
     histories = {label: item if isinstance(item, History) else history(item) for label, item in _labelled(solves)}
 
     figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex=True, layout="constrained")
@@ -52,6 +57,8 @@ def plot_estimates(results: Any, filename: str | PathLike | None = None, axes: A
     ``results`` is an :class:`AdaptiveResult`, a list of them, or a dictionary of them by label. The legend gives
     each one's rate over its finer half of the levels. ``axes`` are those to draw in, if not a new figure's.
     """
+    for _, result in _labelled(results):
+        require(result, AdaptiveResult, "plot_estimates", "the results of solve_adaptively")
     axes = axes or _pyplot("plot_estimates").subplots(figsize=(5, 4), layout="constrained")[1]
     for label, result in _labelled(results):
         parts = [label] if label else []

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from firedrake import NonlinearVariationalProblem, NonlinearVariationalSolver
 
 from firedrake_kacanov.adapter.diagnosis.trial import Bounds, Trial
+from firedrake_kacanov.arguments import require
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.report import Report
 from firedrake_kacanov.history import Record
@@ -34,6 +36,8 @@ def diagnose(subject: Any, bounds: Bounds = None) -> Diagnosis:
     linear options, null spaces, callbacks and last bounds are used. ``u``, the data and the solver are left as they
     are, and nothing is taped. It is collective, and returns the same text on every rank.
     """
+    require(subject, NonlinearVariationalSolver | NonlinearVariationalProblem, "diagnose",
+            "a NonlinearVariationalSolver or a NonlinearVariationalProblem(F, u, bcs)")
     trial = Trial(subject, bounds)
     # A failed solve may have left u anywhere. A solve with no steps gives the residual there, or why there is none.
     starts = {"u": trial.guess, "zero": np.zeros_like(trial.guess)}

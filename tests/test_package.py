@@ -140,7 +140,7 @@ def test_imports_run_one_way(layer):
                 used |= {name[0] for name in names} & {"firedrake", "ufl", "petsc4py", "matplotlib"}
     below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
     plain_data = {"history", "options", "option_sets"} if "diagnosis" in below else set()
-    assert used and used <= {*below, *LAYERS[layer], *plain_data}
+    assert used and used <= {"arguments", *below, *LAYERS[layer], *plain_data}
 
 
 def test_every_package_is_a_layer_and_every_class_says_what_it_is():

@@ -16,7 +16,8 @@ _CONTEXT = """
 _NEEDED = {
     "firedrake.solving_utils": ["set_defaults", *(f"_SNESContext.{name}" for name in _CONTEXT.split())],
     "firedrake.variational_solver": [
-        "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
+        "NonlinearVariationalSolver._ad_kwargs", "NonlinearVariationalSolver._ctx",
+        "NonlinearVariationalSolver.DEFAULT_KSP_PARAMETERS",
         "NonlinearVariationalSolver.__init__.appctx", "NonlinearVariationalSolver.DEFAULT_SNES_PARAMETERS",
         "LinearVariationalProblem._constant_jacobian",
         "NonlinearVariationalProblem.u_restrict", "NonlinearVariationalProblem.dirichlet_bcs",
@@ -24,6 +25,7 @@ _NEEDED = {
     "firedrake.dmhooks": ["add_hooks.__init__.appctx", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
                           "get_function_space"],
     "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
+    "firedrake.adjoint_utils.blocks": ["GenericSolveBlock"],
     "firedrake.formmanipulation": ["split_form"],
     "firedrake.mg.ufl_utils": ["coarsen"],
     "firedrake.mg": ["interface", "ufl_utils"],
@@ -38,11 +40,12 @@ _NEEDED = {
     "firedrake.petsc": ["DEFAULT_DIRECT_SOLVER"],
     "pyop2.types": ["DatView._parent"],
     "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.inserted_options",
-                   "options._commandline_options"],
+                   "OptionsManager._used_options", "OptionsManager.to_delete", "options._commandline_options"],
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
         KSPGetOperatorsSet PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PCSetUp PetscObjectChangeTypeName
+        PetscOptionsLeftGet PetscOptionsLeftRestore
         SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
         SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck
         SNESLineSearchGetReason SNESLineSearchGetSNES SNESLineSearchGetVecs SNESLineSearchPostCheck

@@ -48,4 +48,4 @@ def require_refinement() -> None:
     if refine is None:
         raise NotImplementedError(
             f"solve_adaptively needs Firedrake 2026.10's mesh refinement, and this is {metadata.version('firedrake')}. "
-            "Upgrade Firedrake, or mark cells with estimate_error and refine with your own mesh generator.")
+            "Upgrade Firedrake, or refine with your own mesh generator.")

@@ -1,5 +1,6 @@
 """The user's own choice of what to lag."""
 
+from numbers import Real
 from typing import Any
 
 import ufl
@@ -7,6 +8,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import CoefficientDerivative, Expr, Label, Variable
 from ufl.corealg.traversal import unique_post_traversal
 from ufl.tensors import as_tensor
+
+from firedrake_kacanov.arguments import require
 
 
 class _FrozenLabel(Label):
@@ -23,6 +26,7 @@ def frozen(expression: Any) -> Expr:
 
         F = inner(grad(u), grad(v)) * dx - frozen(exp(u)) * v * dx
     """
+    require(expression, Expr | Real, "frozen", "an expression, such as the coefficient inside an integral")
     expression = ufl.as_ufl(expression)
     free = tuple(ufl.Index(count) for count in expression.ufl_free_indices)
     if free:

@@ -1,9 +1,11 @@
 """Solve, estimate, mark and refine (Heid, Praetorius and Wihler, arXiv:2007.10750)."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import firedrake
@@ -17,6 +19,7 @@ from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasib
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
 from firedrake_kacanov.adapter.meshes.posing import Posed
 from firedrake_kacanov.adapter.meshes.refinement import first_stage, level_of, next_stage
+from firedrake_kacanov.arguments import did_you_mean, require
 from firedrake_kacanov.meshes.contact import check_bounds
 from firedrake_kacanov.meshes.estimator import Estimator
 from firedrake_kacanov.meshes.marking import mark
@@ -39,6 +42,7 @@ class AdaptiveLimits:
 
 ADAPTIVE = AdaptiveLimits()
 _SOLVER_ARGUMENTS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx", "options_prefix")
+_INDICATOR = "a Python function of the problem for indicator"
 
 
 def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unknowns: int | None = None,
@@ -59,6 +63,10 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
         ``options_prefix``, as for a NonlinearVariationalSolver on the problem's own mesh.
     """
     _check(problem, max_unknowns, tolerance, fraction, solver_arguments)
+    require(solver_parameters, Mapping | None, "solve_adaptively", "a dictionary for solver_parameters")
+    require(indicator, Callable | None, "solve_adaptively", _INDICATOR)
+    if isinstance(indicator, firedrake.Function):
+        raise TypeError(f"solve_adaptively needs {_INDICATOR}, not a Function on one mesh.")
     check_bounds(bounds, problem.u)
     stage, rows = first_stage(Posed(problem, solver_arguments, bounds)), []  # type: ignore[var-annotated]
     refiner = _Refiner(fraction, max_unknowns or math.inf)
@@ -168,8 +176,14 @@ class _Refiner:
 
 
 def _check(problem: Any, max_unknowns: int | None, tolerance: float | None, fraction: float, arguments: dict) -> None:
-    if not isinstance(problem, firedrake.NonlinearVariationalProblem):
-        raise TypeError(f"solve_adaptively needs a NonlinearVariationalProblem, not {type(problem).__name__}.")
+    require(problem, firedrake.NonlinearVariationalProblem, "solve_adaptively", "a NonlinearVariationalProblem")
+    for name in sorted(set(arguments) - set(_SOLVER_ARGUMENTS)):
+        known = [*inspect.getfullargspec(solve_adaptively).kwonlyargs, *_SOLVER_ARGUMENTS]
+        raise TypeError(f"solve_adaptively does not take {name}. {did_you_mean(name, known)} "
+                        f"Of a solver's arguments it takes solver_parameters, {', '.join(_SOLVER_ARGUMENTS)}.")
+    require(max_unknowns, Real | None, "solve_adaptively", "a number for max_unknowns")
+    require(tolerance, Real | None, "solve_adaptively", "a number for tolerance")
+    require(fraction, Real, "solve_adaptively", "a number for fraction")
     if annotate_tape():
         raise NotImplementedError("solve_adaptively cannot be differentiated. Call it under stop_annotating(), and "
                                   "then tape an ordinary solve on result.mesh.")
@@ -182,9 +196,6 @@ def _check(problem: Any, max_unknowns: int | None, tolerance: float | None, frac
                          "Raise it, or start from a coarser mesh.")
     if not 0 < fraction <= 1:
         raise ValueError(f"fraction must be in (0, 1], not {fraction}.")
-    if unknown := sorted(set(arguments) - set(_SOLVER_ARGUMENTS)):
-        raise TypeError(f"solve_adaptively does not take {', '.join(unknown)}. "
-                        f"Of a solver's arguments it takes solver_parameters, {', '.join(_SOLVER_ARGUMENTS)}.")
 
 
 def _check_progress(rows: list[tuple[int, float, int]]) -> None:

@@ -11,7 +11,10 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
+from firedrake_kacanov.adapter.meshes.posing import Posed
+from firedrake_kacanov.adapter.meshes.refinement import first_stage
 from firedrake_kacanov.adapter.problem.forms import assembler_of, field_sizes, linearization_of
+from firedrake_kacanov.arguments import require
 from firedrake_kacanov.linearization import strong_form
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import subdomains_of
@@ -39,9 +42,31 @@ def estimate_error(problem: firedrake.NonlinearVariationalProblem,
     Returns :math:`\eta_K` as a DG0 Function. Its ``dat.norm`` estimates the error in the energy norm, up to a
     constant. Raises NotImplementedError for a problem that the formula does not cover.
     """
+    require(problem, firedrake.NonlinearVariationalProblem, "estimate_error", "a NonlinearVariationalProblem")
     check_bounds(bounds, problem.u)
     with stop_annotating():
-        return Estimator(problem, bounds)()
+        try:
+            return Estimator(problem, bounds)()
+        except NotCoveredError as error:
+            if obstacle := _obstacle_to_refinement(problem):
+                raise NotCoveredError(error.what, f"Nor can solve_adaptively refine it. {obstacle}") from None
+            raise
+
+
+class NotCoveredError(NotImplementedError):
+    """The estimator's formula does not hold for this problem."""
+
+    def __init__(self, what: str, remedy: str) -> None:
+        super().__init__(f"The residual estimator does not cover {what}. {remedy}")
+        self.what = what
+
+
+def _obstacle_to_refinement(problem: firedrake.NonlinearVariationalProblem) -> str | None:
+    try:
+        first_stage(Posed(problem, {}))
+    except NotImplementedError as error:
+        return str(error)
+    return None
 
 
 class Estimator:
@@ -168,8 +193,8 @@ class Estimator:
 
 
 def _refuse(what: str) -> NoReturn:
-    raise NotImplementedError(f"The residual estimator does not cover {what}. Pass solve_adaptively your own "
-                              "indicator=, a function from the problem on a mesh to a DG0 Function.")
+    raise NotCoveredError(what, "Pass solve_adaptively your own indicator=, a function from the problem on a mesh to a "
+                                "DG0 Function.")
 
 
 def _check_discretisation(problem: firedrake.NonlinearVariationalProblem) -> None:

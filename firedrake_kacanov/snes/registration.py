@@ -8,6 +8,7 @@ from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.adapter.snes import wrappers
 from firedrake_kacanov.adapter.snes.callbacks import c_callback
 from firedrake_kacanov.snes.linesearch import KacanovLineSearch
+from firedrake_kacanov.snes.solver import KacanovSNES
 
 _ATTRIBUTE = "kacanov_line_search"
 
@@ -33,7 +34,7 @@ def _register_line_search(damping: str) -> None:
 
 
 def register() -> None:
-    wrappers.install()
+    wrappers.install(KacanovSNES)
     capi.call("SNESRegister", b"kacanov", c_callback("SNES", _create_snes))
     _register_line_search("taylor")
     _register_line_search("prediction_correction")

@@ -10,9 +10,10 @@ import petsctools
 from petsc4py import PETSc
 
 from firedrake_kacanov.adapter import capi, structs
+from firedrake_kacanov.adapter.database import options_of
 from firedrake_kacanov.adapter.linear.context import OperatorContext
 from firedrake_kacanov.adapter.linear.installed import Installed
-from firedrake_kacanov.adapter.linear.preconditioner import options_of, renew_preconditioner
+from firedrake_kacanov.adapter.linear.preconditioner import renew_preconditioner
 from firedrake_kacanov.adapter.operator.form import Operator
 from firedrake_kacanov.adapter.problem.user import UserProblem, user_problem
 from firedrake_kacanov.adapter.snes import calls

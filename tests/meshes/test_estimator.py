@@ -4,10 +4,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, avg, div, dot, dS, ds, dx, grad, inner, jump, sym
-from helpers import NEWTON, assert_close, quasilinear, scalar, solved, two_materials, values
+from helpers import NEWTON, assert_close, quasilinear, scalar, since_2026_10, solved, two_materials, values
 
 from benchmarks import problems
-from firedrake_kacanov import estimate_error, laws
+from firedrake_kacanov import estimate_error, laws, solve_adaptively
 
 
 def estimate(F, u, bcs=None, **arguments):
@@ -77,11 +77,28 @@ def laplace(mesh=None, family="CG", extra=lambda u, v: v * dx):
 @pytest.mark.parametrize("make, named", [
     (lambda: laplace(fd.UnitSquareMesh(2, 2, quadrilateral=True)), "quadrilateral cells"),
     (lambda: laplace(fd.UnitIcosahedralSphereMesh(0, degree=2)), "curved cells"),
-    (lambda: laplace(family="DG"), "Discontinuous Lagrange"),
-    (lambda: laplace(extra=lambda u, v: u * v.dx(0) * ds), "Nitsche"),
-    (lambda: laplace(extra=lambda u, v: div(grad(u)) * div(grad(v)) * dx), "second derivatives"),
     (lambda: laplace(extra=lambda u, v: fd.assemble(v * dx)), "Cofunction"),
 ])
-def test_what_it_does_not_cover_is_refused_by_name(make, named):
-    with pytest.raises(NotImplementedError, match=f"{named}.*indicator="):
+def test_an_indicator_is_not_advised_where_the_mesh_cannot_be_refined(make, named):
+    with pytest.raises(NotImplementedError, match=f"{named}.*Nor can solve_adaptively") as error:
         estimate(*make())
+    assert "indicator=" not in str(error.value)
+
+
+@since_2026_10("local refinement")
+@pytest.mark.parametrize("make, named", [
+    (lambda: laplace(family="DG", extra=lambda u, v: (u - 1) * v * dx), "Discontinuous Lagrange"),
+    (lambda: laplace(extra=lambda u, v: (u - 1) * (v + v.dx(0) / 10) * ds), "Nitsche"),
+    (lambda: laplace(extra=lambda u, v: (div(grad(u)) * div(grad(v)) + (u - 1) * v) * dx), "second derivatives"),
+])
+def test_elsewhere_it_is_advised_and_works(make, named):
+    F, u = make()
+    with pytest.raises(NotImplementedError, match=f"{named}.*indicator="):
+        estimate(F, u)
+
+    def uniform(problem):
+        return fd.Function(fd.FunctionSpace(problem.u.function_space().mesh(), "DG", 0)).assign(1)
+
+    problem = fd.NonlinearVariationalProblem(F, u)
+    result = solve_adaptively(problem, max_unknowns=2 * u.function_space().dim(), indicator=uniform)
+    assert len(result.unknowns) > 1 and values(result.solution) == pytest.approx(1)

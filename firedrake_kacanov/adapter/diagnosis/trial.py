@@ -11,6 +11,7 @@ from pyadjoint import stop_annotating
 
 from firedrake_kacanov.adapter import capi
 from firedrake_kacanov.adapter.arrays import array_of, set_array
+from firedrake_kacanov.adapter.database import given_to, solver_with
 from firedrake_kacanov.adapter.diagnosis.model import data_of
 
 Bounds = tuple[firedrake.Function, firedrake.Function] | None
@@ -23,25 +24,23 @@ class Trial:
 
     def __init__(self, subject: Any, bounds: Bounds) -> None:
         is_solver = isinstance(subject, firedrake.NonlinearVariationalSolver)
-        if not (is_solver or isinstance(subject, firedrake.NonlinearVariationalProblem)):
-            raise TypeError("diagnose needs a NonlinearVariationalSolver or a NonlinearVariationalProblem(F, u, bcs), "
-                            f"not {type(subject).__name__}.")
         self._problem = subject._problem if is_solver else subject
-        self._bounds = bounds or (_bounds_of(subject) if is_solver else None)
-        given = subject.parameters if is_solver and subject._ad_kwargs.get("solver_parameters") else {}
-        self._options = {name: value for name, value in given.items() if not _NOT_CARRIED.search(name)}
+        self._bounds = _checked(bounds, self._problem) if bounds is not None else is_solver and _bounds_of(subject)
+        self._options = _linear_options(subject) if is_solver else {}
         self._arguments = subject._ad_kwargs if is_solver else {}
+        self._transfer_manager = subject._ctx._transfer_manager if is_solver else None
         self.guess = array_of(self._problem.u)
 
     def solve_from(self, guess: np.ndarray, **options: Any) -> firedrake.NonlinearVariationalSolver:
         """A solver that has run, whether or not it converged."""
         options |= self._options | {"snes_type": "kacanov"}
-        arguments = self._arguments | {"solver_parameters": options, "options_prefix": None}
         with stop_annotating(), self._keeping_data():
             set_array(self._problem.u, guess)
-            solver = firedrake.NonlinearVariationalSolver(self._problem, **arguments)
+            solver = solver_with(options, self._problem, self._arguments)
+            if self._transfer_manager:
+                solver.set_transfer_manager(self._transfer_manager)
             with suppress(firedrake.ConvergenceError):
-                solver.solve(bounds=self._bounds)
+                solver.solve(bounds=self._bounds or None)
         return solver
 
     @contextmanager
@@ -58,6 +57,20 @@ class Trial:
                     set_array(datum, values)
                 elif not np.array_equal(datum.values(), values, equal_nan=True):
                     datum.assign(values.reshape(datum.ufl_shape))
+
+
+def _linear_options(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any]:
+    """With Firedrake's defaults for the rest, unless the user gave none and so left the choice to this solver."""
+    given = {name: value for name, value in given_to(solver).items() if not _NOT_CARRIED.search(name)}
+    return given and {name: value for name, value in solver.parameters.items() if not _NOT_CARRIED.search(name)} | given
+
+
+def _checked(bounds: Any, problem: firedrake.NonlinearVariationalProblem) -> Bounds:
+    size = problem.u_restrict.function_space().dim()
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2 and all(
+            isinstance(bound, firedrake.Function) and bound.function_space().dim() == size for bound in bounds)):
+        raise TypeError("diagnose needs bounds=(lower, upper) as two Functions in the unknown's space, as solve does.")
+    return bounds[0], bounds[1]
 
 
 def _bounds_of(solver: firedrake.NonlinearVariationalSolver) -> Bounds:

@@ -13,8 +13,9 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.adapter import capi, versions
+from firedrake_kacanov.adapter.database import options_of
 from firedrake_kacanov.adapter.linear.installed import is_ours
-from firedrake_kacanov.adapter.linear.preconditioner import ALGEBRAIC, options_of
+from firedrake_kacanov.adapter.linear.preconditioner import ALGEBRAIC
 from firedrake_kacanov.adapter.problem.user import UserProblem
 
 #: The key under which a mesh keeps its prolongations.

@@ -7,7 +7,7 @@ from typing import Any
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER, PETSc
 
 from firedrake_kacanov.adapter import capi, structs
-from firedrake_kacanov.adapter.linear.preconditioner import options_of
+from firedrake_kacanov.adapter.database import options_of, prefix_of
 from firedrake_kacanov.adapter.snes.calls import default_of, is_given
 
 #: Our options have this after the solver's prefix, so that Firedrake's defaults do not hide them.
@@ -86,6 +86,7 @@ class Installed:
         pc.setOptionsPrefix(_prefix(ksp))
         pc.incrementTabLevel(0, parent=self._usual)
         pc.setDM(ksp.getDM())
+        pc.setAttr(_ATTRIBUTE, True)
         _share_operators(ksp, pc)
         with self.options_inserted(ksp):
             pc.setFromOptions()
@@ -93,11 +94,11 @@ class Installed:
 
 
 def is_ours(pc: PETSc.PC) -> bool:
-    return PREFIX in (pc.getOptionsPrefix() or "")
+    return bool(pc.getAttr(_ATTRIBUTE))
 
 
 def _prefix(ksp: PETSc.KSP) -> str:
-    return f"{ksp.getOptionsPrefix() or ''}{PREFIX}"
+    return f"{prefix_of(ksp)}{PREFIX}"
 
 
 def _of_pc(options: dict[str, Any]) -> dict[str, Any]:

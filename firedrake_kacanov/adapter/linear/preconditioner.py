@@ -7,15 +7,10 @@ from firedrake import dmhooks
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
+from firedrake_kacanov.adapter.database import prefix_of
+
 # These read nothing but the matrix, so a new matrix is all that they need.
 ALGEBRAIC = ("none", "lu", "cholesky", "ilu", "icc", "jacobi", "bjacobi", "sor", "asm", "gamg", "hypre")
-
-
-def options_of(solver: PETSc.Object) -> dict[str, str]:
-    """The options now in PETSc's database under the prefix of ``solver``, without that prefix."""
-    prefix = solver.getOptionsPrefix() or ""
-    return {name.removeprefix(prefix): value for name, value in PETSc.Options().getAll().items()
-            if name.startswith(prefix)}
 
 
 def renew_preconditioner(snes: PETSc.SNES, context: _SNESContext, options: dict[str, str]) -> None:
@@ -34,7 +29,7 @@ def renew_preconditioner(snes: PETSc.SNES, context: _SNESContext, options: dict[
     pc.setDM(dm)
     pc.setType(old.getType())
     pc.setOperators(context._jac.petscmat, context._pjac.petscmat)
-    manager = petsctools.OptionsManager(options, snes.getOptionsPrefix() or "")
+    manager = petsctools.OptionsManager(options, prefix_of(snes))
     with manager.inserted_options(), dmhooks.add_hooks(dm, SimpleNamespace(), appctx=context, save=False):
         pc.setFromOptions()
     ksp.setPC(pc)

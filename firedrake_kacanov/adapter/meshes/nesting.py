@@ -9,8 +9,8 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.adapter.arrays import array_of, set_array
+from firedrake_kacanov.adapter.database import options_of, solver_with
 from firedrake_kacanov.adapter.linear.galerkin import has_prolongation, prolongation
-from firedrake_kacanov.adapter.linear.preconditioner import options_of
 from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
 from firedrake_kacanov.adapter.meshes.carrier import Carrier
 from firedrake_kacanov.adapter.meshes.levels import options_on_level
@@ -119,8 +119,7 @@ def _coarse_solver(snes: PETSc.SNES, coarse: Posed, level: int, is_asked: bool) 
                 "snes_kacanov_grid_sequence": str(space.dim() > least_unknowns)}
     if not is_asked:
         options["snes_max_it"] = str(NESTING.most_steps)
-    solver = firedrake.NonlinearVariationalSolver(coarse.problem, solver_parameters=options_on_level(options, level),
-                                                  **coarse.arguments)
+    solver = solver_with(options_on_level(options, level), coarse.problem, coarse.arguments)
     solver.snes.incrementTabLevel(1, parent=snes)
     return solver
 

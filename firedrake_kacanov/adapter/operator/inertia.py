@@ -45,7 +45,9 @@ class Inertia:
         return operand, assembler_of(action, self._parameters)
 
     def _derived(self, problem: firedrake.NonlinearVariationalProblem) -> ufl.Form:
-        trials, tests = firedrake.TrialFunctions(self._space), firedrake.TestFunctions(self._space)
+        # UFL would split a plain vector or tensor space into its components.
+        trials, tests = (ufl.split(argument) if len(self._space) > 1 else [argument]
+                         for argument in (firedrake.TrialFunction(self._space), firedrake.TestFunction(self._space)))
         multipliers = multiplier_fields(problem)
         return sum((integral_over(part, self._factors[number] * ufl.inner(trials[number], tests[number]))
                     for number, part in enumerate(self._space) if number not in multipliers), ufl.Form([]))

@@ -12,6 +12,7 @@ from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from ufl.algorithms import expand_derivatives
 
+from firedrake_kacanov.arguments import require
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import Quadrature
@@ -28,6 +29,7 @@ def linearize(F: ufl.BaseForm, u: firedrake.Function, form_compiler_parameters: 
     differentiated, and the coefficient around it stays at ``u``. The form carries the quadrature
     rule of ``F``, so pass any ``form_compiler_parameters`` that change that rule.
     """
+    require(form_compiler_parameters, Mapping | None, "linearize", "a dictionary for form_compiler_parameters")
     return linearization_of(F, u, form_compiler_parameters).operator
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from firedrake import NonlinearVariationalSolver
 from firedrake.petsc import PETSc
 
+from firedrake_kacanov.adapter.database import prefix_of
+
 
 @dataclass
 class Call:
@@ -64,11 +66,11 @@ def guess_before_boundary_values(snes: PETSc.SNES) -> np.ndarray | None:
 
 def is_given(solver: PETSc.Object, option: str) -> bool:
     """Whether the user has set this option of a SNES or KSP, in a dictionary or on the command line."""
-    name, call = f"{solver.getOptionsPrefix() or ''}{option}", current.get()
+    name, call = f"{prefix_of(solver)}{option}", current.get()
     return not (call and name in call.defaults) and PETSc.Options().hasName(name)
 
 
 def default_of(solver: PETSc.Object, option: str, petsc_default: Any) -> Any:
     """The value that an option has if the user leaves it alone."""
     call = current.get()
-    return call.defaults.get(f"{solver.getOptionsPrefix() or ''}{option}", petsc_default) if call else petsc_default
+    return call.defaults.get(f"{prefix_of(solver)}{option}", petsc_default) if call else petsc_default

@@ -14,8 +14,9 @@ from firedrake import ConvergenceError, NonlinearVariationalProblem, NonlinearVa
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.adapter.arrays import array_of
+from firedrake_kacanov.adapter.database import dictionary_of, prefix_of
 from firedrake_kacanov.adapter.problem.supports import is_real
-from firedrake_kacanov.adapter.snes import calls
+from firedrake_kacanov.adapter.snes import calls, tape
 
 _choosers: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
 
@@ -43,23 +44,26 @@ def _reporting(method: Callable) -> Callable:
     return wrapper
 
 
-def _noting_inputs(solve: Callable) -> Callable:
-    """Note the options and the guess before Firedrake adds its defaults and the boundary values."""
+def _preparing(solve: Callable, context_type: type) -> Callable:
+    """Note the options and the guess before Firedrake adds its defaults and the boundary values, and guard the tape."""
     @functools.wraps(solve)
     def wrapper(solver: NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
-        call, problem = calls.current.get(), solver._problem
-        if call and solver.snes.getType() in ("kacanov", "python"):
-            call.defaults = _defaults_of(solver)
-            call.guess = array_of(problem.u) if problem.bcs and not problem.restrict else None
-        return solve(solver, *args, **kwargs)
+        call, problem, kind = calls.current.get(), solver._problem, solver.snes.getType()
+        is_ours = kind == "kacanov" or (kind == "python" and isinstance(solver.snes.getPythonContext(), context_type))
+        if not (call and is_ours):
+            return solve(solver, *args, **kwargs)
+        tape.refuse_kept_bounds(solver, kwargs)
+        call.defaults = _defaults_of(solver)
+        call.guess = array_of(problem.u) if problem.bcs and not problem.restrict else None
+        with tape.checking_derivatives(problem.u):
+            return solve(solver, *args, **kwargs)
 
     return wrapper
 
 
 def _defaults_of(solver: NonlinearVariationalSolver) -> dict[str, Any]:
     """Between solves, PETSc's database holds only what the user has put there."""
-    given = petsctools.flatten_parameters(solver._ad_kwargs.get("solver_parameters") or {})
-    prefix, database = solver.snes.getOptionsPrefix(), PETSc.Options()
+    given, prefix, database = dictionary_of(solver), prefix_of(solver.snes), PETSc.Options()
     defaults = {**solver.DEFAULT_SNES_PARAMETERS, **solver.DEFAULT_KSP_PARAMETERS}
     return {prefix + name: value for name, value in defaults.items()
             if name not in given and not database.hasName(prefix + name)}
@@ -95,7 +99,8 @@ def _with_real_defaults(options: dict[str, Any], arguments: tuple) -> dict[str, 
     return options
 
 
-def install() -> None:
+def install(context_type: type) -> None:
+    """``context_type`` is the class of this solver's Python context."""
     solver = NonlinearVariationalSolver
     solver.__init__ = _reporting(_choosing_parameters(solver.__init__))
-    solver.solve = _reporting(_noting_inputs(solver.solve))
+    solver.solve = _reporting(_preparing(solver.solve, context_type))
