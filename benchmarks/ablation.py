@@ -1,91 +1,47 @@
-"""What each heuristic of the default saves: python -m benchmarks.ablation [--problems 120] [--only NAME ...]
+"""What each mechanism of the default saves on the scorecard: python -m benchmarks.ablation [--sample] [--without NAME]
 
-Switches one off at a time, over the benchmark set at 32 x 32 and the generated problems that are kept for tuning. A
-system counts as lost if it ends at another root, too.
+Each row switches off one mechanism or a group of them. Its ratios are to the expected table's counts, on the problems
+that are right both ways.
 """
 
-import argparse
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from math import inf
 from statistics import geometric_mean
-from typing import Any
 
-from benchmarks import coupled, families, generated, problems
-from benchmarks.peers import SOLVERS, parse, run
-from benchmarks.robustness import outcome
-from benchmarks.truth import Truth
-from firedrake_kacanov.adapter.operator import secant
-from firedrake_kacanov.adapter.problem.domain import Domain
-from firedrake_kacanov.adapter.units import Units
-from firedrake_kacanov.convergence import progress
-from firedrake_kacanov.search import concentrations, lines
-from firedrake_kacanov.snes import plan
-from firedrake_kacanov.steps import floor, safeguard, trust
-from firedrake_kacanov.strategies import blend, chain, order, rescue, tangent
+import numpy as np
+
+from benchmarks.mechanisms import GROUPS, SWITCHES
+from benchmarks.peers import parse
+from benchmarks.scorecard import table
+from benchmarks.scorecard.pool import run_all
+from benchmarks.scorecard.selection import parser_for, selected
+from benchmarks.scorecard.table import Outcome, Result
+from benchmarks.scorecard.worker import Job
 
 
-def setting(module: Any, name: str, **fields: Any) -> tuple[Any, str, Any]:
-    """A mechanism's thresholds with some fields changed."""
-    return module, name, replace(getattr(module, name), **fields)
-
-
-#: Where each heuristic lives, and the value that switches it off.
-SWITCHES: dict[str, tuple[Any, str, Any]] = {
-    "secant and primal-dual tangent": setting(tangent, "SECANT_NEED", final_contraction=inf),
-    "primal-dual tangent": setting(secant, "LAW", softening=-inf),
-    "doubt": setting(trust, "TRUST", poor_delta=0.0),
-    "floor": setting(floor, "FLOOR", poor_delta=0.0),
-    "no second long step": setting(blend, "ZIGZAG", long_delta=inf),
-    "restart": setting(rescue, "RESCUE", restarts=0),
-    "rescue of a short first step": setting(rescue, "RESCUE", tiny_delta=0.0),
-    "residual safeguard": (safeguard.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
-    "weights of the equations": (Units, "measure", lambda *_: None),
-    "flow first": (plan, "default_order", lambda *known: order.default_order(*known[:-1], lambda: False)),
-    "watchdog": setting(chain, "TURNS", watchdog_patience=0, wandering_patience=0),
-    "moving fronts": setting(progress, "PROGRESS", hovering=0.0),
-    "poles": (Domain, "nears_a_pole", lambda *_: False),
-    "positive concentrations": setting(concentrations, "DEPLETION", negligible=inf),
-    "tamed exponents": setting(lines, "SAFETY", exponent_change=inf),
-}
-
-
-@contextmanager
-def switched_off(owner: Any, name: str, value: Any) -> Iterator[None]:
-    usual = getattr(owner, name)
-    setattr(owner, name, value)
-    try:
-        yield
-    finally:
-        setattr(owner, name, usual)
-
-
-def steps(problem: problems.Problem, truth: Truth | None) -> float:
-    """Infinite if the problem is not solved."""
-    if truth:
-        return outcome(problem, "kacanov", truth).cost
-    result = run(problem, SOLVERS["kacanov"][0])
-    return max(result.iterations, 1) if result.converged else inf
+def report(label: str, pairs: dict[str, tuple[Result, Result]]) -> None:
+    """Each pair is a problem's result with the mechanism and without it."""
+    right = [(on, off) for on, off in pairs.values() if on.outcome is off.outcome is Outcome.RIGHT]
+    steps, *others = np.transpose([np.maximum(off.counts, 1) / np.maximum(on.counts, 1) for on, off in right])
+    lost = [name for name, (on, off) in pairs.items() if off.outcome.is_worse_than(on.outcome)]
+    won = [name for name, (on, off) in pairs.items() if on.outcome.is_worse_than(off.outcome)]
+    figures = [geometric_mean(steps), min(steps), max(steps), *map(geometric_mean, others)]
+    print(f"| {label} |", " | ".join(f"{figure:.2f}" for figure in figures),
+          f"| {len(lost)} | {len(won)} | {'; '.join(lost[:3])} |", flush=True)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=120)
-    parser.add_argument("--only", nargs="+", choices=SWITCHES, default=list(SWITCHES))
+    parser = parser_for(__doc__)
+    parser.add_argument("--without", nargs="+", choices=SWITCHES, default=list(SWITCHES), metavar="NAME")
     arguments = parse(parser)
-    plain = [problems.benchmark(name, 32) for name in problems.PROBLEMS]
-    plain += [kind.generate(2 * n).problem for kind in (generated, families) for n in range(arguments.problems)]
-    systems = (coupled.generate(2 * n) for n in range(arguments.problems))
-    cases: list[tuple[problems.Problem, Truth | None]] = [(problem, None) for problem in plain]
-    cases += [(system.problem, system.in_units(truth)) for system in systems if (truth := system.truth())]
-    usual = [steps(*case) for case in cases]
-    print("| Switched off | Steps, geometric mean | Steps, worst | Problems lost |")
-    for name in arguments.only:
-        with switched_off(*SWITCHES[name]):
-            ratios = [steps(*case) / on for case, on in zip(cases, usual, strict=True) if on < inf]
-        kept = [ratio for ratio in ratios if ratio < inf]
-        print(f"| {name} | {geometric_mean(kept):.3f} | {max(kept):.2f} | {len(ratios) - len(kept)} |", flush=True)
+    names, usual = selected(arguments), {name: row.result for name, row in table.read().items()}
+    jobs = [Job(name, without=switch, fresh=arguments.fresh) for name in names
+            for switch in [*[None] * (name not in usual), *arguments.without]]
+    results = run_all(jobs, arguments.processes)
+    usual |= {job.problem: result for job, result in results.items() if job.without is None}
+    print("| Switched off | Steps: mean | Best | Worst | Residuals | Linear iterations | Factorisations | Lost | Won "
+          "| Lost, for example |")
+    for switch in arguments.without:
+        report(f"All of: {switch}" if switch in GROUPS else switch,
+               {job.problem: (usual[job.problem], result) for job, result in results.items() if job.without == switch})
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Seeded random systems of several fields, in random units for each unknown and each equation.
 
 A family is written without units, and says which Constant a stock solver should ramp to reach the physical solution.
-Tune on the even seeds, and report the odd ones from 601.
 """
 
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from firedrake import Constant, det, div, dot, ds, dx, exp, grad, inner, ln, sqr
 from benchmarks.generated import decades
 from benchmarks.peers import run
 from benchmarks.problems import Problem
-from benchmarks.truth import Truth
+from benchmarks.truth import Truth, fields_of
 
 Random = np.random.Generator
 DX = dx(degree=3)
@@ -304,10 +303,7 @@ class System:
             else:
                 stride /= 3
         ramp.assign(1)
-        return Truth("a ramp", [part.dat.data_ro.copy() for part in solution.subfunctions]) if reached == 1 else None
-
-    def in_units(self, truth: Truth) -> Truth:
-        return truth._replace(fields=[unit * part for unit, part in zip(self.units, truth.fields, strict=True)])
+        return Truth("a ramp", fields_of(solution)) if reached == 1 else None
 
 
 def generate(seed: int) -> System:

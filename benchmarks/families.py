@@ -1,7 +1,4 @@
-"""Seeded random problems from fields other than those that the method was designed for.
-
-Tune on the even seeds, and report the odd ones from 301.
-"""
+"""Seeded random problems from fields other than those that the method was designed for."""
 
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,6 @@
 """Seeded random problems: many laws, loads, units and bad guesses, in two and three dimensions.
 
-Every parameter is a Constant, so a family compiles once. Tune on the even seeds, and report the odd ones
-from 301.
+Every parameter is a Constant, so a family compiles once.
 """
 
 from dataclasses import dataclass

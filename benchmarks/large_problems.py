@@ -110,3 +110,12 @@ HARD: dict[str, Callable[[float], Problem]] = {
     "sheet": lambda factor: sheet(60 * factor),
 }
 PROBLEMS = MAIN | FURTHER | HARD
+#: Meshes that are fine enough for multigrid, nested iteration or the primal-dual tangent, and the first field's squared
+#: L2 norm where Newton's method ends with a line search. For Bingham's law it followed a ramp of the regularisation.
+FINE: dict[str, tuple[Callable[[], Problem], float]] = {
+    "p1.2": (lambda: problems.PROBLEMS["p1.2"](square(256)), 1.3063992e-8),
+    "minimal surface": (lambda: problems.minimal_surface(square(192)), 0.085782859),
+    "p4 on a hierarchy": (lambda: problems.PROBLEMS["p4"](square(256, 4)), 0.014158552),
+    "heat in 3D": (lambda: heat(cube(24)), 0.72265363),
+    "Bingham cavity": (lambda: problems.benchmark("bingham", 96), 0.014839021),
+}

@@ -53,6 +53,33 @@ def dome(mesh: Any, p: float) -> Bounded:
     return problem, between(u, 0.2 - 3 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
 
 
+def ice_cap(roughness: float) -> Bounded:
+    """Shallow ice in SI units, whose surface may not sink below a bed with bumps of this height."""
+    width, year = 1.8e6, 3.156e7
+    surface, slope = problems.unknown(fd.RectangleMesh(16, 16, width, width, diagonal="crossed"))
+    V = surface.function_space()
+    (x, y), v = fd.SpatialCoordinate(V.mesh()) / width, fd.TestFunction(V)
+    bumps = sum(size * fd.sin(i * np.pi * x) * fd.sin(j * np.pi * y) for size, i, j in ((1, 5, 4), (0.5, 11, 9)))
+    bed = fd.Function(V).interpolate(fd.Constant(roughness) * bumps)
+    radius = width / 7e5 * sqrt((x - 0.5) ** 2 + (y - 0.5) ** 2)
+    snow = fd.Function(V).interpolate(fd.max_value(1 - radius**3, -1) / year)
+    surface.interpolate(bed + 400 * year * fd.max_value(snow, 0))
+    diffusivity = 9e-13 * (surface - bed + 20) ** 5 * (slope + 1e-8)
+    F = diffusivity * inner(grad(surface), grad(v)) * dx(degree=5) - snow * v * dx
+    return problems.Problem(F, surface, [fd.DirichletBC(V, bed, "on_boundary")], None), between(surface, bed)
+
+
+def punch(depth: float) -> Bounded:
+    """A parabolic punch is pressed into a neo-Hookean block, whose cells are 0.05 high."""
+    V = fd.VectorFunctionSpace(fd.UnitSquareMesh(20, 20), "CG", 1)
+    u, (x, y) = fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    G = fd.Identity(2) + grad(u)
+    F = fd.derivative((inner(G, G) / 2 - fd.ln(fd.det(G)) + fd.ln(fd.det(G)) ** 2) * dx(degree=1), u)
+    lower, upper = between(u, upper=fd.as_vector([2, conditional(y > 0.99, x * x - fd.Constant(depth), 2)]))
+    upper.dat.data[upper.dat.data_ro == 2] = np.inf
+    return problems.Problem(F, u, [fd.DirichletBC(V, 0, 3), fd.DirichletBC(V.sub(0), 0, 1)], None), (lower, upper)
+
+
 def timed(case: Bounded, options: dict) -> tuple[float, Any]:
     """The seconds to make a solver and solve, which are infinite after a failure."""
     problem, bounds = case

@@ -13,7 +13,8 @@ from benchmarks.problems import Problem
 from firedrake_kacanov.adapter import versions
 from firedrake_kacanov.adapter.linear import galerkin
 
-MAX_ITERATIONS = 200
+#: Newton's method can recover from a residual that PETSc's default would call divergence.
+LIMITS = {"snes_max_it": 200, "snes_divergence_tolerance": 1e100}
 LINE_SEARCHES = ("none", "bt", "cp", "secant", "nleqerr", "bisection")
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 5, "npc_snes_type": "newtonls",
              "npc_snes_linesearch_type": "none", "npc_ksp_type": "preonly", "npc_pc_type": "lu",
@@ -65,9 +66,7 @@ def run(problem: Problem, options: dict, picard: bool = False, deadline: float =
         problem.u.assign(guess)
     _forget_transfers(problem)
     start = time.perf_counter()
-    # Newton's method can recover from a residual that PETSc's default would call divergence.
-    limits = {"snes_max_it": MAX_ITERATIONS, "snes_divergence_tolerance": 1e100}
-    solver = problem.solver(limits | options, picard)
+    solver = problem.solver(LIMITS | options, picard)
 
     if "mg" in options.values() and options.get("snes_type") != "kacanov" and versions.assemble_prolongation:
         solver.set_transfer_manager(fd.TransferManager(mat_type="aij"))

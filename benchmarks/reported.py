@@ -130,3 +130,15 @@ def thin_film(cells: int = 6, step: float = 0.1) -> Problem:
     (h, p), (v, q) = fd.split(z), fd.TestFunctions(z.function_space())
     F = ((h - old) / Constant(step) * v - (h**3 * p.dx(0) + h.dx(0) / h) * v.dx(0) + p * q + h.dx(0) * q.dx(0)) * dx
     return posed(F, z, [])
+
+
+#: Each problem, an integrand, its integral where a stock solver ends with help, and the decimal places that are known.
+KNOWN = {
+    "sand": (sand, lambda h: h / 2, -0.195862, 6),
+    "wetting front": (wetting_front, lambda h: van_genuchten(h, 0.0335, 2)[0], 3.882518, 6),
+    "limited flux": (limited_flux, lambda u: u * u, 1 / 3, 9),
+    "limited flux on a finer mesh": (lambda: limited_flux(200, 4), lambda u: u * u, 16 / 3, 7),
+    "melting": (melting, lambda T: T, 0.0249114, 7),
+    "thin film": (thin_film, lambda z: z[0].dx(0) ** 2, 0.0111572, 7),
+    "driven cavity": (driven_cavity, lambda z: z[0] ** 2 + z[1] ** 2, 0.104876, 6),
+}

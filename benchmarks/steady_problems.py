@@ -1,5 +1,6 @@
 """Problems with an unstable root beside the wanted one, and plain marching in time to compare with."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -45,16 +46,21 @@ class Evolution:
 
 
 def convection(rayleigh: float, contrast: float = 1.0, cells: int = 16) -> Evolution:
-    """Blankenbach et al., Geophys. J. Int. 98, 1989: cases 1a to 1c, and 2a. The functional is the Nusselt number."""
+    """Blankenbach et al., Geophys. J. Int. 98, 1989: cases 1a to 1c, and 2a."""
     mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=True)
     points = mesh.coordinates.dat.data
     points -= 0.6 * np.sin(2 * np.pi * points) / (2 * np.pi)
+    return mantle(mesh, rayleigh, lambda T, _: exp(-Constant(np.log(contrast)) * T))
+
+
+def mantle(mesh: Any, rayleigh: float, viscosity: Callable[[Any, Any], Any]) -> Evolution:
+    """Convection with a viscosity of the temperature and the strain rate. The functional is the Nusselt number."""
     quadratic = fd.FunctionSpace(mesh, "CG", 2)
     Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1) * quadratic
     z, (x, y) = fd.Function(Z), fd.SpatialCoordinate(mesh)
     z.sub(2).interpolate(1 - y + 0.05 * cos(pi * x) * sin(pi * y))
     (u, p, T), (v, q, s) = fd.split(z), fd.TestFunctions(Z)
-    stress = 2 * exp(-Constant(np.log(contrast)) * T) * sym(grad(u))
+    stress = 2 * viscosity(T, sym(grad(u))) * sym(grad(u))
     F = (inner(stress, grad(v)) - p * div(v) - q * div(u) - Constant(rayleigh) * T * v[1]
          + dot(u, grad(T)) * s + inner(grad(T), grad(s))) * dx(degree=6)
     bcs = [fd.DirichletBC(Z.sub(0).sub(0), 0, (1, 2)), fd.DirichletBC(Z.sub(0).sub(1), 0, (3, 4)),

@@ -16,16 +16,21 @@ class Truth(NamedTuple):
     source: str
     fields: list[np.ndarray]
 
-    def error(self, u: fd.Function) -> float:
-        """The largest relative error of any field, in the maximum norm."""
-        return max(np.abs(ours.dat.data_ro - true).max() / np.abs(true).max()
-                   for ours, true in zip(u.subfunctions, self.fields, strict=False))
+    def error(self, u: fd.Function, units: float | np.ndarray = 1.0) -> float:
+        """The largest relative error of any field of u / units, in the maximum norm."""
+        scales = np.broadcast_to(units, len(u.subfunctions))
+        return max(np.abs(ours.dat.data_ro / unit - true).max() / np.abs(true).max()
+                   for ours, unit, true in zip(u.subfunctions, scales, self.fields, strict=False))
+
+
+def fields_of(u: fd.Function) -> list[np.ndarray]:
+    return [field.dat.data_ro.copy() for field in u.subfunctions]
 
 
 def reference_solution(problem: Problem) -> Truth | None:
     """The manufactured solution, or else where Newton's method ends from the first start that it converges from."""
     if problem.solution:
-        return Truth("manufactured", [field.dat.data_ro.copy() for field in problem.solution.subfunctions])
+        return Truth("manufactured", fields_of(problem.solution))
     starts = {
         "Newton": lambda: None,
         "Newton after Picard": lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True),

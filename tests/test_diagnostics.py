@@ -35,9 +35,9 @@ def test_one_call_compares_histories(tmp_path):
     plt.close(figure)
 
 
-def test_importing_the_package_adds_no_matplotlib():
-    python("-c", "import sys, firedrake; before = 'matplotlib' in sys.modules; import firedrake_kacanov;"
-                 "assert ('matplotlib' in sys.modules) == before")
+def test_without_matplotlib_the_package_imports_and_a_plot_says_what_to_install():
+    script = "import sys; sys.modules['matplotlib'] = None; import firedrake_kacanov as fk; fk.plot_history([])"
+    assert "ImportError: plot_history needs matplotlib" in python("-c", script, check=False).stderr
 
 
 @pytest.mark.parametrize("value, expected", [

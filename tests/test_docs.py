@@ -2,7 +2,9 @@
 
 import dataclasses
 import re
+from types import SimpleNamespace
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 import pytest
 from helpers import ROOT, python, since_2026_10
@@ -18,6 +20,27 @@ def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.DOTALL | re.MULTILINE)
 
 
+def solves_the_readmes_problem(names):
+    assert fd.assemble(names.F, bcs=names.bcs).dat.norm < 1e-7
+
+
+def solves_it_on_a_refined_mesh(names):
+    problem = names.result.problem
+    assert names.V.dim() < names.solution.function_space().dim() <= 3000 and problem.u is names.solution
+    assert fd.assemble(problem.F, bcs=problem.bcs).dat.norm < 1e-7
+    assert names.result.estimate[-1] < names.eta.dat.norm
+
+
+def finds_the_fold_of_bratus_problem(names):
+    # On the unit square the fold is at a load of 6.808, where the solution's maximum is 1.39.
+    (finding,) = names.findings
+    assert finding.kind == "overload" and "0.68" in finding.message
+    assert names.last_solution.dat.data_ro.max() == pytest.approx(1.39, abs=0.35)
+
+
+CHECKS = {"adaptivity": solves_it_on_a_refined_mesh, "troubleshooting": finds_the_fold_of_bratus_problem}
+
+
 @pytest.mark.parametrize("page", [
     pytest.param(page, id=page.name, marks=[since_2026_10("local refinement")] * (page.stem == "adaptivity"))
     for page in PAGES if snippets(page) and page != TUTORIAL
@@ -29,7 +52,7 @@ def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
     for code in snippets(PAGES[0])[:1] + snippets(page):
         exec(code, names)
     plt.close("all")
-    assert names["assemble"](names["F"], bcs=names["bcs"]).dat.norm < 1e-7
+    CHECKS.get(page.stem, solves_the_readmes_problem)(SimpleNamespace(**names))
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -5,18 +5,19 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from broken_runs import KINDS, MISTAKES, bratu, failure_of, model
+from broken_runs import failure_of
 from helpers import make_solver, quasilinear, values
 from pyadjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 
 from benchmarks import problems
+from benchmarks.broken import KINDS, MISTAKES, bratu, model
 from firedrake_kacanov import diagnose, laws
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_after_newtons_failure(kind, mistake):
-    m, expected, _ = mistake(model(kind), np.random.default_rng(3))
+    m, expected = mistake(model(kind), np.random.default_rng(3))[0], MISTAKES[mistake]
     failure_of(solver := m.solver({"snes_stol": 0}))
     left, reason = values(m.u), solver.snes.getConvergedReason()
     (finding,) = diagnosis = diagnose(solver)

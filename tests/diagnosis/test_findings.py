@@ -7,9 +7,12 @@ import broken_runs
 import firedrake as fd
 import numpy as np
 import pytest
-from broken_runs import DX, KINDS, MISTAKES, bratu, cavity, failure_of, model, root_of_depth, thermostat
+from broken_runs import failure_of
 from firedrake import Constant, grad, inner
 from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, make_solver, results_of, solved, values
+
+from benchmarks import broken
+from benchmarks.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of_depth, thermostat
 
 
 def found(solver, **arguments):
@@ -27,7 +30,7 @@ def share(text):
 @pytest.mark.parametrize("mistake", MISTAKES)
 def test_a_mistake_is_named_and_nothing_else(kind, mistake):
     for seed in range(3):
-        m, _, pattern = mistake(model(kind), np.random.default_rng(seed))
+        m, pattern = mistake(model(kind), np.random.default_rng(seed))
         data = values(m.modulus)
         assert re.fullmatch(f".*{pattern}.*", found(m.solver()))
         np.testing.assert_array_equal(values(m.modulus), data)
@@ -37,7 +40,7 @@ def test_a_mistake_is_named_and_nothing_else(kind, mistake):
                                      KACANOV | {"snes_stol": 1e-6}, KACANOV | {"snes_rtol": 1e-3}])
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_iterate_that_has_run_away_is_never_accepted(kind, options):
-    m = broken_runs.drop_a_condition(model(kind), np.random.default_rng(1))[0]
+    m = broken.drop_a_condition(model(kind), np.random.default_rng(1))[0]
     assert "out of balance" in found(m.solver(options | {"snes_max_it": 50}))
 
 
@@ -54,7 +57,7 @@ def test_the_net_load_and_the_motions_are_given():
 @pytest.mark.parametrize("load", [lambda x: 1, lambda x: x - 0.5], ids=["net", "of zero mean"])
 def test_a_free_mode_under_advection(load):
     m = model("scalar")
-    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken_runs.mesh())[0]
+    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken.mesh())[0]
     m.load.assign(0)
     F = m.F + (3 * m.u.dx(0) - load(x)) * v * DX
     assert re.match("Nothing holds height against a constant.*out of balance", found(make_solver(F, m.u, [], KACANOV)))
@@ -62,7 +65,7 @@ def test_a_free_mode_under_advection(load):
 
 def test_a_balanced_load_converges_with_no_boundary_condition():
     m = model("scalar")
-    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken_runs.mesh())[0]
+    v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken.mesh())[0]
     m.load.assign(0)
     F = m.F - (x - 0.5) * v * DX
     solved(F, m.u, [], KACANOV)

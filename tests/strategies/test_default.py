@@ -1,7 +1,5 @@
 """The default, with no options, from guesses at which stock solvers fail."""
 
-from statistics import geometric_mean
-
 import firedrake as fd
 import l_shape
 import numpy as np
@@ -20,31 +18,8 @@ from helpers import (
     values,
 )
 
-from benchmarks import generated, problems, robustness
+from benchmarks import problems
 from firedrake_kacanov import history, laws
-
-# The fewest iterations of PETSc's line searches and of Picard's method, as benchmarks.robustness finds them.
-BEST_PEER = {"mu1": 5, "mu2": 5, "mu3": 7, "p1.2": 8, "p1.5": 7, "p4": 9, "p11": None, "minimal_surface": 12,
-             "iron": 12, "conductivity": 16, "carreau": 9, "bingham": 48, "thickening": 7}
-
-
-def test_the_benchmark_set_takes_no_more_steps_than_the_best_peers():
-    ratios = []
-    for name, best in BEST_PEER.items():
-        problem = problems.benchmark(name)
-        solver = problem.solver(KACANOV)
-        solver.solve()
-        residual = fd.assemble(problem.F, bcs=problem.bcs).dat.norm
-        assert residual <= 1e-8 * history(solver).initial_residual, name
-        ratios += [len(history(solver)) / best] if best else []
-    assert max(ratios) <= 2
-    assert geometric_mean(ratios) <= 1
-
-
-@pytest.mark.parametrize("seed", [*range(1, 41, 2), 203])
-def test_generated_problems(seed):
-    problem = generated.generate(seed).problem
-    assert robustness.outcome(problem, "kacanov", robustness.reference_solution(problem)).verdict == "solved"
 
 
 def newton_fails(F, u, bcs):

@@ -20,36 +20,13 @@ from helpers import (
     values,
 )
 
-from benchmarks import families, generated, problems, reported, robustness
+from benchmarks import generated, problems, reported
 from firedrake_kacanov import history, laws, linearize, option_sets
 from firedrake_kacanov.options import STRATEGY_NAMES
 
 
 def only(*names):
     return KACANOV | {"snes_kacanov_strategies": ",".join(names)}
-
-
-@pytest.mark.parametrize("case, measure, right, digits", [
-    (reported.sand, lambda h: h / 2, -0.195862, 6),
-    (reported.wetting_front, lambda h: reported.van_genuchten(h, 0.0335, 2)[0], 3.882518, 6),
-    (reported.limited_flux, lambda u: u * u, 1 / 3, 9),
-    (lambda: reported.limited_flux(200, 4), lambda u: u * u, 16 / 3, 7),
-    (reported.melting, lambda T: T, 0.0249114, 7),
-    (reported.thin_film, lambda z: z[0].dx(0) ** 2, 0.0111572, 7),
-    (reported.driven_cavity, lambda z: z[0] ** 2 + z[1] ** 2, 0.104876, 6),
-], ids=["sand", "wetting front", "limited flux", "finer limited flux", "melting", "thin film", "cavity"])
-def test_reported_cases(case, measure, right, digits):
-    problem = case()
-    solver = problem.solver(KACANOV)
-    solver.solve()
-    assert fd.assemble(measure(problem.u) * dx(degree=4)) == pytest.approx(right, abs=10**-digits)
-    assert len(history(solver)) < 100
-
-
-@pytest.mark.parametrize("seed", range(1, 45, 2))
-def test_generated_families(seed):
-    problem = families.generate(seed).problem
-    assert robustness.outcome(problem, "kacanov", robustness.reference_solution(problem)).verdict == "solved"
 
 
 def test_loosened_linear_solves_do_not_cost_what_newton_solves():

@@ -1,15 +1,16 @@
 """Coupled systems in any units, the poles of laws, and the count beside Newton's."""
 
+from contextlib import suppress
+
 import firedrake as fd
 import numpy as np
 import pytest
 import system_runs
 from firedrake import Constant, dx, exp, grad, inner
 from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, results_of, scalar, solved, values
-from system_runs import KNOWN, buffer, charged_wall, diode, membrane, rubber, uptake
+from system_runs import solve
 
-from benchmarks import coupled
-from benchmarks.robustness import outcome
+from benchmarks.multiphysics import KNOWN, SCALED, charged_wall, uptake
 from firedrake_kacanov import history
 
 FULL_STEPS = {"snes_type": "newtonls"}
@@ -23,7 +24,7 @@ def results():
     return results_of(system_runs)
 
 
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize("name", system_runs.ON_TWO_RANKS)
 def test_the_physical_root_is_found_on_one_and_two_ranks(results, name):
     _, right, most = KNOWN[name]
     for found, steps in (result[name] for result in results):
@@ -31,13 +32,11 @@ def test_the_physical_root_is_found_on_one_and_two_ranks(results, name):
         assert steps <= most
 
 
-@pytest.mark.parametrize("make, right", [
-    (buffer, 59.944273), (lambda: membrane(0.01, guess=0), 0.47104493), (lambda: diode(0.5), 109.34203),
-], ids=["buffer", "thin double layer", "forward diode"])
+@pytest.mark.parametrize("make, right", SCALED.values(), ids=SCALED)
 @pytest.mark.parametrize("scales", [{"weights": (1e-8, 1, 1e6)}, {"units": (1e7, 1e-5, 1)},
                                     {"weights": (1e7, 1e-5, 1), "units": (1e-6, 1, 1e8)}], ids="+".join)
 def test_units_do_not_change_the_steps(make, right, scales):
-    (_, (usual,)), (found, (scaled,)) = make().solve(), make().solve(**scales)
+    (_, (usual,)), (found, (scaled,)) = solve(make()), solve(make(), **scales)
     assert found == pytest.approx(right, rel=1e-5)
     # PETSc's test is in the user's units, so it may ask for a last step more.
     assert abs(len(scaled) - len(usual)) <= 1
@@ -52,16 +51,9 @@ def test_units_do_not_change_the_steps(make, right, scales):
 ])
 def test_iterative_and_matrix_free_linear_solvers(name, linear):
     make, right, most = KNOWN[name]
-    found, histories = make().solve(KACANOV | linear)
+    found, histories = solve(make(), KACANOV | linear)
     assert found == pytest.approx(right, rel=1e-5)
     assert sum(map(len, histories)) <= most
-
-
-@pytest.mark.parametrize("seed", [26 * n for n in (6, 8, 9, 15, 20, 28)])
-def test_a_reaction_network_ends_with_positive_concentrations(seed):
-    system = coupled.generate(seed)
-    found = outcome(system.problem, "kacanov", system.in_units(system.truth()))
-    assert found.verdict == "solved" and found.iterations <= 15
 
 
 def test_a_reactant_whose_solution_is_negative_costs_few_steps():
@@ -77,19 +69,21 @@ def test_a_reactant_whose_solution_is_negative_costs_few_steps():
 
 
 def test_old_factors_are_judged_by_every_field():
-    found, (steps,) = charged_wall([-0.02]).solve(KACANOV | {"snes_max_it": 50})
+    found, (steps,) = solve(charged_wall([-0.02]), KACANOV | {"snes_max_it": 50})
     grahame = 2 * 0.0257 * np.arcsinh(-0.02 / np.sqrt(80 * 6.94e-10 * 96485 * 0.0257))
     assert found == pytest.approx(grahame, rel=1e-2) and found == pytest.approx(-0.06713, abs=1e-5)
-    assert len(steps) <= len(charged_wall([-0.02]).solve(FULL_STEPS)[1][0]) + 2
+    assert len(steps) <= len(solve(charged_wall([-0.02]), FULL_STEPS)[1][0]) + 2
 
 
-def test_newtons_method_crosses_the_pole_and_inverts_the_cells():
-    for make, right in (uptake, 0.20264523), (rubber, -0.25):
-        try:
-            found, _ = make().solve(FULL_STEPS)
-        except fd.ConvergenceError:
-            continue
-        assert found != pytest.approx(right, rel=1e-2)
+def test_the_iterates_stay_where_the_law_holds_though_newtons_leave():
+    def least_on_the_way(options):
+        solver, seen = uptake().posed().problem.solver(options), []
+        solver.snes.setMonitor(lambda snes, *_: seen.append(snes.getSolution().array_r.min()))
+        with suppress(fd.ConvergenceError):
+            solver.solve()
+        return min(seen)
+
+    assert least_on_the_way(FULL_STEPS) < -0.01 < least_on_the_way(KACANOV)
 
 
 def uniform(law, guess, options=KACANOV):

@@ -3,14 +3,21 @@
 import os
 import shlex
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import petsctools
-from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
 
 
-def prepare_compiler():
+def prepare_compiler() -> None:
+    """For this process and its children."""
+    # Firedrake is replacing PyOP2.
+    if not find_spec("pyop2"):
+        return
+    from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
+
     executable = petsctools.get_petscvariables()["CC"]
     # PyOP2 would otherwise ask the compiler for its version at every kernel.
     set_default_compiler(executable)
@@ -22,7 +29,7 @@ def prepare_compiler():
         os.environ["PYOP2_CFLAGS"] = options["cflags"] = shlex.join([*includes, "-include", str(header)])
 
 
-def precompiled_petsc_header(compiler, directory):
+def precompiled_petsc_header(compiler: Any, directory: Path) -> Path:
     """Parsing petsc.h is about half of a small kernel's compilation."""
     # The flags are in each kernel's cache key, so the path is the same in every run.
     header = directory / "precompiled.h"

@@ -1,0 +1,99 @@
+"""What it means to be right about a case, by a standard that does not rest on this solver."""
+
+import pickle
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+
+from benchmarks.case import Case
+from benchmarks.scorecard.table import Outcome
+from benchmarks.truth import Truth, fields_of
+from firedrake_kacanov import Finding
+
+_CACHE = Path(__file__).parents[2] / "build" / "references"
+_FIELD_TOLERANCE = 1e-4
+
+
+class Sound:
+    """The answer of a model that has a solution."""
+
+    def matches(self, case: Case) -> bool:
+        raise NotImplementedError
+
+    def after_convergence(self, case: Case) -> Outcome:
+        if self.matches(case):
+            return Outcome.RIGHT
+        return Outcome.WRONG_ROOT if is_root(case) else Outcome.FALSE_CONVERGENCE
+
+    def after_failure(self, findings: Sequence[Finding]) -> Outcome:
+        return Outcome.FALSE_FINDING if findings else Outcome.FAILED
+
+
+@dataclass(frozen=True)
+class Value(Sound):
+    """The case's functional, to a relative tolerance."""
+
+    value: float
+    rtol: float = 1e-5
+
+    def matches(self, case: Case) -> bool:
+        return abs(fd.assemble(case.functional) / self.value - 1) <= self.rtol
+
+
+@dataclass(frozen=True)
+class Solution(Sound):
+    """Every field, to 1e-4 in the maximum norm. ``find`` computes them with a stock solver, on a problem of its own."""
+
+    name: str
+    find: Callable[[], Truth | None]
+
+    def matches(self, case: Case) -> bool:
+        """A stored solution is only ever used to accept an answer, so one that is out of date does no harm."""
+        path = _CACHE / self.name
+        if path.exists() and _agrees(pickle.loads(path.read_bytes()), case):
+            return True
+        if (truth := self.find()) is None:
+            raise LookupError(f"No stock solver finds the solution of {self.name}.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(truth))
+        return _agrees(truth, case)
+
+
+@dataclass(frozen=True)
+class Fault:
+    """The answer of a model with no solution: a finding of this kind, whose message matches the pattern."""
+
+    kind: str
+    pattern: str = ""
+
+    def after_convergence(self, case: Case) -> Outcome:
+        return Outcome.FALSE_CONVERGENCE
+
+    def after_failure(self, findings: Sequence[Finding]) -> Outcome:
+        if findings and all(finding.kind == self.kind for finding in findings):
+            if any(re.search(self.pattern, finding.message) for finding in findings):
+                return Outcome.RIGHT
+        return Outcome.FALSE_FINDING if findings else Outcome.FAILED
+
+
+def _agrees(truth: Truth, case: Case) -> bool:
+    has_its_size = truth.fields[0].shape == case.problem.u.subfunctions[0].dat.data_ro.shape
+    return has_its_size and truth.error(case.problem.u, case.units) <= _FIELD_TOLERANCE
+
+
+def is_root(case: Case) -> bool:
+    """Whether one step of PETSc's Newton method leaves every field of u where it is."""
+    before = Truth("the solver's answer", fields_of(case.problem.u))
+    method = "vinewtonrsls" if case.bounds else "newtonls"
+    solver = case.problem.solver({"snes_type": method, "snes_linesearch_type": "none", "snes_max_it": 1,
+                                  "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400})
+    try:
+        solver.solve(bounds=case.bounds)
+    except fd.ConvergenceError:
+        return False
+    with np.errstate(all="ignore"):
+        return not before.error(case.problem.u) > _FIELD_TOLERANCE

@@ -1,0 +1,96 @@
+"""Run one problem with one solver. As a program, do so for each job that arrives on standard input."""
+
+import gc
+import logging
+import os
+import pickle
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from benchmarks import compiler, peers
+from benchmarks.mechanisms import switched_off
+from benchmarks.scorecard import catalogue
+from benchmarks.scorecard.table import Counts, Outcome, Result
+from firedrake_kacanov.history import Record
+
+#: A case that takes more processor time than this, apart from the C compiler's, has failed.
+_SECONDS = 60
+_entries = cache(catalogue.entries)
+
+
+class Job(NamedTuple):
+    problem: str
+    #: A key of ``peers.SOLVERS``.
+    solver: str = "kacanov"
+    #: A mechanism or a group of them, as in ``benchmarks.mechanisms``.
+    without: str | None = None
+    fresh: int = 0
+
+
+def run(job: Job) -> Result:
+    entry, (options, is_picard) = _entries(job.fresh)[job.problem], peers.SOLVERS[job.solver]
+    is_peer = job.solver != "kacanov"
+    case = (entry.build_for_peers if is_peer and entry.build_for_peers else entry.build)()
+    if is_peer:
+        options = peers.LIMITS | {"snes_max_funcs": 2000} | options
+        options |= {"snes_type": "vinewtonrsls"} if case.bounds else {}
+    solver = case.problem.solver(case.options | options, is_picard)
+    snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
+    with switched_off(job.without), _time_limit():
+        for _ in case.stages():
+            try:
+                solver.solve(bounds=case.bounds)
+            except fd.ConvergenceError:
+                break
+            except Exception:
+                traceback.print_exc()
+                return Result(Outcome.FAILED)
+            finally:
+                totals += snes.getIterationNumber(), snes.getFunctionEvaluations(), snes.getLinearSolveIterations()
+    counts = Counts(*totals.tolist(), _factorisations() - factorisations)
+    if snes.getConvergedReason() > 0:
+        return Result(entry.answer.after_convergence(case), counts)
+    report = None if is_peer else Record.of(snes).report
+    return Result(entry.answer.after_failure(report.findings if report else ()), counts)
+
+
+def _factorisations() -> int:
+    """Of any matrix, such as a coarse level's."""
+    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatLUFactorNum", "MatCholFctrNum"))
+
+
+@contextmanager
+def _time_limit() -> Iterator[None]:
+    """SIGPROF ends the process, wherever it is."""
+    signal.setitimer(signal.ITIMER_PROF, _SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def serve() -> None:
+    # What a solver prints goes to standard error, and leaves the pipe to the results.
+    results = os.fdopen(os.dup(1), "wb", buffering=0)
+    os.dup2(2, 1)
+    compiler.prepare_compiler()
+    # The problems' quadrature rules and degrees are meant.
+    warnings.filterwarnings("ignore", "Applying str.. to a metadata value")
+    logging.getLogger("tsfc").setLevel(logging.ERROR)
+    PETSc.Log.begin()
+    # The cycle collector would take a quarter of the time that generating a kernel does.
+    gc.disable()
+    while sys.stdin.buffer.peek():
+        pickle.dump(run(pickle.load(sys.stdin.buffer)), results)
+        gc.collect()
+        gc.freeze()
