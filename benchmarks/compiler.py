@@ -3,6 +3,7 @@
 import os
 import shlex
 import subprocess
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import firedrake as fd
 import petsctools
 
 
+@cache
 def prepare_compiler() -> None:
     """For this process and its children."""
     # Firedrake is replacing PyOP2.

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from firedrake.solving_utils import set_defaults
 
 from benchmarks import compiler, peers
 from benchmarks.mechanisms import switched_off
@@ -44,6 +45,9 @@ def run(job: Job) -> Result:
     if is_peer:
         options = peers.LIMITS | {"snes_max_funcs": 2000} | options
         options |= {"snes_type": "vinewtonrsls"} if case.bounds else {}
+        if any(space.ufl_element().family() == "Real" for space in case.problem.u.function_space()):
+            # Firedrake chooses a linear solver for Real blocks only if it is given no options.
+            options |= set_defaults({}, fd.derivative(case.problem.F, case.problem.u).arguments())
     solver = case.problem.solver(case.options | options, is_picard)
     snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
     with switched_off(job.without), _time_limit():
