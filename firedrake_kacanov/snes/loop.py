@@ -19,6 +19,7 @@ from firedrake_kacanov.diagnosis.log import Log
 from firedrake_kacanov.history import Step
 from firedrake_kacanov.iterates.moves import Guess, Move, Strategy, advance
 from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.linear.directions import Directions
 
 # A relative change in F at one point that no rounding in a callback's own solve explains.
 _CHANGED = 1e-3
@@ -28,10 +29,11 @@ class Loop:
     """One solve. The SNES's solution vector always holds the last accepted iterate."""
 
     def __init__(self, snes: PETSc.SNES, problem: UserProblem, residual: Residual, bounds: Bounds | None,
-                 stopping: Stopping, best: Best, inquiry: Inquiry, damping: str, log: Log) -> None:
+                 stopping: Stopping, best: Best, inquiry: Inquiry, directions: Directions, damping: str,
+                 log: Log) -> None:
         self._snes, self._problem, self._residual, self._bounds = snes, problem, residual, bounds
         self._stopping, self._best, self._damping, self._log = stopping, best, damping, log
-        self._inquiry, self._counted = inquiry, self._counts()
+        self._inquiry, self._directions, self._counted = inquiry, directions, self._counts()
 
     def run(self, strategy: Strategy, guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
         snes, record = self._snes, self._log.record
@@ -52,6 +54,8 @@ class Loop:
                 steps = steps or strategy(replace(guess, point=start))
                 move = advance(steps, start)
             else:
+                # Only a test that skips a zero residual gets here. The KSP is then set up, as under newtonls.
+                self._directions.at(start, self._directions.derivative)
                 move = Move(start, decay=0.0, length=0.0, is_settled=True)
             if isinstance(move, Failure):
                 if not (retry := self._second_chance(start, move)):

@@ -163,7 +163,7 @@ class KacanovSNES:
         parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory, kept.lessons)
         parts.log.record.choices = parts.economies.describe()
         loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, parts.inquiry,
-                    self.options.damping, parts.log)
+                    parts.directions, self.options.damping, parts.log)
         fault = loop.run(partial(plan, parts), finite_guess(parts), between_steps)
         parts.operator.remove_shift()
         kept.lessons = parts.chooser.lessons

@@ -184,3 +184,9 @@ def test_what_the_last_solve_found_of_the_equations_is_tested_again():
     solver.solve()
     assert fd.assemble(F, bcs=bcs).dat.norm < 1e-8 and set(history(solver).strategy) == {"blend"}
     assert (history(solver).decay > 0).all()
+
+
+def test_a_step_from_a_zero_residual_sets_the_ksp_up_as_newtonls_does():
+    options = KACANOV | {"snes_max_it": 1, "snes_convergence_test": "skip"}
+    F, u, bcs = quasilinear(load=0.0)
+    assert solved(F, u, bcs, options).snes.ksp.getConvergedReason() > 0 and not values(u).any()
