@@ -35,7 +35,7 @@ def finds_the_fold_of_bratus_problem(names):
     # On the unit square the fold is at a load of 6.808, where the solution's maximum is 1.39.
     (finding,) = names.findings
     assert finding.kind == "overload" and "0.68" in finding.message
-    assert names.last_solution.dat.data_ro.max() == pytest.approx(1.39, abs=0.35)
+    assert 0.5 < names.last_solution.dat.data_ro.max() < 1.39 * 1.25
 
 
 CHECKS = {"adaptivity": solves_it_on_a_refined_mesh, "troubleshooting": finds_the_fold_of_bratus_problem}

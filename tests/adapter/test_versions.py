@@ -11,7 +11,7 @@ from firedrake_kacanov.adapter import versions
 
 def test_adaptive_refinement_names_the_firedrake_that_it_needs(monkeypatch):
     monkeypatch.setattr(versions, "refine", None)
-    with pytest.raises(NotImplementedError, match="needs Firedrake 2026.10.*estimate_error"):
+    with pytest.raises(NotImplementedError, match="needs Firedrake 2026.10.*your own mesh generator"):
         solve_adaptively(fd.NonlinearVariationalProblem(*quasilinear()), max_unknowns=200)
 
 

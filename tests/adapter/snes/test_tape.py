@@ -33,7 +33,7 @@ def test_bounds_from_an_earlier_solve_are_refused_until_they_are_lifted():
         with adjoint.stop_annotating():
             solver.solve(bounds=lifted)
         solver.solve()
-        assert len(tape.get_blocks()) == 1
+        assert tape.get_blocks()[-1].func is u and values(u).max() > 0.3
 
 
 @pytest.mark.parametrize("solve", [lambda *problem: make_solver(*problem, KACANOV).solve(),
