@@ -82,7 +82,7 @@ def drop_a_condition(m: Model, rng: np.random.Generator) -> Broken:
     m.load.assign(10 ** rng.uniform(-2, 1))
     m.hardening.assign(10 ** rng.uniform(-2, 1))
     motion = "a rigid motion" if m.field == "displacement" else "a constant"
-    pattern = rf"Nothing holds .*{m.field}\)? against {motion}.*out of balance"
+    pattern = rf"The equations determine .*{m.field}\)? only up to {motion}.*out of balance"
     return replace(m, bcs=[bc for bc in m.bcs if bc not in m.own_bcs]), pattern
 
 

@@ -20,8 +20,8 @@ from benchmarks import large_problems as large
 from benchmarks.peers import child_environment, parse, run
 from benchmarks.problems import Problem
 from benchmarks.speed import rank_peers
-from firedrake_kacanov.adapter.diagnosis.motions import motions
-from firedrake_kacanov.adapter.linear.installed import Installed
+from firedrake_kacanov.forms.spaces import motions
+from firedrake_kacanov.linear.choice import Installed
 
 OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "bt"}
 

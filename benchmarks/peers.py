@@ -10,8 +10,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from benchmarks.problems import Problem
-from firedrake_kacanov.adapter import versions
-from firedrake_kacanov.adapter.linear import galerkin
+from firedrake_kacanov.backend import galerkin, versions
 
 #: Newton's method can recover from a residual that PETSc's default would call divergence.
 LIMITS = {"snes_max_it": 200, "snes_divergence_tolerance": 1e100}

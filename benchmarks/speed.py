@@ -19,7 +19,7 @@ from firedrake.mg.utils import get_level
 from benchmarks import problems
 from benchmarks.peers import LINE_SEARCHES, Run, parse, run
 from firedrake_kacanov import option_sets
-from firedrake_kacanov.adapter.meshes.nesting import NESTING
+from firedrake_kacanov.meshes.nested import NESTING
 
 NAMES = (*problems.PROBLEMS, "p1.5_3d")
 TOLERANCES = ({"ksp_rtol": 1e-2}, {"ksp_rtol": 1e-3}, {"ksp_rtol": 1e-5}, {"snes_ksp_ew": None})

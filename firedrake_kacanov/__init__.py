@@ -1,7 +1,7 @@
 """Heid and Wihler's modified Kačanov iteration for Firedrake: ``"snes_type": "kacanov"``."""
 
 from firedrake_kacanov import command_line
-from firedrake_kacanov.adapter import compatibility
+from firedrake_kacanov.backend import compatibility
 
 # Both come before the imports that start PETSc, or fail with a less helpful message.
 command_line.put_script_first()
@@ -9,9 +9,9 @@ compatibility.check()
 
 # ruff: noqa: E402
 from firedrake_kacanov import laws, option_sets
-from firedrake_kacanov.adapter.linear.schur import ViscosityMassPC
-from firedrake_kacanov.adapter.problem.forms import linearize
+from firedrake_kacanov.backend.schur import ViscosityMassPC
 from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.forms.assembly import linearize
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
@@ -21,13 +21,14 @@ from firedrake_kacanov.meshes.result import AdaptiveResult
 from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
 from firedrake_kacanov.plotting import plot_estimates, plot_history
 from firedrake_kacanov.snes import registration
+from firedrake_kacanov.snes.plan import UncheckedRootWarning
 from firedrake_kacanov.snes.solver import KacanovSNES
 from firedrake_kacanov.troubleshooting import Diagnosis, diagnose
 
 __all__ = [
     "AdaptiveResult", "Diagnosis", "Finding", "History", "KacanovSNES", "LawBounds", "LinearizationError",
-    "NotMonotoneWarning", "ViscosityMassPC", "diagnose", "estimate_error", "frozen", "history", "law_bounds", "laws",
-    "linearize", "option_sets", "plot_estimates", "plot_history", "solve_adaptively",
+    "NotMonotoneWarning", "UncheckedRootWarning", "ViscosityMassPC", "diagnose", "estimate_error", "frozen", "history",
+    "law_bounds", "laws", "linearize", "option_sets", "plot_estimates", "plot_history", "solve_adaptively",
 ]
 
 registration.register()

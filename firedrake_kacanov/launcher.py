@@ -8,8 +8,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import versions
-from firedrake_kacanov.adapter.snes import wrappers
+from firedrake_kacanov.backend import versions, wrappers
 from firedrake_kacanov.command_line import CommandLine
 from firedrake_kacanov.snes.refusals import DIFFERENCING_OPTIONS
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from firedrake import NonlinearVariationalProblem, NonlinearVariationalSolver
 
-from firedrake_kacanov.adapter.diagnosis.trial import Bounds, Trial
 from firedrake_kacanov.arguments import require
+from firedrake_kacanov.backend.trial import BoundFunctions, Trial
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.report import Report
 from firedrake_kacanov.history import Record
@@ -29,7 +29,7 @@ class Diagnosis(tuple[Finding, ...]):
         return "\n".join([*lines, *self.notes])
 
 
-def diagnose(subject: Any, bounds: Bounds = None) -> Diagnosis:
+def diagnose(subject: Any, bounds: BoundFunctions = None) -> Diagnosis:
     """Say what is wrong with a NonlinearVariationalProblem, or with that of a solver of any SNES type.
 
     It solves the problem by the default method, from ``u`` and from zero, and tests the model if that fails. A solver's
@@ -51,7 +51,7 @@ def diagnose(subject: Any, bounds: Bounds = None) -> Diagnosis:
             solved = f'"snes_type": "kacanov" solves it from {name}, in {len(record.steps)} steps.'
             return Diagnosis((), [*notes, solved])
         failures.append(record.report)
-        # A share of the load is best counted from zero, as a failed solve leaves u near the limit.
+        # A fraction of the load is best counted from zero, as a failed solve leaves u near the limit.
         if record.report.findings and (name == "zero" or not _is_overload(record.report)):
             break
     if reports := [report for report in reversed(failures) if report.findings]:

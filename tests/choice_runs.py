@@ -9,17 +9,17 @@ from helpers import KACANOV, NEWTON, quasilinear
 from benchmarks import large_problems as large
 from benchmarks.problems import Problem
 from firedrake_kacanov import history
-from firedrake_kacanov.linear import menu
+from firedrake_kacanov.linear import presets
 
 
 @contextmanager
 def lower_sizes():
-    usual = menu.SIZES
-    menu.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), algebraic_flow=(300, 300), price_growth=(0, 0))
+    usual = presets.SIZES
+    presets.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), algebraic_flow=(300, 300), price_growth=(0, 0))
     try:
         yield
     finally:
-        menu.SIZES = usual
+        presets.SIZES = usual
 
 
 def chosen(solver):

@@ -15,7 +15,7 @@ from firedrake import dx, grad, inner
 
 from benchmarks.peers import child_environment
 from firedrake_kacanov import laws
-from firedrake_kacanov.adapter import versions
+from firedrake_kacanov.backend import versions
 
 # The cycle collector would take a quarter of the time that generating a kernel does. It runs after each test instead.
 gc.disable()

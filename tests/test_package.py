@@ -12,7 +12,7 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import ROOT, python
 
-from firedrake_kacanov.adapter import compatibility
+from firedrake_kacanov.backend import compatibility
 
 SOLVE = """
 import firedrake_kacanov
@@ -110,6 +110,15 @@ def test_the_check_at_import_covers_every_private_name():
     assert {"_jac", "SNESRegister", "get_assembler"} <= used <= checked
 
 
+def test_only_the_backend_uses_private_names_other_than_ufls():
+    of_ufl = {part for name in compatibility._NEEDED["ufl.classes"] for part in name.split(".")}
+    for path in set((ROOT / "firedrake_kacanov").rglob("*.py")) - set((ROOT / "firedrake_kacanov/backend").iterdir()):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"
+                and re.fullmatch(r"_[a-z]\w*", node.attr)}
+        assert used <= of_ufl | {"_replace"} | {node.name for node in nodes if isinstance(node, ast.FunctionDef)}, path
+
+
 def test_versions_agree():
     metadata = configparser.ConfigParser()
     metadata.read(ROOT / "setup.cfg", encoding="utf-8")
@@ -123,9 +132,10 @@ def test_versions_agree():
 
 #: From the bottom up, with the libraries that each may use.
 LAYERS = {
-    "steps": set(), "linearization": {"ufl"}, "adapter": {"ufl", "firedrake", "petsc4py"}, "diagnosis": {"petsc4py"},
-    "bounds": {"petsc4py"}, "iterates": {"petsc4py"}, "linear": {"petsc4py"}, "convergence": {"petsc4py"},
-    "search": {"petsc4py"}, "strategies": set(), "meshes": {"ufl", "firedrake", "petsc4py"}, "snes": {"petsc4py"},
+    "linearization": {"ufl"}, "forms": {"ufl", "firedrake"}, "backend": {"ufl", "firedrake", "petsc4py"},
+    "core": {"petsc4py"}, "linear": {"firedrake", "petsc4py"}, "convergence": {"petsc4py"}, "search": {"petsc4py"},
+    "methods": {"ufl", "petsc4py"}, "diagnosis": {"ufl", "firedrake"}, "meshes": {"ufl", "firedrake", "petsc4py"},
+    "snes": {"petsc4py"},
 }
 
 
@@ -139,7 +149,7 @@ def test_imports_run_one_way(layer):
                 used |= {name[1] for name in names if name[0] == "firedrake_kacanov"}
                 used |= {name[0] for name in names} & {"firedrake", "ufl", "petsc4py", "matplotlib"}
     below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
-    plain_data = {"history", "options", "option_sets"} if "diagnosis" in below else set()
+    plain_data = {"history", "options", "option_sets"} if "core" in below else set()
     assert used and used <= {"arguments", *below, *LAYERS[layer], *plain_data}
 
 

@@ -87,7 +87,7 @@ def _agrees(truth: Truth, case: Case) -> bool:
 
 def is_root(case: Case) -> bool:
     """Whether one step of PETSc's Newton method leaves every field of u where it is."""
-    before = Truth("the solver's answer", fields_of(case.problem.u))
+    before = fields_of(case.problem.u)
     method = "vinewtonrsls" if case.bounds else "newtonls"
     solver = case.problem.solver({"snes_type": method, "snes_linesearch_type": "none", "snes_max_it": 1,
                                   "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400})
@@ -95,5 +95,7 @@ def is_root(case: Case) -> bool:
         solver.solve(bounds=case.bounds)
     except fd.ConvergenceError:
         return False
-    with np.errstate(all="ignore"):
-        return not before.error(case.problem.u) > _FIELD_TOLERANCE
+    # A field that is zero at this root is measured against its guess.
+    after, guesses = fields_of(case.problem.u), fields_of(case.problem.guess)
+    return all(np.abs(new - old).max() <= _FIELD_TOLERANCE * (max(np.abs(old).max(), np.abs(guess).max()) or np.inf)
+               for new, old, guess in zip(after, before, guesses, strict=True))

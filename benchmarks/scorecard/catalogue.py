@@ -12,6 +12,7 @@ from benchmarks import (
     broken,
     coupled,
     families,
+    further,
     generated,
     hard,
     large_problems,
@@ -159,21 +160,26 @@ def _broken() -> Iterator[Entry]:
 
 def _generated(fresh: int) -> Iterator[Entry]:
     """Twenty seeds of each family. CI takes the first two, and a few on which a mechanism once failed."""
-    def seeds(kinds: int, first: int, further: tuple[int, ...] = ()) -> Iterator[tuple[int, bool]]:
+    def seeds(kinds: int, first: int, extra: tuple[int, ...] = ()) -> Iterator[tuple[int, bool]]:
         start = first + 40 * kinds * fresh
         yield from ((seed, seed < start + 4 * kinds) for seed in range(start, start + 40 * kinds, 2))
-        yield from ((seed, True) for seed in further if not fresh)
+        yield from ((seed, True) for seed in extra if not fresh)
 
-    def in_units(seed: int) -> Case:
-        system = coupled.generate(seed)
-        return Case(system.problem, units=system.units)
-
-    for group, module, further in ("quasilinear", generated, (203,)), ("families", families, ()):
-        for seed, is_sampled in seeds(len(module.FAMILIES), 301, further):
+    for group, module, extra in ("quasilinear", generated, (203,)), ("families", families, ()):
+        for seed, is_sampled in seeds(len(module.FAMILIES), 301, extra):
             family = module.FAMILIES[seed // 2 % len(module.FAMILIES)]
             yield _plain(f"{group}/{getattr(family, '__name__', family)} {seed}",
                          lambda module=module, seed=seed: module.generate(seed).problem, is_sampled=is_sampled)
-    for seed, is_sampled in seeds(len(coupled.FAMILIES), 601, (156, 208, 234, 390, 520, 728)):
-        name = f"coupled/{coupled.FAMILIES[seed // 2 % len(coupled.FAMILIES)].__name__} {seed}"
-        yield Entry(name, partial(in_units, seed), Solution(name, lambda seed=seed: coupled.generate(seed).truth()),
-                    build_for_peers=lambda seed=seed: Case(coupled.generate(seed).plain), is_sampled=is_sampled)
+    for group, module, extra in ("coupled", coupled, (156, 208, 234, 390, 520, 728)), ("further", further, ()):
+        for seed, is_sampled in seeds(len(module.FAMILIES), 601, extra):
+            name = f"{group}/{module.FAMILIES[seed // 2 % len(module.FAMILIES)].__name__} {seed}"
+            yield _system(name, partial(module.generate, seed), is_sampled)
+
+
+def _system(name: str, draw: Callable[[], coupled.System], is_sampled: bool) -> Entry:
+    def in_units() -> Case:
+        system = draw()
+        return Case(system.problem, units=system.units)
+
+    return Entry(name, in_units, Solution(name, lambda: draw().truth()), build_for_peers=lambda: Case(draw().plain),
+                 is_sampled=is_sampled)

@@ -22,6 +22,7 @@ from benchmarks import compiler, peers
 from benchmarks.mechanisms import switched_off
 from benchmarks.scorecard import catalogue
 from benchmarks.scorecard.table import Counts, Outcome, Result
+from firedrake_kacanov import UncheckedRootWarning
 from firedrake_kacanov.history import Record
 
 #: A case that takes more processor time than this, apart from the C compiler's, has failed.
@@ -90,6 +91,7 @@ def serve() -> None:
     compiler.prepare_compiler()
     # The problems' quadrature rules and degrees are meant.
     warnings.filterwarnings("ignore", "Applying str.. to a metadata value")
+    warnings.simplefilter("ignore", UncheckedRootWarning)
     logging.getLogger("tsfc").setLevel(logging.ERROR)
     PETSc.Log.begin()
     # The cycle collector would take a quarter of the time that generating a kernel does.

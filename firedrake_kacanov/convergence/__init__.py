@@ -1,1 +1,1 @@
-"""Whether a solve has ended, and whether a strategy has stalled."""
+"""Whether a solve has converged."""

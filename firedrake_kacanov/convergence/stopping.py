@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.vectors import Vectors
-from firedrake_kacanov.adapter.versions import set_reason
-from firedrake_kacanov.convergence.accuracy import Accuracy
-from firedrake_kacanov.convergence.runaway import Runaway
-from firedrake_kacanov.convergence.settling import PETSC_STOL, Settling
-from firedrake_kacanov.diagnosis.failure import Reason
-from firedrake_kacanov.diagnosis.log import Log
-from firedrake_kacanov.iterates.moves import Move
-from firedrake_kacanov.iterates.residual import Point
+from firedrake_kacanov.backend.versions import set_reason
+from firedrake_kacanov.convergence.accuracy import Accuracy, has_run_away
+from firedrake_kacanov.convergence.step_tolerance import PETSC_STOL, StepTolerance
+from firedrake_kacanov.core.failure import Reason
+from firedrake_kacanov.core.iterates import Move, Point
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.forms.fields import Fields
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class StoppingLimits:
     error_per_rtol: float = 100.0
     #: After an error this many times the allowed one, |F| is a poor guide, and snes_rtol bounds the error itself.
     gross_excess: float = 1e3
-    #: A step that has to leave no less of the residual than this is likely to be the last.
+    #: A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
     last_contraction: float = 1e-3
 
 
@@ -35,14 +34,15 @@ STOPPING = StoppingLimits()
 class Stopping:
     """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
 
-    def __init__(self, snes: PETSc.SNES, vectors: Vectors, settling: Settling, accuracy: Accuracy | None,
-                 runaway: Runaway, stop_economies: Callable[[str], None], log: Log) -> None:
-        self._snes, self._vectors, self._settling, self._log = snes, vectors, settling, log
-        self._accuracy, self._runaway, self._stop_economies = accuracy, runaway, stop_economies
+    def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields, step_tolerance: StepTolerance,
+                 accuracy: Accuracy | None, solve_accurately: Callable[[str], None], log: Log) -> None:
+        self._snes, self._residual, self._vectors, self._fields = snes, residual, residual.vectors, fields
+        self._step_tolerance, self._accuracy = step_tolerance, accuracy
+        self._solve_accurately, self._log = solve_accurately, log
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
         self._lowered_target = math.inf
         self._first: Point | None = None
-        #: Whether the solve has been ended for that reason.
+        #: Whether the solve was stopped because u diverged along a null vector.
         self.has_run_away = False
 
     def target(self, point: Point) -> float:
@@ -60,40 +60,42 @@ class Stopping:
         self._first = point
         self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.plain_norm)
 
-    def note(self, move: Move) -> None:
-        """Take a move, whether or not it counts as a step."""
+    def note(self, move: Move) -> Point:
+        """Take a move, whether or not it counts as a step, and return its end."""
         if self._accuracy:
             self._accuracy.note(move)
+        return move.point
 
     def test(self, move: Move, bounds_motion: float) -> None:
-        """Set the SNES's reason after a step, and after the bounds have carried u by this share of its size."""
+        """Set the SNES's reason after a step, and after the bounds have carried u by this fraction of its size."""
         snes, point, accuracy = self._snes, move.point, self._accuracy
         rtol, _, stol, max_it = snes.getTolerances()
         self.note(move)
         iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
         length = move.length if move.is_settled else max(move.length, stol * xnorm)
         snes.converged(iteration, xnorm, length, point.plain_norm)
-        reason, stol_is_chosen = snes.getConvergedReason(), self._settling.stol_is_chosen
+        reason, stol_is_chosen = snes.getConvergedReason(), self._step_tolerance.stol_is_chosen
         if reason <= 0 or reason == Reason.CONVERGED_ITS or snes.getConvergenceTest():
             return
-        if move.remaining:
+        if move.stage and move.stage.tau < 1:
             return self._withhold("the data are not yet fully applied")
         if move.is_provisional:
             return self._withhold("the state is not yet known to be stable")
         if bounds_motion > max(rtol, stol):
             return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
         assert self._first
-        if reason != Reason.CONVERGED_FNORM_ABS and self._runaway.has_happened(point, self._first, move.is_settled):
+        if reason != Reason.CONVERGED_FNORM_ABS and has_run_away(self._residual, self._fields, self._first, point,
+                                                                 move.is_settled):
             # Only the default has another strategy to turn to.
             self.has_run_away = not accuracy
-            return self._withhold("u has run away along a free mode") if accuracy else set_reason(
+            return self._withhold("u has diverged along a null vector") if accuracy else set_reason(
                 snes, Reason.DIVERGED_DTOL)
         is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
             reason == Reason.CONVERGED_SNORM_RELATIVE and not stol_is_chosen)
         if not (accuracy and is_relative):
             return
         if not accuracy.has_operator and point.norm and iteration < max_it:
-            return self._withhold("a jump has met the tolerance, and only an operator can judge its error")
+            return self._withhold("this guess meets snes_rtol, and one step is needed to estimate its error")
         tolerance = max(self._error_per_rtol * rtol, min(stol, PETSC_STOL) if move.is_settled else 0.0)
         if not (excess := accuracy.excess(move, tolerance)).ratio > 1:
             return
@@ -114,4 +116,4 @@ class Stopping:
             self._log.note("tolerance", "snes_rtol now bounds each field's error itself, as |F| is a poor guide")
             self._error_per_rtol = 1.0
         if self._refusals > 1:
-            self._stop_economies("the rows that are left are too small for a norm of all the rows to see")
+            self._solve_accurately("convergence was refused twice")

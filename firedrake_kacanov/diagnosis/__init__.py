@@ -1,1 +1,1 @@
-"""What a solve says: its decisions as they are made, and why it failed."""
+"""Tests of the user's model, and the report of a failed solve."""

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firedrake_kacanov.adapter.diagnosis.names import datum_name
 from firedrake_kacanov.diagnosis.finding import Finding, listed
 from firedrake_kacanov.diagnosis.survey import Survey
+from firedrake_kacanov.forms.names import datum_name
 
 # The data that are tried as the cause, each at the cost of two residuals.
 _MOST_DATA = 8
@@ -43,9 +43,9 @@ def _unresponsive(survey: Survey, number: int, changing: tuple[int, ...] | None)
 
 
 def _dead_region(survey: Survey, number: int, rows: np.ndarray) -> Finding | None:
-    """None unless the zeros of some datum, once filled, bring some of these rows to life."""
+    """A finding if some of these rows respond to u once the zeros of a datum are replaced by one."""
     model = survey.model
-    if not (model.known and model.vectors.any(rows)):
+    if not (model.linearization and model.vectors.any(rows)):
         return None
     data = [datum for datum in model.data if model.vectors.any(model.values_of(datum) == 0)][:_MOST_DATA]
     zeros = [datum_name(datum) for datum in data if model.vectors.any(

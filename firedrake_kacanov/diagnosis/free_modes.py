@@ -1,4 +1,4 @@
-"""Constants and rigid motions z that nothing holds.
+"""Constants and rigid motions z that the equations do not determine.
 
 If <F(u), z> is the same for every u, it is the net load, and there is no solution unless that is zero (Fredholm's
 alternative). If it depends on other fields alone, there is none if it keeps its sign. Without that symmetry, as under
@@ -17,13 +17,13 @@ from firedrake_kacanov.diagnosis.survey import Responses, Survey
 
 @dataclass(frozen=True)
 class ModeLimits:
-    """What rounding can explain, as shares of a sum's absolute terms."""
+    """What rounding can explain, as fractions of a sum's absolute terms."""
 
     #: A change of <F, z>, or of F.
     unchanged: float = 1e-10
     #: A net load.
     balanced: float = 1e-8
-    #: An iterate has run away if the guess, and its own part outside the mode, are no more than this share of it.
+    #: An iterate has run away if the guess, and its own part outside the mode, are no more than this fraction of it.
     outside: float = 1e-8
 
 
@@ -36,7 +36,7 @@ class FreeMode(NamedTuple):
     weights: np.ndarray
     #: What is known of the load on it, as a sentence.
     balance: str
-    #: Whether it leaves no solution.
+    #: Whether the mode leaves no solution.
     is_fatal: bool
     #: <F, z>, if that is one number.
     net_load: float = 0.0
@@ -88,7 +88,7 @@ def describe(survey: Survey, modes: list[FreeMode], with_harmless: bool) -> Iter
             remedy = "Make what flows in through the boundary conditions equal what flows out, or leave an outlet free."
         else:
             remedy = "Add a boundary condition that holds it, or balance the load and pass a nullspace."
-        yield Finding("free mode", f"Nothing holds {subject} against {motion}. {balance}".strip(), remedy,
+        yield Finding("free mode", f"The equations determine {subject} only up to {motion}. {balance}".strip(), remedy,
                       model.function(worst.weights @ survey.motions, "free mode"))
 
 
@@ -127,7 +127,7 @@ def _unchanged(survey: Survey, responses: Responses, are_own: np.ndarray) -> lis
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
-    """The same span, in rows with the fewest motions."""
+    """The reduced row echelon form, in which each row has the fewest motions."""
     done = 0
     for column in range(rows.shape[1]):
         if done < len(rows) and np.abs(rows[done:, column]).max() > 1e-6:
@@ -148,7 +148,7 @@ def _net_load(survey: Survey, weights: np.ndarray) -> float:
 
 
 def _sign_of_load(survey: Survey, weights: np.ndarray, others: tuple[int, ...]) -> float:
-    """That of <F, z> if it is the same for all values of the other fields, and otherwise zero."""
+    """The sign of <F, z> if it is the same for all values of the other fields, and otherwise zero."""
     at_rest = survey.work(survey.model.residual(survey.guess))
     signs = {np.sign(work @ weights) for work, terms in [at_rest, *survey.responses(True, others).works]
              if abs(work @ weights) > MODES.balanced * (terms @ np.abs(weights))}

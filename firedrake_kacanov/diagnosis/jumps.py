@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from firedrake_kacanov.adapter.diagnosis.location import extent
-from firedrake_kacanov.adapter.diagnosis.model import Model
 from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.diagnosis.model import Model
+from firedrake_kacanov.forms.names import extent
 from firedrake_kacanov.linearization.suspects import branch_taken, switches
 
 
@@ -18,9 +18,9 @@ class JumpLimits:
 
     #: A change of F is a jump if it outlasts this many halvings of the step.
     halvings: int = 36
-    #: Over so short a step, a conditional that changes by more than this share has jumped.
+    #: Over so short a step, a conditional that changes by more than this fraction has jumped.
     rounding: float = 1e-6
-    #: One point's jump matters if it is this share of the largest row of the best residual.
+    #: One point's jump matters if it is this fraction of the largest row of the best residual.
     significant: float = 0.01
     #: A step to or from this many times that row is so long that any steep law would pass for a jump.
     wild: float = 1e6
@@ -36,7 +36,8 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 def last_jump(model: Model, iterates: Sequence[np.ndarray], best: np.ndarray) -> Pair | None:
     """The two sides of a jump of F in the last step that has one."""
-    steps = list(pairwise(iterates))[::-1] if model.is_whole and model.known and switches(model.known) else []
+    can_jump = model.is_whole and model.linearization and switches(model.linearization)
+    steps = list(pairwise(iterates))[::-1] if can_jump else []
     return next(filter(None, (_across_a_jump(model, a, b, best) for a, b in steps)), None)
 
 
@@ -70,13 +71,13 @@ def cycled_jumps(model: Model, iterates: Sequence[np.ndarray], best: np.ndarray)
 
     if len(iterates) <= 2 * JUMPS.reversals or not (sides := last_jump(model, iterates, best)):
         return
-    assert (known := model.known)
-    for suspect in switches(known):
+    assert (linearization := model.linearization)
+    for suspect in switches(linearization):
         samples = model.samples(suspect.measure)
-        before, after = at_each(sides, samples.integrator(known.expression(suspect.node)))
+        before, after = at_each(sides, samples.integrator(linearization.expression(suspect.node)))
         if not model.vectors.any(np.abs(after - before) > JUMPS.rounding * (np.abs(before) + np.abs(after))):
             continue
-        senses = np.diff(list(at_each(iterates, samples.integrator(branch_taken(suspect, known)))), axis=0)
+        senses = np.diff(list(at_each(iterates, samples.integrator(branch_taken(suspect, linearization)))), axis=0)
         if model.vectors.any(cycles := np.minimum((senses > 0).sum(0), (senses < 0).sum(0)) >= JUMPS.reversals):
             yield Finding("jump", f"F's {model.text_of(suspect.node)} jumps, and the iterates cycle across the jump in "
                                   f"cells{extent(samples.space, cycles)}.",

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firedrake_kacanov.adapter.diagnosis.location import extent
-from firedrake_kacanov.adapter.diagnosis.model import Model
-from firedrake_kacanov.adapter.diagnosis.names import datum_name
 from firedrake_kacanov.diagnosis.finding import Finding, sentence
+from firedrake_kacanov.diagnosis.model import Model
+from firedrake_kacanov.forms.names import datum_name, extent
 from firedrake_kacanov.linearization.suspects import guarded, hazards
 
 _KIND = "not finite"
@@ -33,17 +32,18 @@ def in_data(model: Model, guess: np.ndarray) -> Iterator[Finding]:
 
 def in_operations(model: Model, x: np.ndarray, state: str) -> Iterator[Finding]:
     """The first operation that is not finite at ``x``, which is described as ``state``."""
-    if not (known := model.known):
+    if not (linearization := model.linearization):
         return
     # A law such as |grad u|^-1/2 is singular at rest, and is to blame only if F is finite right next to that.
     beside = x + np.abs(model.vectors.noise()) * model.fields.free * np.maximum(1e-13 * np.abs(x), 1e-60)
     if not model.vectors.any(~np.isfinite(model.residual(beside))):
         model.set_state(x)
-    for suspect in hazards(known):
+    for suspect in hazards(linearization):
         samples = model.samples(suspect.measure)
-        values = samples.integrator(guarded(suspect, known.expression(suspect.node), known))()
+        values = samples.integrator(guarded(suspect, linearization.expression(suspect.node), linearization))()
         if model.vectors.any(is_bad := ~np.isfinite(values)):
-            (low, high), operand = samples.range_of(known.expression(suspect.operand)), model.text_of(suspect.operand)
+            low, high = samples.range_of(linearization.expression(suspect.operand))
+            operand = model.text_of(suspect.operand)
             when, how = (f" {state}", "start where it is") if suspect.node.slots else ("", "correct the data")
             yield Finding(_KIND, f"F's {model.text_of(suspect.node)} is {_what(model, values)}{when} in cells"
                                  f"{extent(samples.space, is_bad)}, as {operand} {_spanning(low, high)}.",

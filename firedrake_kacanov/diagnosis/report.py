@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_kacanov.adapter.problem.user import UserProblem
-from firedrake_kacanov.adapter.units import Units
-from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.backend.user import UserProblem
+from firedrake_kacanov.core.failure import Failure, Reason, Status
+from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.diagnosis.examination import Examination
 from firedrake_kacanov.diagnosis.finding import Finding
-from firedrake_kacanov.diagnosis.inquiry import Inquiry
 
 
 @dataclass(frozen=True)
@@ -30,35 +30,34 @@ class Report:
         return "\n".join("\n   ".join([f"{title}:", *lines]) for title, lines in sections.items() if any(lines))
 
 
-def findings_of(fault: Failure, inquiry: Inquiry, outside: np.ndarray | None) -> list[Finding]:
+def findings_of(fault: Failure, examination: Examination, outside: np.ndarray | None) -> list[Finding]:
     """The faults of the model that explain this failure. F is not finite at the state ``outside``."""
-    if fault.findings:
-        return list(fault.findings)
-    if fault.at_guess:
-        return inquiry.bad_data() or inquiry.bad_operation(inquiry.guess, "at the guess")
-    findings = inquiry.structure(fault.is_linear) or inquiry.overload() or inquiry.cycle()
-    if not findings and fault.left_domain and outside is not None:
-        return inquiry.bad_operation(outside, "on the next step")
+    if fault.status is Status.GUESS_NOT_FINITE:
+        return examination.bad_data() or examination.bad_operation(examination.guess, "at the guess")
+    is_singular = fault.reason == Reason.DIVERGED_LINEAR_SOLVE
+    findings = examination.structure(is_singular) or examination.overload() or examination.cycle()
+    if not findings and fault.status is Status.LEFT_DOMAIN and outside is not None:
+        return examination.bad_operation(outside, "on the next step")
     return findings
 
 
-def nothing_found(inquiry: Inquiry, problem: UserProblem) -> str:
-    if inquiry.obstacles:
-        return f"Nothing. A test of the model could not be carried out ({inquiry.obstacles[0]})."
+def nothing_found(examination: Examination, problem: UserProblem) -> str:
+    if examination.obstacles:
+        return f"Nothing. A test of the model could not be carried out ({examination.obstacles[0]})."
     if not problem.is_its_form:
         return "Nothing. Only the data were tested, as the form alone does not give the residual."
     return "No fault in the model."
 
 
-def residual_lines(problem: UserProblem, units: Units, f: np.ndarray) -> list[str]:
+def residual_lines(problem: UserProblem, scaling: Scaling, f: np.ndarray) -> list[str]:
     """The size of the residual and where it is largest, in all and in each field. Collective."""
     def line(whole: str, norm: float, place: str) -> str:
         return f"{whole} is {norm:.3e}" + f", and largest{place}" * bool(norm and place) if math.isfinite(norm) else (
             f"{whole} is not finite{place}")
 
-    norms = units.field_norms(f)
+    norms = scaling.field_norms(f)
     lines = [line("At u the residual", math.hypot(*norms), f" {problem.describe_largest(f)}")]
     if len(norms) > 1:
-        lines += [line(f"That of {problem.field_name(number)}", norm, problem.near_largest(number, f).lstrip(","))
-                  for number, norm in enumerate(norms)]
+        lines += [line(f"The residual of {problem.field_name(number)}", norm,
+                       problem.near_largest(number, f).lstrip(",")) for number, norm in enumerate(norms)]
     return [f"{line}." for line in lines]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_kacanov.adapter.diagnosis.model import Model
+from firedrake_kacanov.diagnosis.model import Model
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,9 @@ class Bounded(NamedTuple):
 class Responses(NamedTuple):
     """What some states have shown."""
 
-    #: The rows of F that any has changed.
+    #: The rows of F that any state has changed.
     changed: np.ndarray
-    #: Those that any has brought to zero, or beyond.
+    #: The rows that any state has brought to zero, or beyond.
     crossed: np.ndarray
     #: ``Survey.work`` at each state where that is finite.
     works: list[np.ndarray]
@@ -64,7 +64,7 @@ class Survey:
 
     @classmethod
     def near(cls, model: Model, guess: np.ndarray, bounded: Bounded) -> "Survey | None":
-        """None if F is finite nowhere near the guess."""
+        """A survey around ``guess``; None if F is finite nowhere near it."""
         survey = cls(model, guess, bounded)
         for survey.roughness in SURVEY.roughness:
             survey.centre = survey.guess + survey.roughness * np.abs(survey._noise())
@@ -91,7 +91,7 @@ class Survey:
         return self._responses[key]
 
     def rows_that_respond(self, residual: Callable[[np.ndarray], np.ndarray], mask: np.ndarray) -> np.ndarray:
-        """Those that a small change of these entries changes."""
+        """The rows that a small change of these entries changes."""
         return residual(self.centre) != residual(self.centre + next(self._near_changes()) * mask)
 
     def responds_to(self, change: np.ndarray) -> bool:

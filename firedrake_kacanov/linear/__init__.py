@@ -1,1 +1,1 @@
-"""Linear solves: the assembled operator, what the KSP is asked for, and the direction that results."""
+"""The assembled operator, and how accurately to solve with it."""

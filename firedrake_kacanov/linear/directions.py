@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_kacanov.adapter.problem.user import UserProblem
-from firedrake_kacanov.bounds.active_set import ActiveSet
-from firedrake_kacanov.diagnosis.failure import Failure
-from firedrake_kacanov.diagnosis.log import Log
-from firedrake_kacanov.iterates.moves import Direction
-from firedrake_kacanov.iterates.residual import Point, Residual
+from firedrake_kacanov.backend.user import UserProblem
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Direction, Point
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.linear.active_set import ActiveSet
 from firedrake_kacanov.linear.operator import AssembledOperator
-from firedrake_kacanov.linear.probe import Probe
+from firedrake_kacanov.linear.policy import ForcingTerms
 from firedrake_kacanov.linear.solver import LinearSolver
-from firedrake_kacanov.linear.tolerances import Tolerances
+from firedrake_kacanov.linear.structure import Probe
 from firedrake_kacanov.linearization.blend import Weights
 
-# The share of its size by which a state is moved to make it uneven.
+# The fraction of its size by which a state is moved to make it uneven.
 _NUDGE = 1e-3
 
 
@@ -30,7 +30,7 @@ class Directions:
     operator: AssembledOperator
     probe: Probe
     linear: LinearSolver
-    tolerances: Tolerances
+    tolerances: ForcingTerms
     active_set: ActiveSet | None
     #: The user's change to a direction from a point.
     precheck: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -38,25 +38,25 @@ class Directions:
     derivative: Weights
     log: Log
 
-    def at(self, point: Point, weights: Weights, shift: np.ndarray | None = None,
-           target: np.ndarray | float = 0.0, keeps_preconditioner: bool = True) -> Direction | Failure:
-        """Solve (T + diag(shift)) rho = F - target at ``point``, with the operator T that ``weights`` describe."""
+    def at(self, point: Point, weights: Weights, target: np.ndarray | float = 0.0,
+           keeps_preconditioner: bool = True) -> Direction | Failure:
+        """Solve T rho = F - target at ``point``, with the operator T that ``weights`` describe."""
         problem, vectors, tolerances = self.problem, self.residual.vectors, self.tolerances
         point = self.residual.revisit(point)
         tolerances.note(point)
         if not keeps_preconditioner:
             self.linear.drop_preconditioner()
-        if is_kept := shift is None and keeps_preconditioner and self._serves_again(weights):
+        if is_kept := keeps_preconditioner and self._serves_again(weights):
             self.log.note("operator", "not assembled, as the last F' is close enough to finish")
-        elif shift is not None or not self.operator.is_unused(point.x, weights):
-            self.operator.assemble(point.x, weights, shift)
+        elif not self.operator.is_unused(point.x, weights):
+            self.operator.assemble(point.x, weights)
         self.operator.uses += 1
         has_unmet_values = problem.lifts_boundary_values and vectors.any(point.f[problem.fields.fixed] != 0)
         if problem.has_jacobian_callbacks or has_unmet_values:
             point = self.residual.at(point.x)
         rhs = point.unprojected - target - (self.operator.lifting_excess() if has_unmet_values else 0.0)
-        held = self.active_set.begin(point.x, rhs) if self.active_set else np.False_
-        if not is_kept and (fault := self.probe.inspect(point.f, held)):
+        active = self.active_set.begin(point.x, rhs) if self.active_set else np.False_
+        if not is_kept and (fault := self.probe.inspect(point.f, active)):
             return fault
 
         rtol, has_energy = tolerances.rtol(weights.blend), self.probe.structure.has_energy
@@ -66,7 +66,7 @@ class Directions:
             rho = self.linear.solve(rhs, rtol, tolerances.contraction)
         if isinstance(rho, Failure):
             return rho
-        self.residual.units.measure(point.x, point.f, rho, self.operator.multiply)
+        self.residual.scaling.measure(point.x, point.f, rho, self.operator.multiply)
         rho = self.precheck(point.x, rho)
         return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, self.linear.was_loose)
 
@@ -77,8 +77,8 @@ class Directions:
         if not self._is_symmetric_at(point := self.residual.revisit(point)):
             return False
         # At a uniform state any two fields look symmetric. A field that is zero gets the size of a Jacobi step.
-        units, diagonal = self.residual.units, np.abs(self.operator.diagonal())
-        sizes = units.sizes(point.x, np.divide(point.f, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0))
+        scaling, diagonal = self.residual.scaling, np.abs(self.operator.diagonal())
+        sizes = scaling.sizes(point.x, np.divide(point.f, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0))
         noise = self.residual.vectors.noise(1) * self.problem.fields.primal
         return self._is_symmetric_at(self.residual.along(point, sizes * noise, _NUDGE))
 
@@ -90,15 +90,8 @@ class Directions:
         """Whether the operator that gave ``direction`` is positive on the span of it and of the residual."""
         return self.probe.is_positive_on([direction.rho, self.probe.structure.oriented(direction.start.f)])
 
-    def diagonal_size(self, point: Point) -> np.ndarray:
-        """|diag A| + |A 1|, with each field's sign, and zero for fixed entries and multipliers."""
-        operator, primal = self.operator, self.problem.fields.primal
-        operator.assemble(self.residual.revisit(point).x, Weights())
-        size = np.nan_to_num(np.abs(operator.diagonal()) + np.abs(operator.multiply(primal * 1.0)), posinf=0.0)
-        return self.probe.structure.oriented(size * primal)
-
     def _serves_again(self, weights: Weights) -> bool:
         """Whether the operator is F', and may serve for one more Newton step than it was assembled for."""
-        are_newtons = all(w.blend == 1 and not (w.floor or w.inertia) for w in (weights, self.operator.weights))
+        are_newtons = all(w.blend == 1 and not (w.floor or w.mass) for w in (weights, self.operator.weights))
         return (are_newtons and self.operator.uses == 1 and not self.problem.has_callbacks
                 and self.tolerances.old_derivative_suffices)

@@ -1,4 +1,4 @@
-"""One run of the SNES's own KSP, with settings that last for that run alone."""
+"""One run of the SNES's own KSP, with settings that last for that run alone, and the repair of failed factors."""
 
 import ctypes
 from collections.abc import Iterator
@@ -7,27 +7,30 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi, structs
-from firedrake_kacanov.adapter.changes import changed
-from firedrake_kacanov.adapter.linear.galerkin import use_galerkin_levels
-from firedrake_kacanov.adapter.matrices import has_entries
-from firedrake_kacanov.adapter.problem.user import UserProblem
-from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
-from firedrake_kacanov.linear.chooser import Chooser
-from firedrake_kacanov.linear.economies import Economies
+from firedrake_kacanov.backend import capi, structs
+from firedrake_kacanov.backend.calls import is_given
+from firedrake_kacanov.backend.settings import changed
+from firedrake_kacanov.core.vectors import Vectors, entries, fill
+from firedrake_kacanov.forms.assembly import has_entries
+from firedrake_kacanov.linear.choice import Chooser
 from firedrake_kacanov.linear.operator import AssembledOperator
+from firedrake_kacanov.linear.policy import SolvePolicy
 
 _UNPRECONDITIONED = PETSc.KSP.NormType.UNPRECONDITIONED
 _LEFT_IN_MID_SOLVE = "kacanov_left_in_mid_solve"
 _EVENT = PETSc.Log.Event("KacanovDirection")
+# MUMPS's ICNTL(14): the workspace beyond its estimate, in per cent.
+_RELAXATION, _MOST_RELAXATION = 14, 20_000
+# MUMPS's ICNTL(24): whether a pivot that is only rounding counts as zero.
+_NULL_PIVOTS = 24
 
 
 class Krylov:
     """Runs the KSP on the assembled operator. With ``converts_multigrid``, that may get Galerkin levels."""
 
-    def __init__(self, snes: PETSc.SNES, problem: UserProblem, operator: AssembledOperator, economies: Economies,
+    def __init__(self, snes: PETSc.SNES, operator: AssembledOperator, policy: SolvePolicy,
                  chooser: Chooser, vectors: Vectors, converts_multigrid: bool) -> None:
-        self._snes, self._problem, self._operator, self._economies = snes, problem, operator, economies
+        self._snes, self._operator, self._policy = snes, operator, policy
         self._chooser, self._vectors, self._converts_multigrid = chooser, vectors, converts_multigrid
         self.ksp = ksp = snes.getKSP()
         # An exception leaves the KSP's work vectors locked. A reset is collective, so it has waited until now.
@@ -38,31 +41,33 @@ class Krylov:
 
     def run(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         """Solve, to ``rtol`` if the tolerance is ours."""
-        ksp, vectors, operator, economies = self.ksp, self._vectors, self._operator, self._economies
+        ksp, vectors, operator, policy = self.ksp, self._vectors, self._operator, self._policy
         vectors.direction.zeroEntries()
         with _EVENT, operator.attached(), ExitStack() as settings:
-            sets_tolerance, sets_norm = economies.sets_tolerance, economies.sets_norm
+            sets_tolerance, sets_norm = policy.sets_tolerance, policy.sets_norm
             settings.enter_context(self._chooser.running())
-            if self._converts_multigrid or operator.held is not None:
-                use_galerkin_levels(ksp, self._problem)
+            if self._converts_multigrid or operator.active is not None:
+                operator.use_galerkin_levels(is_chosen=bool(self._chooser.choice.options))
             if sets_norm:
                 settings.enter_context(changed(ksp.setNormType, structs.requested_norm(ksp), _UNPRECONDITIONED))
             if sets_tolerance:
                 settings.enter_context(changed(ksp.setTolerances, ksp.getTolerances()[0], rtol))
-            if operator.held is not None and not all(map(has_entries, operator.matrices)):
-                # Such a preconditioner knows the held unknowns only through a penalty.
+            if operator.active is not None and not all(map(has_entries, operator.matrices)):
+                # Such a preconditioner knows the active set only through a penalty.
                 settings.enter_context(self.iterating(ksp.getTolerances()[3]))
             ksp.setAttr(_LEFT_IN_MID_SOLVE, True)
-            ksp.solve(fill(vectors.residual, operator.unheld(rhs)), vectors.direction)
+            ksp.solve(fill(vectors.residual, operator.inactive_part(rhs)), vectors.direction)
             ksp.setAttr(_LEFT_IN_MID_SOLVE, None)
         structs.linear_iterations.add(self._snes, ksp.getIterationNumber())
         # Preconditioning from the right leaves in what a direct solve would have projected out.
-        if economies.is_direct and (nullspace := operator.matrices[0].getNullSpace()):
+        if policy.is_direct and (nullspace := operator.matrices[0].getNullSpace()):
             nullspace.remove(vectors.direction)
-        solution, fixed = entries(vectors.direction), self._problem.fields.fixed
+        solution, fixed = entries(vectors.direction), operator.fixed
         # An inexact solve can move the boundary values, and the residual would never show it.
         solution[fixed] = rhs[fixed]
-        return solution if operator.held is None else np.where(operator.held, rhs / operator.held_diagonal(), solution)
+        if operator.active is None:
+            return solution
+        return np.where(operator.active, rhs / operator.active_diagonal(), solution)
 
     @contextmanager
     def may_fail(self) -> Iterator[None]:
@@ -93,3 +98,61 @@ class Krylov:
                 settings.enter_context(changed(ksp.setType, "preonly", "fgmres"))
             settings.enter_context(changed(lambda its: ksp.setTolerances(max_it=its), max_it, min(limit, max_it)))
             yield
+
+
+_Failed = PETSc.PC.FailedReason
+
+
+def renew_failed_factors(pc: PETSc.PC) -> bool:
+    """Discard the failed factors in ``pc``, which would refuse every later matrix.
+
+    True if some ran out of workspace, and were tried again with more.
+    """
+    retried = False
+    for *outer, inner in _nested(pc):
+        if inner.getType() in ("lu", "cholesky") and inner.getFactorSolverType() == "mumps" and inner.getFailedReason():
+            is_exhausted = inner.getFailedReason() == _Failed.FACTOR_OUTMEMORY
+            relaxation, matrices = inner.getFactorMatrix().getMumpsIcntl(_RELAXATION), inner.getOperators()
+            inner.reset()
+            inner.setOperators(*matrices)
+            for failed in (*outer, inner):
+                failed.setFailedReason(_Failed.NOERROR)
+            if is_exhausted and relaxation < _MOST_RELAXATION:
+                _factor(inner, 4 * max(relaxation, 25))
+                retried = True
+    return retried
+
+
+def detect_null_pivots(pc: PETSc.PC) -> bool:
+    """Factorise again and from now on with that detection; False if ``pc`` has none to switch on, or the user chose."""
+    if pc.getFactorSolverType() != "mumps" or is_given(pc, f"mat_mumps_icntl_{_NULL_PIVOTS}"):
+        return False
+    if was_off := not pc.getFactorMatrix().getMumpsIcntl(_NULL_PIVOTS):
+        pc.getFactorMatrix().setMumpsIcntl(_NULL_PIVOTS, 1)
+        pc.getOperators()[1].stateIncrease()
+    return was_off
+
+
+def _factor(pc: PETSc.PC, relaxation: int) -> None:
+    """Through the option, which would override any other way of setting it."""
+    options, name = PETSc.Options(pc.getOptionsPrefix()), f"mat_mumps_icntl_{_RELAXATION}"
+    given = options.getString(name, "")
+    options.setValue(name, relaxation)
+    try:
+        pc.setUp()
+    finally:
+        options.setValue(name, given) if given else options.delValue(name)
+
+
+def _nested(pc: PETSc.PC) -> Iterator[tuple[PETSc.PC, ...]]:
+    """``pc`` and the preconditioners inside it, each after those that hold it."""
+    yield (pc,)
+    inner = []
+    if pc.getType() == "fieldsplit":
+        inner = [ksp.getPC() for ksp in pc.getFieldSplitSubKSP()]
+    elif pc.getType() == "mg":
+        inner = [pc.getMGCoarseSolve().getPC()]
+    elif pc.getType() == "python" and isinstance(getattr(pc.getPythonContext(), "pc", None), PETSc.PC):
+        inner = [pc.getPythonContext().pc]
+    for path in (path for child in inner for path in _nested(child)):
+        yield pc, *path

@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.matrices import has_entries
-from firedrake_kacanov.adapter.vectors import Vectors
-from firedrake_kacanov.diagnosis.log import Log
-from firedrake_kacanov.linear.economies import Economies
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.core.vectors import Vectors
+from firedrake_kacanov.forms.assembly import has_entries
 from firedrake_kacanov.linear.operator import AssembledOperator
+from firedrake_kacanov.linear.policy import SolvePolicy
+from firedrake_kacanov.linear.structure import Product
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,9 @@ class ReuseLimits:
 
     #: The drift beyond which factors are dropped.
     factor_drift: float = 0.15
-    #: The same for any other preconditioner, such as multigrid.
+    #: The drift beyond which any other preconditioner, such as multigrid, is dropped.
     multigrid_drift: float = 0.07
-    #: Without a diagonal to compare, a step that leaves under this share of the residual stands for a small drift.
+    #: Without a diagonal to compare, a step that leaves under this fraction of the residual stands for a small drift.
     matrix_free_contraction: float = 0.2
     #: The first iteration alone understates how fast GMRES will converge.
     iterations_for_a_rate: int = 2
@@ -40,8 +42,8 @@ class SetUp:
     identity: tuple[int, str, bool]
     #: The logarithm of the matrix's diagonal, if it has entries.
     log_diagonal: np.ndarray | None
-    #: The unknowns that were held at their bounds.
-    held: np.ndarray | np.bool_
+    #: The active set of the bounds.
+    active: np.ndarray | np.bool_
     digits_per_iteration: float
     #: The entries of the factors for each row.
     fill: float
@@ -55,9 +57,9 @@ class Reuse:
     """
 
     def __init__(self, ksp: PETSc.KSP, operator: AssembledOperator, vectors: Vectors, mask: np.ndarray,
-                 economies: Economies, earlier: SetUp | None, log: Log) -> None:
+                 policy: SolvePolicy, earlier: SetUp | None, log: Log) -> None:
         self._ksp, self._operator, self._vectors, self._mask = ksp, operator, vectors, mask
-        self._economies, self._log = economies, log
+        self._policy, self._log = policy, log
         #: The last set-up, which may be an ``earlier`` solve's.
         self.set_up = earlier
 
@@ -66,8 +68,8 @@ class Reuse:
         old = self.set_up
         if not (old and old.is_worth_keeping and old.identity == self._identity):
             return None
-        if self._operator.held is not None and self._vectors.any(self._operator.held != old.held):
-            is_close, why = False, "other unknowns are held at their bounds"
+        if self._operator.active is not None and self._vectors.any(self._operator.active != old.active):
+            is_close, why = False, "the active set has changed"
         elif old.log_diagonal is None:
             is_close, why = contraction < REUSE.matrix_free_contraction, f"the last step left {contraction:.2g} of |F|"
         else:
@@ -101,14 +103,14 @@ class Reuse:
 
     def note_set_up(self, rtol: float) -> None:
         """Record the solve that the KSP has just made with a new preconditioner."""
-        ksp, old, held = self._ksp, self.set_up, self._operator.held
+        ksp, old, active = self._ksp, self.set_up, self._operator.active
         has_converged = ksp.getConvergedReason() > 0
         fill = old.fill if old and old.identity == self._identity else 0.0
         if has_converged and self._is_direct and not fill:
             factors = ksp.getPC().getFactorMatrix()
             fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
         self.set_up = SetUp(self._identity, self._log_diagonal() if has_entries(ksp.getOperators()[1]) else None,
-                            np.False_ if held is None else held, _digits(rtol) / max(ksp.getIterationNumber(), 1),
+                            np.False_ if active is None else active, _digits(rtol) / max(ksp.getIterationNumber(), 1),
                             fill, has_converged)
 
     def note_reuse(self, rtol: float, iterations: int) -> None:
@@ -123,7 +125,7 @@ class Reuse:
 
     @property
     def _is_direct(self) -> bool:
-        return self._economies.is_direct
+        return self._policy.is_direct
 
     @property
     def _identity(self) -> tuple[int, str, bool]:
@@ -156,3 +158,32 @@ class Reuse:
 
 def _digits(rtol: float) -> float:
     return -math.log10(min(max(rtol, 1e-16), 0.5))
+
+
+def corrected_solutions(multiply: Product, precondition: Product, rhs: np.ndarray, state: np.ndarray,
+                        scaling: Scaling) -> Iterator[tuple[np.ndarray, float]]:
+    """Solve with old factors P by GCR (Eisenstat, Elman and Schultz, SIAM J. Numer. Anal. 20, 1983).
+
+    It minimises the residual r in a norm that is free of the fields' units, and a KSP has no such norm. The next search
+    direction, P^-1 r, is the correction that is still due, which shows a field that r hides. Yields each iterate, and
+    the greater of the fractions that are left of r and of the correction.
+    """
+    def dot(a: np.ndarray, b: np.ndarray) -> float:
+        return scaling.vectors.dot(scaling.weighted(a), b)
+
+    residual, correction, solution = rhs, precondition(rhs), np.zeros_like(rhs)
+    length = scaling.metric(state, state - correction)
+    first_norm, first_length = scaling.norm(rhs), length(correction)
+    basis: list[tuple[np.ndarray, np.ndarray]] = []
+    while first_length:
+        search, image = correction, multiply(correction)
+        for old_search, old_image in basis:
+            overlap = dot(image, old_image)
+            search, image = search - overlap * old_search, image - overlap * old_image
+        if not 0 < (size := dot(image, image) ** 0.5) < np.inf:
+            return
+        basis.append((search := search / size, image := image / size))
+        fraction = dot(residual, image)
+        solution, residual = solution + fraction * search, residual - fraction * image
+        correction = precondition(residual)
+        yield solution, max(scaling.norm(residual) / first_norm, length(correction) / first_length)

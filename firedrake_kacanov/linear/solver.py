@@ -1,4 +1,10 @@
-"""Solve with the operator: by the old preconditioner if that is cheaper, and again if the result is of no use."""
+"""The ladder of linear solves. A solve climbs to the next rung if its result is of no use.
+
+1. The old preconditioner, if the operator has changed little since its set-up.
+2. A new preconditioner, to a loose tolerance.
+3. The same to a tighter tolerance, if the true residual has not fallen; or to the KSP's own, if the solve failed.
+4. Factors, if a solver of our choice has failed or is slow.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -7,18 +13,16 @@ from itertools import islice
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import structs
-from firedrake_kacanov.adapter.units import Units
-from firedrake_kacanov.diagnosis import failure
-from firedrake_kacanov.diagnosis.failure import Failure
-from firedrake_kacanov.diagnosis.log import Log
-from firedrake_kacanov.linear.chooser import Chooser
-from firedrake_kacanov.linear.corrections import corrected_solutions
-from firedrake_kacanov.linear.economies import Economies
-from firedrake_kacanov.linear.factors import detect_null_pivots, renew_failed_factors
-from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.backend import capi, structs
+from firedrake_kacanov.core import failure
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.linear.choice import Chooser
+from firedrake_kacanov.linear.krylov import Krylov, detect_null_pivots, renew_failed_factors
 from firedrake_kacanov.linear.operator import AssembledOperator
-from firedrake_kacanov.linear.reuse import Reuse
+from firedrake_kacanov.linear.policy import SolvePolicy
+from firedrake_kacanov.linear.reuse import Reuse, corrected_solutions
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -31,6 +35,8 @@ class Usefulness:
     true_residual: float = 0.5
     #: An error estimate needs one digit.
     estimate_rtol: float = 0.1
+    #: After this many solves in a row that reach ``ksp_max_it``, the KSP is not run again.
+    most_failures: int = 8
 
 
 USEFUL = Usefulness()
@@ -39,42 +45,45 @@ USEFUL = Usefulness()
 class LinearSolver:
     """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
 
-    def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, economies: Economies,
-                 chooser: Chooser, reuse: Reuse, units: Units, log: Log) -> None:
+    def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, policy: SolvePolicy,
+                 chooser: Chooser, reuse: Reuse, scaling: Scaling, log: Log) -> None:
         self._snes, self._krylov, self._ksp, self._operator = snes, krylov, krylov.ksp, operator
-        self._economies, self._reuse, self._units, self._log = economies, reuse, units, log
+        self._policy, self._reuse, self._scaling, self._log = policy, reuse, scaling, log
         self._chooser = chooser
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
+        self._failures = 0
 
     def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
-        economies, ksp = self._economies, self._ksp
-        if self._operator.awaits_held:
-            self._operator.hold(np.zeros(len(rhs), dtype=bool))
-        while True:
-            rtol = economies.tolerance(rtol)
+        policy, ksp = self._policy, self._ksp
+        if self._operator.awaits_active_set:
+            self._operator.set_active(np.zeros(len(rhs), dtype=bool))
+        while self._failures < USEFUL.most_failures:
+            rtol = policy.tolerance(rtol)
             if (solution := self._by_old_preconditioner(rhs, rtol, contraction)) is not None:
                 self.was_loose = True
                 return solution
             self._chooser.prepare()
-            self.was_loose = is_loose = economies.sets_tolerance and ksp.getType() != "preonly"
+            self.was_loose = is_loose = policy.sets_tolerance and ksp.getType() != "preonly"
             if (solution := self._unless_given_up(rhs, rtol, is_loose)) is None:
                 continue
+            self._failures = (self._failures + 1) * (ksp.getConvergedReason() == _Reason.DIVERGED_MAX_IT)
             if is_loose and ksp.getConvergedReason() < 0:
-                economies.stop("a loose solve failed")
+                policy.solve_accurately("a loose solve failed")
             elif fault := self._fault(solution):
                 return fault
             elif not is_loose or self._is_useful(rhs, solution, rtol):
                 return solution
             contraction = 1.0
+        return failure.linear_solve_failed(_Reason.DIVERGED_MAX_IT)
 
     def drop_preconditioner(self) -> None:
         self._reuse.drop()
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
-        if self._operator.state is None or self._operator.awaits_held:
+        if self._operator.state is None or self._operator.awaits_active_set:
             return np.full_like(rhs, np.inf)
         with self._krylov.old_preconditioner():
             solution = self._krylov.run(rhs, USEFUL.estimate_rtol)
@@ -83,9 +92,9 @@ class LinearSolver:
 
     def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
         krylov, reuse = self._krylov, self._reuse
-        if not (self._economies.keeps_preconditioner and (limit := reuse.iteration_limit(rtol, contraction))):
+        if not (self._policy.keeps_preconditioner and (limit := reuse.iteration_limit(rtol, contraction))):
             return None
-        if self._economies.is_direct and self._units.is_system:
+        if self._policy.is_direct and self._scaling.is_system:
             return self._by_corrections(rhs, rtol, limit)
         with krylov.old_preconditioner(), krylov.iterating(limit), reuse.abandoning_slow_factors(rtol):
             solution, has_converged = krylov.run(rhs, rtol), self._ksp.getConvergedReason() > 0
@@ -94,11 +103,11 @@ class LinearSolver:
         return solution if has_converged and self._is_useful(rhs, solution, rtol) else None
 
     def _by_corrections(self, rhs: np.ndarray, rtol: float, limit: int) -> np.ndarray | None:
-        """The same for a system's factors, in a norm that is free of its units."""
+        """Solve with a system's old factors, in a norm that is free of its units."""
         operator, solution, left, iterations = self._operator, None, 1.0, 0
         assert operator.state is not None
-        iterates = corrected_solutions(lambda vector: operator.unheld(operator.multiply(vector)), self.estimate, rhs,
-                                       operator.state, self._units)
+        iterates = corrected_solutions(lambda vector: operator.inactive_part(operator.multiply(vector)), self.estimate,
+                                       rhs, operator.state, self._scaling)
         for iterations, (solution, left) in enumerate(islice(iterates, limit), start=1):  # noqa: B007
             if left <= rtol or self._reuse.is_slow(iterations, left, rtol):
                 break
@@ -108,7 +117,7 @@ class LinearSolver:
         return solution if left <= rtol else None
 
     def _unless_given_up(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray | None:
-        """None if a solver of our choice has failed, in whatever way, and another has taken its place."""
+        """Solve with a new preconditioner; None if that was our choice, has failed, and has been replaced."""
         if not self._chooser.choice.options:
             return self._by_new_preconditioner(rhs, rtol, is_loose)
         try:
@@ -117,10 +126,10 @@ class LinearSolver:
                 return solution
             why = "was too slow" if reason == _Reason.DIVERGED_MAX_IT else f"met {failure.ksp_reason_name(reason)}"
         except PETSc.Error as error:
-            # Any other is from the user's monitor.
-            if "PCSetUp" not in str(error):
+            # A Python exception may be from the user's monitor.
+            if error.ierr == capi.PYTHON_ERROR and self._ksp.getMonitor():
                 raise
-            self._units.vectors.unlock()
+            self._scaling.vectors.unlock()
             why = "could not be set up"
         self._chooser.give_up(why)
         return None
@@ -135,7 +144,7 @@ class LinearSolver:
         if self._has_lost_its_digits(rhs, solution) and detect_null_pivots(ksp.getPC()):
             self._log.note("preconditioner", "factorised again with null pivots, as the direct solve was inaccurate")
             solution = krylov.run(rhs, rtol)
-        if self._economies.keeps_preconditioner:
+        if self._policy.keeps_preconditioner:
             self._note("a new preconditioner", rtol)
             self._reuse.note_set_up(rtol)
         else:
@@ -149,29 +158,30 @@ class LinearSolver:
             structs.linear_failures.add(self._snes, 1)
             if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
                 return failure.linear_solve_failed(reason)
-        is_finite = np.isfinite(self._units.vectors.norm(solution))
+            self._failures = 0
+        is_finite = np.isfinite(self._scaling.vectors.norm(solution))
         return None if is_finite else failure.linear_solve_failed(_Reason.DIVERGED_NANORINF)
 
     def _is_useful(self, rhs: np.ndarray, solution: np.ndarray, rtol: float) -> bool:
         """Check a loose solve whose KSP does not measure the true residual, and learn how far the two differ."""
-        if self._economies.sees_true_residual or rtol <= self._ksp.getTolerances()[0]:
+        if self._policy.sees_true_residual or rtol <= self._ksp.getTolerances()[0]:
             return True
-        if (left := self._share_left(rhs, solution)) <= USEFUL.true_residual:
+        if (left := self._fraction_left(rhs, solution)) <= USEFUL.true_residual:
             return True
-        self._economies.tighten(min(0.1, USEFUL.true_residual / left / 10),
+        self._policy.tighten(min(0.1, USEFUL.true_residual / left / 10),
                                 f"a loose solve left {left:.2g} of the true residual")
         return False
 
     def _has_lost_its_digits(self, rhs: np.ndarray, solution: np.ndarray) -> bool:
         """A singular matrix's last pivot is rounding. If it is tiny, a multiple of the null vector swamps the rest."""
-        is_singular = self._economies.is_direct and self._operator.matrices[0].getNullSpace()
+        is_singular = self._policy.is_direct and self._operator.matrices[0].getNullSpace()
         has_run = is_singular and self._ksp.getConvergedReason() > 0
-        return bool(has_run) and self._share_left(rhs, solution) > USEFUL.true_residual
+        return bool(has_run) and self._fraction_left(rhs, solution) > USEFUL.true_residual
 
-    def _share_left(self, rhs: np.ndarray, solution: np.ndarray) -> float:
+    def _fraction_left(self, rhs: np.ndarray, solution: np.ndarray) -> float:
         """The true residual's norm over that of ``rhs``."""
-        norm, operator = self._units.norm, self._operator
-        return norm(operator.unheld(rhs - operator.multiply(solution))) / (norm(rhs) or 1.0)
+        norm, operator = self._scaling.norm, self._operator
+        return norm(operator.inactive_part(rhs - operator.multiply(solution))) / (norm(rhs) or 1.0)
 
     def _note(self, preconditioner: str, rtol: float) -> None:
         ksp = self._ksp

@@ -15,13 +15,13 @@ from ufl.corealg.traversal import unique_post_traversal
 class Weights:
     """The scalars of the blended operator
 
-        (A + lambda (F' - A))(state u + (1 - state) r) + floor A(r) + inertia M,
+        (A + lambda (F' - A))(state u + (1 - state) r) + floor A(r) + mass M,
 
     in which r is a uniform reference state. The defaults give A(u). At each point lambda is
     ``blend`` where F' is softer than A and ``stiff_blend`` where it is stiffer, for an equation
     whose operator has the given ``sign``. With ``local`` at one, a field scales lambda; with
     ``dual`` at one too, the primal-dual tangent takes its place where F' is softer.
-    M is there only in a search for the steady state. Each is a float or, inside the form, a Constant.
+    M is there only for pseudo-transient steps. Each is a float or, inside the form, a Constant.
     """
 
     blend: Any = 0.0
@@ -31,7 +31,7 @@ class Weights:
     floor: Any = 0.0
     local: Any = 0.0
     dual: Any = 0.0
-    inertia: Any = 0.0
+    mass: Any = 0.0
 
 
 def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None,
@@ -56,7 +56,7 @@ def derivatives_used(form: ufl.Form, u: c.Coefficient) -> list[c.Expr]:
     return derivatives
 
 
-def bounded(operator: ufl.Form, blended: ufl.Form, weights: Weights, reference: Mapping[c.Expr, c.Expr],
+def with_floor(operator: ufl.Form, blended: ufl.Form, weights: Weights, reference: Mapping[c.Expr, c.Expr],
             is_multiplier: Sequence[bool]) -> ufl.Form:
     """The operator of :class:`Weights`, given the reference state of u and of its derivatives."""
     moved = ufl.replace(blended, {d: weights.state * d + (1 - weights.state) * r for d, r in reference.items()})

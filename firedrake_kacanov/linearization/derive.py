@@ -134,6 +134,12 @@ class Linearization:
         return any(treatment.freezes_own_gradient for treatment in self._treatments)
 
     @property
+    def freezes_a_multiplier(self) -> bool:
+        """Whether a frozen coefficient holds a multiplier, as a yield stress that grows with the pressure does."""
+        return any(slot.field in self.multipliers for treatment in self._treatments for node in treatment.frozen
+                   for slot in node.slots)
+
+    @property
     def has_finite_strain(self) -> bool:
         return any(flux.finite_strain for term in self._terms for flux in term.fluxes.values())
 

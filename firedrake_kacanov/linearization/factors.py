@@ -38,7 +38,7 @@ class FactorChoice:
             self._fits[node] = self._find_fit(node) if node.slots else None
         return self._fits[node]
 
-    def carrier(self, product: Node) -> int:
+    def transfer(self, product: Node) -> int:
         """The position of the operand that holds the linear factor."""
         first, second = self._preferences(product)
         return 0 if first > second else 1
@@ -79,7 +79,7 @@ class FactorChoice:
         if not (fields[0] & fields[1] or first.same_field) and len(set(self._preferences(product))) == 1:
             # Two other fields, as in mass action. Only UFL's order of operands could choose between them.
             return None
-        best = (first, second)[self.carrier(product)]
+        best = (first, second)[self.transfer(product)]
         # Two like factors make a square, unless a tensor of squares multiplies a third.
         alike = first[:3] == second[:3] if product.indexed else first == second
         tensor_law = product.indexed and product.operands[0].affine != product.operands[1].affine

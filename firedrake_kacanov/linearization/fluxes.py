@@ -1,10 +1,16 @@
 """Compare, from place to place, the law's flux with the last linear solve's, q = mu g + T (the change in g)."""
 
+from typing import Any
+
+import numpy as np
 import ufl
 from ufl import classes as c
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Grad, Zero
 from ufl.corealg.traversal import unique_post_traversal
 
 from firedrake_kacanov.linearization.derive import Linearization
+from firedrake_kacanov.linearization.quadrature import subdomains_of
 
 
 def couples_gradients(form: ufl.Form) -> bool:
@@ -22,7 +28,7 @@ def gradient_terms(form: ufl.Form, function: c.Coefficient) -> ufl.Form:
     return ufl.replace(ufl.Form(form.integrals_by_type("cell")), mapping)
 
 
-def local_fluxes(known: Linearization, blended: ufl.Form, u: c.Coefficient, earlier: c.Coefficient,
+def local_fluxes(linearization: Linearization, blended: ufl.Form, u: c.Coefficient, earlier: c.Coefficient,
                  delta: c.Expr, hats: c.Argument) -> ufl.Form:
     """Three fluxes along grad(u), each weighed over the cells by one component of ``hats``.
 
@@ -39,9 +45,28 @@ def local_fluxes(known: Linearization, blended: ufl.Form, u: c.Coefficient, earl
 
     gradient, back = ufl.grad(u), ufl.grad(earlier) - ufl.grad(u)
     return ufl.Form(
-        along_u(known.operator, hats[0], u, gradient)
-        + along_u(known.remainder(), hats[1], u, gradient)
-        + along_u(known.change_since(earlier), hats[2], u, gradient)
-        + along_u(known.operator, hats[2], earlier, (1 / delta - 1) * back)
+        along_u(linearization.operator, hats[0], u, gradient)
+        + along_u(linearization.remainder(), hats[1], u, gradient)
+        + along_u(linearization.change_since(earlier), hats[2], u, gradient)
+        + along_u(linearization.operator, hats[2], earlier, (1 / delta - 1) * back)
         + along_u(blended, hats[2], earlier, back / delta)
     )
+
+
+def shear_viscosity(operator: ufl.Form) -> dict[Any, Expr]:
+    """The operator's integrand for a unit simple shear, which is mu for a stress 2 mu D, by subdomain.
+
+    Where subdomains overlap, as all do with "everywhere", their viscosities add.
+    """
+    unit_shear = {}
+    for argument in operator.arguments():
+        shear = np.zeros(Grad(argument).ufl_shape)
+        shear[0, -1] = 1
+        unit_shear[Grad(argument)] = ufl.as_tensor(shear.tolist())
+        unit_shear[argument] = Zero(argument.ufl_shape)
+
+    viscosities: dict[Any, Expr] = {}
+    for integral in expand_derivatives(operator).integrals_by_type("cell"):
+        for subdomain in subdomains_of(integral):
+            viscosities[subdomain] = viscosities.get(subdomain, 0) + ufl.replace(integral.integrand(), unit_shear)
+    return viscosities

@@ -76,7 +76,7 @@ class Lagger:
             return ufl.conditional(size > 0, 1 / size, 0) * self.lag(argument, True)
 
         if node.kind is Kind.PRODUCT:
-            coefficient = 1 - self._choice.carrier(node)
+            coefficient = 1 - self._choice.transfer(node)
         elif node.kind is Kind.QUOTIENT:
             coefficient = 1
         else:

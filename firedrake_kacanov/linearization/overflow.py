@@ -21,7 +21,7 @@ SATURATION = Saturation()
 
 
 def with_safe_derivative(expression: c.Expr, variable: c.Coefficient, held: c.Coefficient) -> c.Expr:
-    """The same value at ``held`` = ``variable``, with the derivative zero where a function has saturated.
+    """The same value at ``active`` = ``variable``, with the derivative zero where a function has saturated.
 
     UFL's derivatives of tanh(x), 1/(1 + exp(x)), 1/cosh(x) and exp(-1/x) are inf/inf or 0 inf in the limit.
     That of a root is infinite at zero, or 0/0 if it is a length. A root that is regularised by a sum is left alone.

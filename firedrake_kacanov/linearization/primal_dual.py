@@ -92,12 +92,12 @@ class GradientLaw:
         return ufl.as_vector([c.Grad(function)[index] for index in self.entries])
 
 
-def gradient_laws(known: Linearization, u: c.Coefficient, test: c.Argument, trial: c.Argument,
+def gradient_laws(linearization: Linearization, u: c.Coefficient, test: c.Argument, trial: c.Argument,
                   field_sizes: list[int]) -> Iterator[GradientLaw]:
     factor = ufl.Coefficient(u.ufl_function_space())
     shape = c.Grad(u).ufl_shape
     indices, ends = list(np.ndindex(shape)), np.cumsum([0, *field_sizes]) * shape[-1]
-    for measures, field, frozen, remainder in known.cell_terms(factor):
+    for measures, field, frozen, remainder in linearization.cell_terms(factor):
         law = GradientLaw(measures, u, indices[ends[field]:ends[field + 1]], frozen, remainder, test, trial, factor)
         if law.is_of_this_kind():
             yield law

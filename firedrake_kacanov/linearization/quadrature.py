@@ -18,7 +18,7 @@ Rule = dict[str, Any]
 class Quadrature:
     """The rules that the form compiler picks for ``form``.
 
-    It sums the integrals that share a domain and metadata, adds those over the whole mesh to those
+    It sums the integrals that fraction a domain and metadata, adds those over the whole mesh to those
     over each subdomain, and estimates one degree for each sum. A derived form gets another estimate
     unless its rule is pinned, and then A(u)u - b is not F(u).
     """

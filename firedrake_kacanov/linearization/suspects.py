@@ -37,46 +37,46 @@ class Suspect(NamedTuple):
         return "between -1 and 1" if isinstance(self.node.expression, c.Acos | c.Asin) else "positive"
 
 
-def hazards(known: Linearization) -> list[Suspect]:
+def hazards(linearization: Linearization) -> list[Suspect]:
     """The operations that can turn finite values into NaN or Inf: those on data first, and each after its operands."""
     def is_hazard(suspect: Suspect) -> bool:
         node = suspect.node
         can_fail = node.kind is Kind.QUOTIENT or (node.kind is Kind.FUNCTION and isinstance(node.expression, _HAZARDS))
         return can_fail and not isinstance(suspect.operand.expression, c.ScalarValue)
 
-    return sorted(filter(is_hazard, _scalars(known)), key=lambda suspect: bool(suspect.node.slots))
+    return sorted(filter(is_hazard, _scalars(linearization)), key=lambda suspect: bool(suspect.node.slots))
 
 
-def switches(known: Linearization) -> list[Suspect]:
+def switches(linearization: Linearization) -> list[Suspect]:
     """The conditionals and signs whose condition holds the unknown."""
-    return [suspect for suspect in _scalars(known)
+    return [suspect for suspect in _scalars(linearization)
             if isinstance(suspect.node.expression, c.Conditional) and suspect.node.operands[0].slots]
 
 
-def growing_sources(known: Linearization) -> Iterator[tuple[c.Integral, Node, Node]]:
+def growing_sources(linearization: Linearization) -> Iterator[tuple[c.Integral, Node, Node]]:
     """The terms, with their test components, that depend on the unknown and yet act where it is zero, as exp(u)."""
-    for measure, fluxes in known.fluxes:
+    for measure, fluxes in linearization.fluxes:
         for test, flux in fluxes.items():
             if test.slot and not test.slot.directions:
                 yield from ((measure, test, term) for term in _terms(flux, ONE)
-                            if not term.affine and not vanishes(term, term.slots, known.expression))
+                            if not term.affine and not vanishes(term, term.slots, linearization.expression))
 
 
-def guarded(suspect: Suspect, value: c.Expr, known: Linearization) -> c.Expr:
+def guarded(suspect: Suspect, value: c.Expr, linearization: Linearization) -> c.Expr:
     """``value`` where F uses the suspect, and zero elsewhere."""
     for condition, holds in suspect.guards:
-        value = ufl.conditional(known.expression(condition), *((value, 0.0) if holds else (0.0, value)))
+        value = ufl.conditional(linearization.expression(condition), *((value, 0.0) if holds else (0.0, value)))
     return value
 
 
-def branch_taken(switch: Suspect, known: Linearization) -> c.Expr:
+def branch_taken(switch: Suspect, linearization: Linearization) -> c.Expr:
     """A number that tells the two sides of a switch apart."""
     if switch.node.kind is Kind.SIGN:
-        return known.expression(switch.node)
-    return ufl.conditional(known.expression(switch.node.operands[0]), 1.0, 0.0)
+        return linearization.expression(switch.node)
+    return ufl.conditional(linearization.expression(switch.node.operands[0]), 1.0, 0.0)
 
 
-def _scalars(known: Linearization) -> Iterator[Suspect]:
+def _scalars(linearization: Linearization) -> Iterator[Suspect]:
     """Every node after its operands, and once for each measure."""
     def visit(suspect: Suspect) -> Iterator[Suspect]:
         measure, node, guards = suspect
@@ -89,7 +89,7 @@ def _scalars(known: Linearization) -> Iterator[Suspect]:
             yield suspect
 
     seen: set[tuple[c.Integral, Node]] = set()
-    for measure, fluxes in known.fluxes:
+    for measure, fluxes in linearization.fluxes:
         for flux in fluxes.values():
             yield from visit(Suspect(measure, flux, ()))
 

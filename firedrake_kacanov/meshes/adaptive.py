@@ -14,27 +14,24 @@ import petsctools
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
-from firedrake_kacanov.adapter.meshes.bisection import refined
-from firedrake_kacanov.adapter.meshes.bounds import bound_functions, make_feasible
-from firedrake_kacanov.adapter.meshes.levels import options_on_level
-from firedrake_kacanov.adapter.meshes.posing import Posed
-from firedrake_kacanov.adapter.meshes.refinement import first_stage, level_of, next_stage
 from firedrake_kacanov.arguments import did_you_mean, require
-from firedrake_kacanov.meshes.contact import check_bounds
+from firedrake_kacanov.backend.refinement import refined
+from firedrake_kacanov.meshes.bounds import bound_functions, check_bounds, make_feasible
 from firedrake_kacanov.meshes.estimator import Estimator
-from firedrake_kacanov.meshes.marking import mark
+from firedrake_kacanov.meshes.posing import Posed, first_stage, level_of, next_stage, options_on_level
 from firedrake_kacanov.meshes.result import AdaptiveResult
 
 Indicator = Callable[[firedrake.NonlinearVariationalProblem], firedrake.Function]
+_INDICATOR = "a Python function of the problem for indicator"
 
 
 @dataclass(frozen=True)
 class AdaptiveLimits:
     """When a level, and the loop, ends."""
 
-    #: Before the last mesh, a solve ends once it halves the residual and a step changes the indicators by this share.
+    #: Before the last mesh, a solve ends once |F| has halved and a step changes the indicators by this fraction.
     settled: float = 0.1
-    #: A refinement that can add less than this share of the unknowns is not worth a solve.
+    #: A refinement that can add less than this fraction of the unknowns is not worth a solve.
     least_growth: float = 0.2
     #: With no limit on the size, give up if the estimate has not fallen while the size grew by this factor.
     fruitless_growth: int = 30
@@ -42,7 +39,6 @@ class AdaptiveLimits:
 
 ADAPTIVE = AdaptiveLimits()
 _SOLVER_ARGUMENTS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx", "options_prefix")
-_INDICATOR = "a Python function of the problem for indicator"
 
 
 def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unknowns: int | None = None,
@@ -56,7 +52,7 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
     :arg solver_parameters: the options of every level's solver, whose ``snes_type`` is ``kacanov`` unless given.
     :arg indicator: a function from the problem on one mesh to a DG0 Function of cellwise errors, to use in place
         of :func:`estimate_error`.
-    :arg fraction: the share of the squared estimate that the refined cells hold.
+    :arg fraction: the fraction of the squared estimate that the refined cells hold.
     :arg monitor: whether to print a line for each level.
     :arg bounds: a lower and an upper bound on the unknown, each an expression, a Function, a number or None.
     :arg solver_arguments: ``nullspace``, ``transpose_nullspace``, ``near_nullspace``, ``appctx`` and
@@ -205,3 +201,52 @@ def _check_progress(rows: list[tuple[int, float, int]]) -> None:
         raise firedrake.ConvergenceError(
             f"The estimate is {estimate:.3e} with {size} unknowns, and has stopped falling. The solution may be too "
             "singular to have a finite energy. Loosen tolerance, or set max_unknowns.")
+
+
+@dataclass(frozen=True)
+class Marking:
+    """What is added to Dörfler's rule."""
+
+    #: Marking at least this fraction of the cells makes the sizes grow geometrically, and so the total work linearly.
+    least_fraction: float = 0.05
+    #: On a mesh with fewer cells, writing a level's forms costs more than solving.
+    small_cells: int = 2_000
+    #: The least fraction on such a mesh.
+    small_fraction: float = 0.3
+    #: Cells this far above the threshold are refined twice if that least fraction is marked, as a singularity needs.
+    twice: float = 8.0
+    #: The trials that find the threshold.
+    bisections: int = 60
+    #: The relative noise that tells equal indicators apart.
+    ties: float = 1e-6
+
+
+MARKING = Marking()
+
+
+def mark(indicator: firedrake.Function, fraction: float, most: float) -> tuple[firedrake.Function, int]:
+    """Mark the worst cells, which hold ``fraction`` of the squared estimate (Dörfler), or else the ``most`` worst.
+
+    Returns how many times to refine each cell, and the number of marked cells on all ranks.
+    """
+    comm, sizes = indicator.comm, np.abs(indicator.dat.data_ro)
+    # Equal indicators are told apart, so that any number of cells can be marked.
+    sizes = sizes * np.random.default_rng(comm.rank).uniform(1, 1 + MARKING.ties, len(sizes))
+    sizes = sizes / comm.allreduce(sizes.max(initial=0.0), op=max)
+    total, cells = comm.allreduce(np.array([sizes @ sizes, np.count_nonzero(sizes)]))
+    is_small = indicator.function_space().dim() < MARKING.small_cells
+    least = (MARKING.small_fraction if is_small else MARKING.least_fraction) * cells
+    # Bisect for the threshold, so that no rank needs another's indicators.
+    low, high = 1e-150, 2.0
+    for _ in range(MARKING.bisections):
+        worst = sizes[sizes >= (threshold := np.sqrt(low * high))]
+        held, count = comm.allreduce(np.array([worst @ worst, len(worst)]))
+        if count >= most or (held >= fraction * total and count >= least):
+            low = threshold
+        else:
+            high = threshold
+    marker, marked = firedrake.Function(indicator.function_space()), comm.allreduce(np.count_nonzero(sizes >= low))
+    marker.dat.data_wo[:] = sizes >= low
+    if marked <= least + 1:
+        marker.dat.data[sizes >= MARKING.twice * low] = 2
+    return marker, marked

@@ -11,16 +11,15 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
-from firedrake_kacanov.adapter.meshes.posing import Posed
-from firedrake_kacanov.adapter.meshes.refinement import first_stage
-from firedrake_kacanov.adapter.problem.forms import assembler_of, field_sizes, linearization_of
 from firedrake_kacanov.arguments import require
+from firedrake_kacanov.forms.assembly import assembler_of, field_sizes, linearization_of
 from firedrake_kacanov.linearization import strong_form
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import subdomains_of
-from firedrake_kacanov.meshes.contact import Contact, check_bounds
+from firedrake_kacanov.meshes.bounds import Contact, check_bounds
+from firedrake_kacanov.meshes.posing import Posed, first_stage
 
-# mu is taken to be at least this share of its largest value, as a degenerate law's can vanish.
+# mu is taken to be at least this fraction of its largest value, as a degenerate law's can vanish.
 _LEAST_DIFFUSIVITY = 1e-30
 
 
@@ -108,7 +107,7 @@ class Estimator:
         mu[...] = np.nan_to_num(np.abs(mu), nan=0.0, posinf=0.0)
         largest = self._mesh.comm.allreduce(mu.max(axis=0, initial=0.0), op=np.maximum)
         mu[...] = np.where(mu > 0, np.maximum(mu, _LEAST_DIFFUSIVITY * largest), np.where(largest > 0, largest, 1.0))
-        # So does its distance from the projection. A kernel cannot test for NaN, as it is compiled with -ffast-math.
+        # The flux's distance from its projection is NaN there too. A kernel, built with -ffast-math, cannot test that.
         residuals, distances = self._assemble_squares().dat.data_ro.T
         indicator = firedrake.Function(firedrake.FunctionSpace(self._mesh, "DG", 0), name="error indicator")
         indicator.dat.data_wo[:] = np.sqrt(np.abs(residuals + np.where(np.isnan(distances), 0, distances)))
@@ -118,8 +117,8 @@ class Estimator:
         """mu for each field. The pressure takes the velocity's."""
         problem = self._problem
         try:
-            known = linearization_of(problem.F, problem.u, problem.form_compiler_parameters)
-            operator, self._multipliers = known.operator, known.multipliers
+            linearization = linearization_of(problem.F, problem.u, problem.form_compiler_parameters)
+            operator, self._multipliers = linearization.operator, linearization.multipliers
         except LinearizationError as error:
             _refuse(f"a problem in which {error.cause}")
         if self._multipliers:

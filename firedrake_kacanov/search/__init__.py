@@ -1,1 +1,1 @@
-"""From a direction to a step: the line, the step rules and their guards."""
+"""How far to step along a direction."""

@@ -1,13 +1,18 @@
-"""The user's line-search checks and monitor."""
+"""The settings of the SNES's line search, which apply to every step: its checks, its monitor and its limits."""
 
 import ctypes
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.vectors import entries, fill
-from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
+from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend.calls import is_given
+from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.line import ResidualLine
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.core.vectors import entries, fill
+from firedrake_kacanov.options import Options
 
 
 def has_check(line_search: PETSc.SNESLineSearch, when: str) -> bool:
@@ -64,3 +69,20 @@ class Checks:
         if changed_end:
             return self._residual.at(entries(vectors.residual))
         return self._residual.along(line.start, entries(vectors.direction), delta) if changed_direction else end
+
+
+def restricted(options: Options, search: PETSc.SNESLineSearch) -> Options:
+    """``options`` within the line search's limits on a step, unless they have limits of their own."""
+    def chosen(option: str, value: float, default: float) -> float | None:
+        return value if value != default or is_given(search, f"snes_linesearch_{option}") else None
+
+    (least, most, *_), (damping,) = search.getTolerances(), capi.get("SNESLineSearchGetDamping", search, capi.Real)
+    # PETSc's searches start from the damping, and most only backtrack.
+    ceilings = [chosen("maxlambda", most, 1.0), chosen("damping", damping, 1.0)]
+    if has_check(search, "Pre"):
+        # A precheck limits the step, so none may go beyond or beside the direction that it has passed.
+        options = replace(options, acceleration="newton" if "newton" in options.accelerations else "none")
+        ceilings.append(1.0)
+    longest = options.delta_max or min(filter(None, ceilings), default=None)
+    shortest = options.delta_min or chosen("minlambda", least, 1e-12)
+    return replace(options, delta_min=shortest and min(shortest, longest or shortest), delta_max=longest)

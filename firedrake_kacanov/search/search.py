@@ -3,44 +3,69 @@
 import math
 
 import numpy as np
+from petsc4py import PETSc
 
-from firedrake_kacanov.adapter.problem.fields import Fields
-from firedrake_kacanov.convergence.settling import Settling
-from firedrake_kacanov.diagnosis import failure
-from firedrake_kacanov.diagnosis.failure import Failure
-from firedrake_kacanov.iterates.moves import Direction, Move
-from firedrake_kacanov.iterates.residual import Point, ResidualLine
+from firedrake_kacanov.backend.user import UserProblem
+from firedrake_kacanov.convergence.step_tolerance import StepTolerance
+from firedrake_kacanov.core import failure
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Direction, Move, Point
+from firedrake_kacanov.core.line import ResidualLine, clip
+from firedrake_kacanov.core.vectors import Vectors
+from firedrake_kacanov.forms.fields import Fields
 from firedrake_kacanov.options import Options
-from firedrake_kacanov.search.conjugate import Conjugate
-from firedrake_kacanov.search.fixed import FixedSteps
-from firedrake_kacanov.search.guard import Guard
+from firedrake_kacanov.search.damping import Rule
 from firedrake_kacanov.search.lines import Lines
-from firedrake_kacanov.search.rules import Rule
+from firedrake_kacanov.search.safeguards import Guard
+
+# Constraints count as met once they do less than this fraction of a step's work.
+_CONSTRAINT_WORK = 1e-8
+
+
+class FixedSteps:
+    """Every step of a fixed damping or a linear problem, and a first step that has to impose constraints."""
+
+    def __init__(self, snes: PETSc.SNES, problem: UserProblem, vectors: Vectors, options: Options,
+                 is_linear: bool) -> None:
+        self._snes, self._problem, self._vectors, self._options = snes, problem, vectors, options
+        self._is_linear = is_linear
+        #: Whether such a step may not be shortened even to stay in the law's domain.
+        self.are_binding = options.has_fixed_step or is_linear
+
+    def delta(self, direction: Direction) -> float | None:
+        options = self._options
+        if options.damping == "constant" and not self._problem.is_posed_as_linear:
+            return clip(options.delta, *options.delta_range)
+        if options.damping == "none" or self._is_linear:
+            return 1.0
+        if self._snes.getIterationNumber() > 0:
+            return None
+        return 1.0 if awaits_full_step(self._problem, self._vectors, direction.start, direction.rho) else None
 
 
 class Search:
     """The line searches of one strategy. A ``guard`` steps in where the slope belongs to no energy."""
 
-    def __init__(self, lines: Lines, settling: Settling, fixed: FixedSteps, fields: Fields, options: Options,
+    def __init__(self, lines: Lines, step_tolerance: StepTolerance, fixed: FixedSteps, fields: Fields, options: Options,
                  rule: Rule, guard: Guard | None) -> None:
-        self._lines, self._settling, self._fixed, self._fields = lines, settling, fixed, fields
+        self._lines, self._step_tolerance, self._fixed, self._fields = lines, step_tolerance, fixed, fields
         self._options, self.rule, self.guard = options, rule, guard
         self._conjugate = Conjugate(lines.residual.vectors) if "cg" in options.accelerations else None
         self._is_indefinite = False
 
     def step(self, direction: Direction, stops_at_full_step: bool = False) -> Move | Failure:
         """With ``stops_at_full_step``, the rule is not asked to go beyond one that is still downhill."""
-        lines, settling = self._lines, self._settling
+        lines, step_tolerance = self._lines, self._step_tolerance
         if (delta := self._fixed.delta(direction)) is not None:
             line = lines.along(direction.start, direction.rho)
-            is_settled = settling.has_settled(line, max(delta, 1.0) * direction.length)
+            is_settled = step_tolerance.has_settled(line, max(delta, 1.0) * direction.length)
             if line.point(delta).is_finite:
                 return self._move(direction, line, delta, is_settled)
             if self._fixed.are_binding:
                 return failure.STEP_NOT_FINITE
 
         line = lines.along(*self._with_multipliers_updated(direction))
-        if settling.has_settled(line, direction.length) and line.point(1.0).is_finite:
+        if step_tolerance.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
         line = self._descent_line(direction, line)
         delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
@@ -79,7 +104,7 @@ class Search:
             bent = line if conjugate is rho else self._lines.along(start, conjugate)
             return bent if bent.initial_slope > 0 else line
         if self._has_energy(direction):
-            if self._settling.is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
+            if self._step_tolerance.is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
                 return line
             # Even A is indefinite. Go for a saddle if one is near, as for a wave; otherwise turn downhill.
             self._is_indefinite = True
@@ -90,8 +115,8 @@ class Search:
 
     def _without_search(self, direction: Direction, line: ResidualLine) -> Move | Failure:
         """The rule has found no step. That is no failure if the slope is only noise."""
-        may_be_noise = self._fields.has_multipliers or not self._settling.is_tested
-        if may_be_noise and self._settling.is_negligible(line) and line.point(1.0).is_finite:
+        may_be_noise = self._fields.has_multipliers or not self._step_tolerance.is_tested
+        if may_be_noise and self._step_tolerance.is_negligible(line) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0)
         if self.guard and self.guard.is_unbounded:
             return failure.ENERGY_UNBOUNDED
@@ -103,3 +128,46 @@ class Search:
 
     def _has_energy(self, direction: Direction) -> bool:
         return direction.has_energy and not (self.guard and self.guard.is_unbounded)
+
+
+def awaits_full_step(problem: UserProblem, vectors: Vectors, start: Point, rho: np.ndarray) -> bool:
+    """Whether boundary values or constraints are unmet; until they hold, the slope means little."""
+    if problem.has_equation_bcs:
+        return True
+    if not problem.lifts_boundary_values and not problem.fields.has_multipliers:
+        return False
+    work = abs(start.f * rho)
+    unmet, total = vectors.sum([work[~problem.fields.primal].sum(), work.sum()])
+    return bool(unmet > _CONSTRAINT_WORK * total or (problem.lifts_boundary_values and unmet > 0))
+
+
+class Conjugate:
+    """Add to each direction the multiple of the last that makes the two conjugate.
+
+    This is Hestenes and Stiefel's formula, which needs neither a fixed preconditioner nor an exact
+    line search, and vanishes for a Newton direction on a quadratic energy.
+    """
+
+    def __init__(self, vectors: Vectors) -> None:
+        self._vectors = vectors
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def restart(self) -> None:
+        self._last = None
+
+    def remember(self, f: np.ndarray, direction: np.ndarray) -> None:
+        self._last = f, direction
+
+    def direction(self, f: np.ndarray, rho: np.ndarray) -> np.ndarray:
+        """The conjugate direction, or ``rho`` itself where a restart is due."""
+        if self._last is None:
+            return rho
+        last_f, last = self._last
+        f_rho, f_last, last_f_rho, last_f_last = (self._vectors.dot(a, b) for a in (f, last_f) for b in (rho, last))
+        if not (last_f_last - f_last) * f_rho > 0:
+            return rho
+        beta = (f_rho - last_f_rho) / (last_f_last - f_last)
+        # Powell's test: residuals far from orthogonal mean the energy is far from quadratic.
+        if not beta > 0 or abs(last_f_rho) > abs(f_rho) or abs(beta * f_last) > 0.5 * abs(f_rho):
+            return rho
+        return rho + beta * last

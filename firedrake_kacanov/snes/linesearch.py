@@ -7,21 +7,21 @@ import math
 import petsctools
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.problem.user import user_problem
-from firedrake_kacanov.adapter.units import Units
-from firedrake_kacanov.adapter.vectors import Vectors, entries, fill
-from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend.user import user_problem
+from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.line import ResidualLine
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.core.vectors import Vectors, entries, fill
 from firedrake_kacanov.history import Step
-from firedrake_kacanov.iterates.residual import Point, Residual, ResidualLine
 from firedrake_kacanov.options import Options
-from firedrake_kacanov.search.checks import Checks
-from firedrake_kacanov.search.fixed import awaits_full_step
-from firedrake_kacanov.search.limits import restricted
-from firedrake_kacanov.search.rules import StepRule
+from firedrake_kacanov.search.checks import Checks, restricted
+from firedrake_kacanov.search.damping import PredictionCorrection, StepRule
+from firedrake_kacanov.search.search import awaits_full_step
 from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.citation import CITATION
-from firedrake_kacanov.steps.prediction_correction import PredictionCorrection
 
 # SNES_LINESEARCH_FAILED_REDUCT, which petsc4py does not name.
 _INSUFFICIENT_REDUCTION = 5
@@ -83,7 +83,7 @@ class KacanovLineSearch:
 
     def _begin(self, snes: PETSc.SNES, line_search: PETSc.SNESLineSearch, start: Point) -> None:
         refusals.check_scalars()
-        refusals.check_bounds(snes)
+        refusals.check_no_bounds(snes)
         petsctools.cite(CITATION)
         self._prediction_correction = PredictionCorrection(self.read_options(line_search).delta)
         self._linear_iterations = 0
@@ -94,7 +94,7 @@ class KacanovLineSearch:
                 is_first: bool) -> tuple[Point, float | None, float]:
         """Where the step ends, its size if one was acceptable, and its decay."""
         problem = user_problem(snes)
-        residual = Residual(snes, vectors, Units(vectors), has_callbacks=not problem or problem.has_function_callbacks)
+        residual = Residual(snes, vectors, Scaling(vectors), not problem or problem.has_function_callbacks)
         checks = Checks(snes, residual)
         rho = checks.before(start.x, entries(y))
         fill(y, rho)

@@ -1,25 +1,17 @@
-"""The loop: a strategy steps, and the SNES's hooks, monitors and test see each iterate."""
+"""The loop: a method steps, and the SNES's hooks, monitors and test see each iterate."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from petsc4py import PETSc
-
-from firedrake_kacanov.adapter import structs
-from firedrake_kacanov.adapter.problem.user import UserProblem
-from firedrake_kacanov.adapter.vectors import entries, fill
-from firedrake_kacanov.bounds.given import Bounds
-from firedrake_kacanov.convergence.best import Best
-from firedrake_kacanov.convergence.stopping import Stopping
-from firedrake_kacanov.diagnosis import failure
-from firedrake_kacanov.diagnosis.failure import Failure, Reason
-from firedrake_kacanov.diagnosis.inquiry import Inquiry
-from firedrake_kacanov.diagnosis.log import Log
+from firedrake_kacanov.backend import structs
+from firedrake_kacanov.core import failure
+from firedrake_kacanov.core.failure import Failure, Reason
+from firedrake_kacanov.core.iterates import Guess, Move, Point, Stage, Steps, advance
+from firedrake_kacanov.core.vectors import entries, fill
+from firedrake_kacanov.diagnosis.examination import Examination
 from firedrake_kacanov.history import Step
-from firedrake_kacanov.iterates.moves import Guess, Move, Strategy, advance
-from firedrake_kacanov.iterates.residual import Point, Residual
-from firedrake_kacanov.linear.directions import Directions
+from firedrake_kacanov.methods.problem import Problem
 
 # A relative change in F at one point that no rounding in a callback's own solve explains.
 _CHANGED = 1e-3
@@ -28,21 +20,21 @@ _CHANGED = 1e-3
 class Loop:
     """One solve. The SNES's solution vector always holds the last accepted iterate."""
 
-    def __init__(self, snes: PETSc.SNES, problem: UserProblem, residual: Residual, bounds: Bounds | None,
-                 stopping: Stopping, best: Best, inquiry: Inquiry, directions: Directions, damping: str,
-                 log: Log) -> None:
-        self._snes, self._problem, self._residual, self._bounds = snes, problem, residual, bounds
-        self._stopping, self._best, self._damping, self._log = stopping, best, damping, log
-        self._inquiry, self._directions, self._counted = inquiry, directions, self._counts()
+    def __init__(self, problem: Problem, examination: Examination) -> None:
+        self._snes, self._user, self._bounds = problem.snes, problem.user, problem.bounds
+        self._residual, self._directions = problem.residual, problem.directions
+        self._stopping, self._damping, self._log = problem.stopping, problem.options.damping, problem.log
+        self._examination, self._counted = examination, (0, 0)
 
-    def run(self, strategy: Strategy, guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
+    def run(self, method: Callable[[Guess], Steps], guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
+        self._counted = self._counts()
         snes, record = self._snes, self._log.record
         point, _ = self._within_bounds(guess.point)
         record.initial_residual = point.plain_norm
         if not point.is_finite:
             fill(snes.getFunction()[0], point.f)
             snes.setFunctionNorm(math.inf)
-            return failure.RESIDUAL_NOT_FINITE
+            return failure.GUESS_NOT_FINITE
         self._publish(point, 0)
         self._stopping.test_guess(point)
         point, steps = self._monitor(point, 0), None
@@ -50,8 +42,8 @@ class Loop:
             between_steps()
             if isinstance(start := self._after_hooks(point), Failure):
                 return start
-            if start.plain_norm:
-                steps = steps or strategy(replace(guess, point=start))
+            if start.norm:
+                steps = steps or method(replace(guess, point=start))
                 move = advance(steps, start)
             else:
                 # Only a test that skips a zero residual gets here. The KSP is then set up, as under newtonls.
@@ -86,7 +78,7 @@ class Loop:
         return self._within_bounds(self._residual.at(entries(x)) if update or snes.hasNPC() else point)[0]
 
     def _within_bounds(self, point: Point) -> tuple[Point, float]:
-        """``point`` under the bounds as they are now, and the share of its size by which they have carried it."""
+        """``point`` under the bounds as they are now, and the fraction of its size by which they have carried it."""
         if not self._bounds or (x := self._bounds.follow((point := self._residual.revisit(point)).x)) is None:
             return point, 0.0
         self._log.note("bounds", "changed, and read again")
@@ -96,7 +88,7 @@ class Loop:
     def _second_chance(self, point: Point, fault: Failure) -> Point | None:
         """The point to go on from, if a monitor has changed F under the step or ``snes_max_fail`` allows."""
         snes, now = self._snes, self._residual.at(point.x)
-        if now.is_finite and self._residual.units.norm(now.f - point.f) > _CHANGED * point.norm:
+        if now.is_finite and self._residual.scaling.norm(now.f - point.f) > _CHANGED * point.norm:
             self._log.note("strategy", "begun again, as F has changed")
             return now
         if fault.reason != Reason.DIVERGED_LINE_SEARCH:
@@ -109,9 +101,9 @@ class Loop:
 
     def _accept(self, move: Move) -> Point:
         snes, point = self._snes, move.point
-        if self._problem.has_jacobian_callbacks and point.norm <= self._stopping.target(point):
+        if self._user.has_jacobian_callbacks and point.norm <= self._stopping.target(point):
             # What such a callback refreshes may be part of F, and is a step behind.
-            self._problem.prepare_jacobian(fill(self._residual.vectors.state, point.x))
+            self._user.prepare_jacobian(fill(self._residual.vectors.state, point.x))
             point = self._residual.at(point.x)
         point, bounds_motion = self._within_bounds(point)
         fill(snes.getSolutionUpdate(), snes.getSolution().array_r - point.x)
@@ -120,22 +112,21 @@ class Loop:
         trials, linear_iterations = self._work()
         self._log.add(Step(point.plain_norm, move.delta, move.decay, move.blend, trials, linear_iterations,
                            move.strategy or self._damping))
-        return self._monitor(point, linear_iterations)
+        return self._monitor(point, linear_iterations, move.stage)
 
     def _publish(self, point: Point, iteration: int) -> None:
         snes = self._snes
         fill(snes.getSolution(), point.x)
-        fill(snes.getFunction()[0], point.unprojected)
+        fill(snes.getFunction()[0], point.unprojected + self._residual.imbalance)
         snes.setIterationNumber(iteration)
         snes.setFunctionNorm(point.plain_norm)
-        self._problem.set_state(point.x)
+        self._user.set_state(point.x)
 
-    def _monitor(self, point: Point, linear_iterations: int) -> Point:
+    def _monitor(self, point: Point, linear_iterations: int, stage: Stage | None = None) -> Point:
         # The stopping test may have evaluated F elsewhere, and Firedrake assembles into the SNES's own vector.
         snes, point = self._snes, self._residual.revisit(point)
         self._publish(point, snes.getIterationNumber())
-        self._best.note(point)
-        self._inquiry.note(point.x, point.norm)
+        self._examination.note(point, stage)
         snes.logConvergenceHistory(point.plain_norm, linear_iterations)
         snes.monitor(snes.getIterationNumber(), point.plain_norm)
         return point

@@ -3,8 +3,8 @@
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.problem.user import user_problem
+from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend.user import user_problem
 
 DIFFERENCING_OPTIONS = ("snes_mf", "snes_mf_operator", "snes_fd", "snes_fd_color")
 _JACOBIAN_TESTS = ("snes_test_jacobian", "snes_compare_explicit", "snes_compare_coloring", "snes_compare_operator")
@@ -18,7 +18,7 @@ def check_scalars() -> None:
         )
 
 
-def check_bounds(snes: PETSc.SNES) -> None:
+def check_no_bounds(snes: PETSc.SNES) -> None:
     """For the line searches, which take none."""
     if capi.variable_bounds(snes):
         raise NotImplementedError(

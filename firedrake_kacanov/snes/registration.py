@@ -4,9 +4,8 @@ import ctypes
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi
-from firedrake_kacanov.adapter.snes import wrappers
-from firedrake_kacanov.adapter.snes.callbacks import c_callback
+from firedrake_kacanov.backend import capi, wrappers
+from firedrake_kacanov.backend.calls import c_callback
 from firedrake_kacanov.snes.linesearch import KacanovLineSearch
 from firedrake_kacanov.snes.solver import KacanovSNES
 

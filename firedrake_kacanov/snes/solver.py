@@ -2,37 +2,43 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 
+import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from firedrake_kacanov.adapter import capi, structs
-from firedrake_kacanov.adapter.database import options_of
-from firedrake_kacanov.adapter.linear.context import OperatorContext
-from firedrake_kacanov.adapter.linear.installed import Installed
-from firedrake_kacanov.adapter.linear.preconditioner import renew_preconditioner
-from firedrake_kacanov.adapter.operator.form import Operator
-from firedrake_kacanov.adapter.problem.user import UserProblem, user_problem
-from firedrake_kacanov.adapter.snes import calls
-from firedrake_kacanov.adapter.vectors import Vectors, entries
-from firedrake_kacanov.adapter.versions import set_reason
-from firedrake_kacanov.bounds.given import Bounds
-from firedrake_kacanov.bounds.monitors import set_monitors_from_options
-from firedrake_kacanov.diagnosis.failure import Failure
+from firedrake_kacanov.backend import calls, capi, structs
+from firedrake_kacanov.backend.context import Contexts, renew_preconditioner
+from firedrake_kacanov.backend.settings import options_of
+from firedrake_kacanov.backend.user import UserProblem, user_problem
+from firedrake_kacanov.backend.versions import set_reason
+from firedrake_kacanov.core.bounds import Bounds
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Guess
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.core.schedule import Method
+from firedrake_kacanov.core.vectors import Vectors, entries
+from firedrake_kacanov.diagnosis.examination import Examination
+from firedrake_kacanov.diagnosis.model import Model
 from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_found, residual_lines
+from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.linear.menu import Lessons
+from firedrake_kacanov.linear.choice import Installed
+from firedrake_kacanov.linear.presets import MatrixProperties
+from firedrake_kacanov.methods.problem import Memory, Problem
+from firedrake_kacanov.methods.start import classified, repaired
 from firedrake_kacanov.options import Options
-from firedrake_kacanov.search.limits import restricted
-from firedrake_kacanov.snes import refusals, view
+from firedrake_kacanov.search.checks import restricted
+from firedrake_kacanov.snes import refusals
 from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.interrupts import interrupts_held
 from firedrake_kacanov.snes.loop import Loop
-from firedrake_kacanov.snes.parts import Memory, Parts
-from firedrake_kacanov.snes.plan import finite_guess, plan
+from firedrake_kacanov.snes.plan import Plan
+from firedrake_kacanov.snes.vi_monitors import set_monitors_from_options
 
 # PETSc's defaults suit Newton's method. Each is replaced only while it is still in force.
 _MAX_IT = {"petsc": 50, "ours": 500}
@@ -40,6 +46,8 @@ _MAX_FUNCS = {"petsc": 10_000, "ours": 1_000_000}
 _PETSC_DIVERGENCE_TOLERANCE = 1e4
 # A script that calls solve(F == 0) in a loop makes a new solver each time, but shares the operator.
 _LAST_SOLVES: weakref.WeakKeyDictionary[Operator, Memory] = weakref.WeakKeyDictionary()
+# The number of full Newton steps in a row after which the next solve starts with such steps.
+_LONG_RUN = 8
 _SETUP_EVENT = PETSc.Log.Event("KacanovSetUp")
 
 
@@ -48,12 +56,12 @@ class _Kept:
     """What lasts from one solve to the next."""
 
     problem: UserProblem
-    context: OperatorContext
-    #: The arguments that the operator and its context were made with, and PETSc's options at that time.
+    contexts: Contexts
+    #: The arguments that the operator and its contexts were made with.
     recipe: tuple[tuple[bool, ...], tuple[bool, ...]]
-    petsc_options: dict[str, str]
     memory: Memory
-    lessons: Lessons | None = None
+    #: What this solver's own matrices have shown, which holds whatever the guess is.
+    properties: MatrixProperties | None = None
 
 
 class KacanovSNES:
@@ -120,15 +128,15 @@ class KacanovSNES:
         kept = self._kept()
         if kept:
             Installed.of(snes.getKSP()).withdraw(snes.getKSP())
-        if kept and kept.context.has_own_forms and capi.has_operators(snes.getKSP()):
-            renew_preconditioner(snes, kept.problem.context, kept.petsc_options)
+        if kept and kept.contexts.usual.has_own_forms and capi.has_operators(snes.getKSP()):
+            renew_preconditioner(snes, kept.problem.context, kept.contexts.options)
         self.reset(snes)
 
     def view(self, snes: PETSc.SNES, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             kept = self._kept()
             options = restricted(self.options, snes.getLineSearch())
-            for line in view.describe(options, Record.of(snes), kept.context.operator if kept else None):
+            for line in _view(options, Record.of(snes), kept.contexts.usual.operator if kept else None):
                 viewer.printfASCII(f"  {line}\n")
 
     def solve(self, snes: PETSc.SNES, rhs: PETSc.Vec | None, x: PETSc.Vec) -> None:
@@ -153,30 +161,48 @@ class KacanovSNES:
                 raise
             problem.set_state(x.array_r)
 
-    def _run(self, snes: PETSc.SNES, problem: UserProblem, vectors: Vectors, between_steps: Callable[[], None]) -> None:
-        bounds = Bounds(snes, problem, vectors) if capi.variable_bounds(snes) else None
-        kept = self._kept_for(snes, problem, bool(bounds))
+    def _run(self, snes: PETSc.SNES, user: UserProblem, vectors: Vectors, between_steps: Callable[[], None]) -> None:
+        bounds = Bounds(snes, user, vectors) if capi.variable_bounds(snes) else None
+        kept = self._kept_for(snes, user, bool(bounds))
         structs.linear_failures.clear(snes)
         structs.step_failures.clear(snes)
-        # A solve that fails or is interrupted leaves nothing.
-        memory, kept.memory = kept.memory, Memory()
-        parts = Parts(snes, problem, kept.context, vectors, self.options, bounds, memory, kept.lessons)
-        parts.log.record.choices = parts.economies.describe()
-        loop = Loop(snes, problem, parts.residual, bounds, parts.stopping, parts.best, parts.inquiry,
-                    parts.directions, self.options.damping, parts.log)
-        fault = loop.run(partial(plan, parts), finite_guess(parts), between_steps)
-        parts.operator.remove_shift()
-        kept.lessons = parts.chooser.lessons
-        parts.log.record.choices.insert(0, f"linear solver: {parts.chooser.choice}")
+        try:
+            problem, guess = self._posed(snes, kept, vectors, bounds)
+            examination = Examination(Model(user, vectors), guess.point.x, bounds, problem.form.poles)
+            plan, loop, record = Plan(problem, examination), Loop(problem, examination), problem.log.record
+            fault = loop.run(plan.steps, guess, between_steps)
+        finally:
+            kept.contexts.select(snes, has_mass=False)
+        kept.properties = problem.chooser.properties
+        record.choices.insert(0, f"linear solver: {problem.chooser.choice}")
         # A preconditioner's or smoother's caller wants the last step, and no report.
-        report = _report(parts, loop, fault) if fault and calls.is_outermost(snes) else None
+        if fault and calls.is_outermost(snes):
+            record.report = _report(problem, guess, examination, loop, fault)
+        calls.set_diagnosis(str(record.report) if record.report else None)
         if fault:
-            set_reason(snes, fault.reason)
-        else:
-            kept.memory = parts.memory(snes.getSolution().array_r)
-            _LAST_SOLVES[kept.context.operator] = dataclasses.replace(kept.memory, set_up=None)
-        parts.log.record.report = report
-        calls.set_diagnosis(str(report) if report else None)
+            return set_reason(snes, fault.reason)
+        solution = entries(snes.getSolution())
+        kept.memory = _memory(problem, plan, guess, solution)
+        _LAST_SOLVES[problem.form] = dataclasses.replace(kept.memory, set_up=None)
+        if calls.is_outermost(snes) and (warning := plan.warning(solution)):
+            problem.log.note("convergence", str(warning))
+            calls.warn(warning)
+
+    def _posed(self, snes: PETSc.SNES, kept: _Kept, vectors: Vectors, bounds: Bounds | None) -> tuple[Problem, Guess]:
+        """This solve's problem, and its repaired guess."""
+        user, is_default, log = kept.problem, self.options.damping == "auto", Log(snes, self.options.monitor)
+        # A solve that fails or is interrupted leaves no memory.
+        memory, kept.memory = kept.memory, Memory()
+        residual = Residual(snes, vectors, Scaling(vectors, user.fields, memory.weights), user.has_function_callbacks,
+                            bounds)
+        guess = Guess(residual.balanced(residual.at(entries(snes.getSolution())), user.fields.free))
+        if is_default and kept.contexts.usual.operator.can_blend:
+            guess = classified(guess.point, residual, user.fields, memory.solution_norm, log)
+        memory = memory if guess.is_warm else Memory()
+        memory = dataclasses.replace(memory, properties=kept.properties or memory.properties)
+        problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, log)
+        log.record.choices = problem.policy.describe()
+        return problem, repaired(problem, guess) if is_default else guess
 
     def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, has_bounds: bool) -> _Kept:
         """What the last solve kept, unless the problem, the operator or its further terms have changed."""
@@ -185,24 +211,52 @@ class KacanovSNES:
         terms = has_bounds, options.steady_state
         if not (kept and kept.problem is problem and kept.recipe == (recipe, terms)):
             with _SETUP_EVENT:
-                context = OperatorContext(problem.context, Operator.of(problem.context, *recipe),
-                                          calls.is_outermost(snes), *terms)
-                memory = _LAST_SOLVES.get(context.operator, Memory())
-                problem.kept[self] = kept = _Kept(problem, context, (recipe, terms), options_of(snes), memory)
+                operator = Operator.of(problem.posed, *recipe)
+                contexts = Contexts(problem.context, operator, calls.is_outermost(snes), *terms, options_of(snes))
+                memory = _LAST_SOLVES.get(operator, Memory())
+                problem.kept[self] = kept = _Kept(problem, contexts, (recipe, terms), memory)
                 self._kept = weakref.ref(kept)
                 Installed.of(snes.getKSP()).withdraw(snes.getKSP())
-                renew_preconditioner(snes, problem.context, kept.petsc_options)
+                renew_preconditioner(snes, problem.context, contexts.options)
         return kept
 
 
-def _report(parts: Parts, loop: Loop, fault: Failure) -> Report:
+def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray) -> Memory:
+    continues = guess.is_last_solution and not problem.user.lifts_boundary_values
+    last = [step.strategy for step in problem.log.record.steps[-_LONG_RUN:]]
+    return Memory(problem.vectors.norm(solution * problem.fields.free), problem.probe.structure, problem.reuse.set_up,
+                  problem.residual.scaling.weights, plan.predictor.extended(guess.point, solution) if continues else (),
+                  last == [Method.WATCHDOG.value] * _LONG_RUN, problem.chooser.properties)
+
+
+def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:
     """The default leaves the iterate with the least residual, or the guess if the others may have run away."""
-    snes, problem, residual = parts.snes, parts.problem, parts.residual
-    findings = findings_of(fault, parts.inquiry, residual.outside)
-    if parts.options.damping == "auto" and parts.best.point:
-        has_free_mode = any(finding.kind == "free mode" for finding in findings)
-        loop.leave(parts.guess.point if has_free_mode else parts.best.point)
+    snes, residual = problem.snes, problem.residual
+    findings = findings_of(fault, examination, residual.outside)
+    if problem.is_default and examination.best:
+        loop.leave(guess.point if any(finding.kind == "free mode" for finding in findings) else examination.best)
     f = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0])).f
-    unsettled = ["No stable steady state has been reached."] * parts.options.steady_state
-    return Report([fault.seen, *unsettled, *residual_lines(problem, residual.units, f)], findings,
-                  nothing_found(parts.inquiry, problem), parts.log.record.tried, fault.remedy)
+    unsettled = ["No stable steady state has been reached."] * problem.options.steady_state
+    return Report([fault.seen, *unsettled, *residual_lines(problem.user, residual.scaling, f)], findings,
+                  nothing_found(examination, problem.user), problem.log.record.tried, fault.remedy)
+
+
+def _view(options: Options, record: Record | None, operator: Operator | None) -> Iterator[str]:
+    """The options in force and, after a solve, what ran, what was chosen for the user, and what was frozen."""
+    yield f"damping: {options.damping}"
+    yield f"acceleration: {', '.join(sorted(options.accelerations)) or 'none'}"
+    if options.damping == "auto":
+        chosen = "steady_state" if options.steady_state else "chosen from the form"
+        yield f"strategies: {', '.join(options.strategies or [chosen])}"
+        yield from (f"  ran {turn}" for turn in (record.tried if record else []))
+    if options.damping in ("constant", "prediction_correction"):
+        yield f"delta={options.delta:g}"
+    if not options.has_fixed_step:
+        yield "delta_min={:g}, delta_max={:g}".format(*options.delta_range)
+    if options.alpha or options.damping in ("taylor", "prediction_correction"):
+        test = f"alpha={options.alpha}, lipschitz={options.lipschitz}, norm {options.norm}"
+        yield f"sigma={options.sigma:g}, theta={options.theta:g}"
+        yield f"decay test: {test if options.alpha else 'free of units'}"
+    yield from record.choices if record else []
+    yield f"operator: {options.operator}"
+    yield from (f"  {line}" for line in (operator.describe() if operator else []))

@@ -17,13 +17,14 @@ def events_of(problem, options=None):
 
 @pytest.mark.parametrize("problem, options, patterns", [
     (reported.wetting_front, {"snes_kacanov_strategies": "newton,picard"},
-     ["strategy: newton from the guess: stalled\nstrategy: picard from"]),
+     ["strategy: newton from the guess: diverged\nstrategy: picard from"]),
     (lambda: problems.benchmark("p1.5", 32), {},
      [r"preconditioner: kept, as the diagonal has drifted by 0\.", "preconditioner: dropped, as",
       r"linear: \d+ iterations for rtol .*, with the old", "operator: has the primal-dual tangent"]),
     (reported.ions, {}, [r"convergence: withheld, as .* in field \d \(.*\) is .* times the allowed"]),
     (reported.contrast, option_sets.GAMG, ["tolerance: .*, as "]),
-    (lambda: reported.allen_cahn(128, 3e-3), {}, ["rejected: not convex", "strategy: pseudo-transient .* not convex"]),
+    (lambda: reported.allen_cahn(128, 3e-3), {},
+     ["rejected: not convex", "blend from the guess: not convex\nstrategy: pseudo_transient from"]),
 ], ids=["strategy", "factors", "withheld", "tolerance", "rejected"])
 def test_a_decision_is_recorded(problem, options, patterns):
     events = events_of(problem(), options)

@@ -18,7 +18,9 @@ from benchmarks.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of
 def found(solver, **arguments):
     """The findings' section of the message."""
     message = failure_of(solver, **arguments)
-    assert solver.snes.getConvergedReason() < 0 and solver.snes.getIterationNumber() <= 60
+    # An overload or a jump is blamed only after the fallbacks have had their turns.
+    most_steps = 150 if "as it is raised" in message.lower() or "jumps" in message else 60
+    assert solver.snes.getConvergedReason() < 0 and solver.snes.getIterationNumber() <= most_steps
     return re.search(r"(?s)\nFound:\n(.*?)(\nTr|$)", message).group(1).strip()
 
 
@@ -60,7 +62,7 @@ def test_a_free_mode_under_advection(load):
     v, x = m.F.arguments()[0], fd.SpatialCoordinate(broken.mesh())[0]
     m.load.assign(0)
     F = m.F + (3 * m.u.dx(0) - load(x)) * v * DX
-    assert re.match("Nothing holds height against a constant.*out of balance", found(make_solver(F, m.u, [], KACANOV)))
+    assert re.search("height only up to a constant.*out of balance", found(make_solver(F, m.u, [], KACANOV)))
 
 
 def test_a_balanced_load_converges_with_no_boundary_condition():
@@ -83,7 +85,7 @@ def test_a_pressure_needs_no_null_space_but_a_balanced_inflow():
     solved(F, z, bcs, KACANOV)
     assert fd.assemble(F, bcs=bcs).dat.norm < 1e-7
     message = failure_of(make_solver(*cavity(0.5), KACANOV))
-    assert re.search(r"(?s)Nothing holds field 1 \(pressure\) against a constant.*out of balance.*flows in", message)
+    assert re.search(r"(?s)field 1 \(pressure\) only up to a constant.*out of balance.*flows in", message)
 
 
 def test_a_bound_or_a_contact_holds_a_loaded_mode():
@@ -129,7 +131,7 @@ def test_the_share_of_a_load_past_a_limit(load):
     m.hardening.assign(0)
     m.load.assign(load)
     limit = share(found(m.solver())) * load
-    m.load.assign(0.97 * limit)
+    m.load.assign(0.97 * limit), m.u.assign(0)
     m.solver({"snes_linesearch_type": "bt"}).solve()
     m.load.assign(1.15 * limit)
     failure_of(m.solver({"snes_linesearch_type": "bt", "snes_stol": 0}))
@@ -146,7 +148,7 @@ def test_a_sound_model_that_runs_out_of_steps_has_no_finding(kind):
     message = failure_of(m.solver(KACANOV | {"snes_max_it": 1}))
     assert "Found:\n   No fault in the model.\n" in message
     if kind == "mixed":
-        norms = [float(text) for text in re.findall(r"That of field \d \(\w+\) is (\S+), and largest near", message)]
+        norms = [float(text) for text in re.findall(r"of field \d \(\w+\) is (\S+), and largest near", message)]
         assert norms == pytest.approx([part.norm for part in fd.assemble(m.F, bcs=m.bcs).dat], rel=1e-3)
 
 

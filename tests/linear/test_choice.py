@@ -22,7 +22,7 @@ from helpers import (
 )
 
 from firedrake_kacanov import history
-from firedrake_kacanov.adapter import versions
+from firedrake_kacanov.backend import versions
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from helpers import KACANOV, assert_matches_newton, scalar
 from ufl import classes as c
 from ufl.corealg.traversal import unique_post_traversal
 
-from firedrake_kacanov.adapter.operator.form import Operator
+from firedrake_kacanov.forms.operator import Operator
 
 MESH = fd.UnitSquareMesh(3, 3)
 u, v = scalar(MESH)
@@ -64,7 +64,7 @@ def residual(coefficient):
 
 def description(F):
     problem = fd.NonlinearVariationalProblem(F, u, BCS)
-    return "\n".join(Operator(problem, derived=True, blended=True, bounded=True).describe())
+    return "\n".join(Operator(problem, derived=True, blended=True, with_floor=True).describe())
 
 
 def test_every_class_is_listed():
@@ -111,4 +111,4 @@ def test_a_derivative_of_curved_geometry_is_data():
     sphere.init_cell_orientations(fd.SpatialCoordinate(sphere))
     u, v = scalar(sphere)
     F = ((1 + u * u) * inner(grad(u), grad(v)) + (u - fd.div(fd.CellNormal(sphere))) * v) * dx(degree=3)
-    assert assert_matches_newton(F, u, None).snes.getPythonContext()._kept().context.operator.linearization
+    assert assert_matches_newton(F, u, None).snes.getPythonContext()._kept().contexts.usual.operator.linearization

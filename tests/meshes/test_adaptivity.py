@@ -12,7 +12,7 @@ from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since
 
 from benchmarks import adaptive, problems
 from firedrake_kacanov import estimate_error, laws, option_sets, plot_estimates, solve_adaptively
-from firedrake_kacanov.adapter.meshes.bisection import refined
+from firedrake_kacanov.backend.refinement import refined
 
 pytestmark = since_2026_10("local refinement")
 

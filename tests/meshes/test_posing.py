@@ -10,9 +10,8 @@ from firedrake import Constant, DirichletBC, Function, FunctionSpace, TestFuncti
 from helpers import KACANOV, assert_close, since_2026_10, solved, two_materials, values
 
 from firedrake_kacanov import estimate_error, history, solve_adaptively
-from firedrake_kacanov.adapter.meshes.carrier import Carrier
-from firedrake_kacanov.adapter.meshes.posing import Posed
-from firedrake_kacanov.adapter.meshes.refinement import first_stage, next_stage
+from firedrake_kacanov.backend.transfer import MeshTransfer
+from firedrake_kacanov.meshes.posing import Posed, first_stage, next_stage
 
 
 @dataclass
@@ -232,7 +231,8 @@ def test_on_a_coarser_mesh(name):
     coarse, fine = fd.MeshHierarchy(two_materials(), 1)
     build = (CARRIED | REFUSED)[name]
     given = build(fine).posed()
-    assert_same(given.moved_by(Carrier(given.u, lambda mesh: coarse if mesh is fine else mesh)), build(coarse).posed())
+    transfer = MeshTransfer(given.u, lambda mesh: coarse if mesh is fine else mesh)
+    assert_same(given.moved_by(transfer), build(coarse).posed())
 
 
 @since_2026_10("local refinement")

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from helpers import KACANOV, NEWTON, assert_matches_newton, damped, make_solver, quasilinear, since_2026_10, values
 
 from firedrake_kacanov import option_sets
-from firedrake_kacanov.adapter import capi
+from firedrake_kacanov.backend import capi
 
 METHODS = pytest.mark.parametrize(
     "options", [NEWTON, KACANOV, damped("taylor"), damped("none"), {"snes_linesearch_type": "kacanov_taylor"}],

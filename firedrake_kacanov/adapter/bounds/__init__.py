@@ -1,1 +1,0 @@
-"""Bounds as a preconditioner's form sees them."""

@@ -1,1 +1,0 @@
-"""The operator as the KSP and its preconditioners see it."""

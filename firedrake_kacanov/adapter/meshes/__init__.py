@@ -1,1 +1,0 @@
-"""Firedrake's transfers of a problem to a coarser or a finer mesh."""

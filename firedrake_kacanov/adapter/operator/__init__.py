@@ -1,1 +1,0 @@
-"""The form that takes the Jacobian's place, and the fields that it holds."""

@@ -1,1 +1,0 @@
-"""The user's problem: its forms, fields and load."""

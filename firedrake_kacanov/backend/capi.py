@@ -1,0 +1,69 @@
+"""The parts of PETSc's C interface that petsc4py leaves out."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+# PyDLL keeps the GIL, and re-raises what a Python callback raised.
+_library = ctypes.PyDLL(PETSc.__file__)
+Int = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Real = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+#: PETSC_ERR_PYTHON.
+PYTHON_ERROR = 101
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a PETSc function; petsc4py objects pass as their handles."""
+    code = getattr(_library, name)(*(
+        ctypes.c_void_p(argument.handle) if isinstance(argument, PETSc.Object) else argument for argument in arguments
+    ))
+    if code:
+        raise PETSc.Error(code)
+
+
+def get(name: str, target: PETSc.Object, *types: Any) -> list[Any]:
+    """Call a PETSc getter, which returns its results through pointers."""
+    results = [result_type() for result_type in types]
+    call(name, target, *map(ctypes.byref, results))
+    return [result.value for result in results]
+
+
+@cache
+def _wrapper_for(class_name: str) -> Callable[[int], Any]:
+    capsule = ctypes.py_object(PETSc.__pyx_capi__[f"PyPetsc{class_name}_New"])
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", ctypes.pythonapi)
+    )
+    return ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p)(pointer(capsule, name(capsule)))
+
+
+def wrap(class_name: str, handle: int) -> Any:
+    """The petsc4py object for a handle."""
+    return _wrapper_for(class_name)(handle)
+
+
+def variable_bounds(snes: PETSc.SNES) -> list[PETSc.Vec]:
+    """The lower and upper bounds, or nothing if none are set."""
+    # PETSc's only way to say that there are none is an error.
+    PETSc.Sys.pushErrorHandler("return")
+    try:
+        handles = ctypes.c_void_p(), ctypes.c_void_p()
+        _library.SNESVIGetVariableBounds(ctypes.c_void_p(snes.handle), *map(ctypes.byref, handles))
+        return [wrap("Vec", handle.value) for handle in handles if handle.value]
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
+def has_operators(ksp: PETSc.KSP) -> bool:
+    return all(get("KSPGetOperatorsSet", ksp, ctypes.c_bool, ctypes.c_bool))
+
+
+def unlock(vector: PETSc.Vec) -> None:
+    """Release the read locks that an exception in a callback left behind."""
+    for _ in range(*get("VecLockGet", vector, Int)):
+        call("VecLockReadPop", vector)

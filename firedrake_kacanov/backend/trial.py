@@ -1,0 +1,81 @@
+"""A solve of the user's problem that leaves no trace in it."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import firedrake
+import numpy as np
+from pyadjoint import stop_annotating
+
+from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend.settings import given_to, solver_with
+from firedrake_kacanov.forms.assembly import array_of, data_of, set_array
+
+BoundFunctions = tuple[firedrake.Function, firedrake.Function] | None
+# What belongs to the nonlinear method, prints, or would turn a failure into another error.
+_NOT_CARRIED = re.compile("^(snes|npc|fas)_|monitor|view|converged_reason|error_if_not_converged")
+
+
+class Trial:
+    """The default method, with the linear solver, null spaces, callbacks and bounds of the user's solver."""
+
+    def __init__(self, subject: Any, bounds: BoundFunctions) -> None:
+        is_solver = isinstance(subject, firedrake.NonlinearVariationalSolver)
+        self._problem = subject._problem if is_solver else subject
+        self._bounds = _checked(bounds, self._problem) if bounds is not None else is_solver and _bounds_of(subject)
+        self._options = _linear_options(subject) if is_solver else {}
+        self._arguments = subject._ad_kwargs if is_solver else {}
+        self._transfer_manager = subject._ctx._transfer_manager if is_solver else None
+        self.guess = array_of(self._problem.u)
+
+    def solve_from(self, guess: np.ndarray, **options: Any) -> firedrake.NonlinearVariationalSolver:
+        """A solver that has run, whether or not it converged."""
+        options |= self._options | {"snes_type": "kacanov"}
+        with stop_annotating(), self._keeping_data():
+            set_array(self._problem.u, guess)
+            solver = solver_with(options, self._problem, self._arguments)
+            if self._transfer_manager:
+                solver.set_transfer_manager(self._transfer_manager)
+            with suppress(firedrake.ConvergenceError):
+                solver.solve(bounds=self._bounds or None)
+        return solver
+
+    @contextmanager
+    def _keeping_data(self) -> Iterator[None]:
+        """A callback may write to any of them."""
+        problem = self._problem
+        data = [problem.u, problem.u_restrict, *data_of(problem.F)]
+        kept = [datum.values().copy() if isinstance(datum, firedrake.Constant) else array_of(datum) for datum in data]
+        try:
+            yield
+        finally:
+            for datum, values in zip(data, kept, strict=True):
+                if not isinstance(datum, firedrake.Constant):
+                    set_array(datum, values)
+                elif not np.array_equal(datum.values(), values, equal_nan=True):
+                    datum.assign(values.reshape(datum.ufl_shape))
+
+
+def _linear_options(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any]:
+    """With Firedrake's defaults for the rest, unless the user gave none and so left the choice to this solver."""
+    given = {name: value for name, value in given_to(solver).items() if not _NOT_CARRIED.search(name)}
+    return given and {name: value for name, value in solver.parameters.items() if not _NOT_CARRIED.search(name)} | given
+
+
+def _checked(bounds: Any, problem: firedrake.NonlinearVariationalProblem) -> BoundFunctions:
+    size = problem.u_restrict.function_space().dim()
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2 and all(
+            isinstance(bound, firedrake.Function) and bound.function_space().dim() == size for bound in bounds)):
+        raise TypeError("diagnose needs bounds=(lower, upper) as two Functions in the unknown's space, as solve does.")
+    return bounds[0], bounds[1]
+
+
+def _bounds_of(solver: firedrake.NonlinearVariationalSolver) -> BoundFunctions:
+    if not (vectors := capi.variable_bounds(solver.snes)):
+        return None
+    lower, upper = (firedrake.Function(solver._problem.u_restrict.function_space()) for _ in vectors)
+    for function, vector in zip((lower, upper), vectors, strict=True):
+        set_array(function, vector.array_r)
+    return lower, upper

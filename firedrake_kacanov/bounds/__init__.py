@@ -1,1 +1,0 @@
-"""Bounds on the unknowns: the box, and the linear problem within it."""

@@ -1,0 +1,90 @@
+"""Whether a short step means that the solution is near."""
+
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.backend.calls import is_given
+from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.line import ResidualLine
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.forms.fields import Fields
+
+PETSC_STOL = 1e-8
+
+
+@dataclass(frozen=True)
+class RoundingLimits:
+    """What counts as rounding."""
+
+    #: A residual at rounding is at most this fraction of what a change of u by a tenth does to F.
+    balanced: float = 1e-4
+    #: Below this fraction of the iterate, a failed search means only that the slope is noise.
+    negligible: float = 1e-8
+
+
+ROUNDING = RoundingLimits()
+
+
+class StepTolerance:
+    """Decides when ``snes_stol`` may end a solve."""
+
+    def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields) -> None:
+        self._snes, self._residual, self._vectors, self._fields = snes, residual, residual.vectors, fields
+        #: False for a smoother or preconditioner, which takes a set number of steps.
+        self.is_tested = snes.getNormSchedule() == PETSc.SNES.NormSchedule.ALWAYS
+        self._names_stol = is_given(snes, "snes_stol")
+
+    @property
+    def stol_is_chosen(self) -> bool:
+        return self._names_stol or self._stol != PETSC_STOL
+
+    def has_settled(self, line: ResidualLine, length: float) -> bool:
+        """Whether a step of this ``length`` is within ``snes_stol``, and short because the solution is near.
+
+        A step is also short where the operator is far too stiff, so the slope must turn within the
+        tolerance. Unless the user chose ``snes_stol``, the residual must also be down to round-off:
+        a linearly convergent method has further to go than its last step.
+        """
+        norm, start = self._vectors.norm, line.start
+        if not self.is_tested or not length < self._stol * norm(start.x):
+            return False
+        if not (self.stol_is_chosen or self._is_at_rounding(line)):
+            return False
+        if norm(line.direction) == 0:
+            return True
+        # Not the whole norm: a pressure in pascals would hide any change of velocity.
+        reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
+        beyond = self._residual.along(start, line.direction, max(reach, 1.0))
+        return not self._vectors.dot(beyond.unprojected, line.test) > line.initial_slope / 2
+
+    def is_negligible(self, line: ResidualLine) -> bool:
+        """Whether the line is so short that its slope is noise."""
+        norm = self._residual.scaling.metric(line.start.x)
+        return norm(line.direction) <= ROUNDING.negligible * norm(line.start.x)
+
+    @property
+    def _stol(self) -> float:
+        return self._snes.getTolerances()[2]
+
+    def _is_at_rounding(self, line: ResidualLine) -> bool:
+        is_noise = self._is_small_where_it_matters(line) and self._is_round_off(line)
+        return is_noise and not self._has_saturated(line.start)
+
+    def _is_small_where_it_matters(self, line: ResidualLine) -> bool:
+        """Weighed by the residual, so that a region where u is huge cannot hide the others."""
+        weights, dot = abs(line.start.f), self._vectors.dot
+        return dot(weights, abs(line.direction)) <= self._stol * dot(weights, abs(line.start.x))
+
+    def _has_saturated(self, point: Point) -> bool:
+        """Where a law saturates, an iterate can grow until its rounding is as large as anything else in F."""
+        change = self._residual.change(point, point.x * self._fields.free * self._vectors.noise(), 0.1)
+        return point.norm > ROUNDING.balanced * self._residual.scaling.norm(change)
+
+    def _is_round_off(self, line: ResidualLine) -> bool:
+        """Over so short a step F is linear, so a bend in it is noise, and so is no change at all."""
+        start, end = line.start, line.point(1.0)
+        if end.norm < start.norm / 10:
+            return False
+        bend = self._residual.scaling.norm(start.f - 2 * line.point(0.5).f + end.f)
+        return not bend < start.norm / 10 or not self._vectors.any(end.f != start.f)

@@ -1,0 +1,104 @@
+"""The evidence that one solve gathers, and the tests of the model that it calls for."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+
+from firedrake_kacanov.core.bounds import Bounds
+from firedrake_kacanov.core.iterates import Point, Stage
+from firedrake_kacanov.diagnosis import emptiness, free_modes, jumps, not_finite, overload
+from firedrake_kacanov.diagnosis.finding import Finding
+from firedrake_kacanov.diagnosis.model import Model
+from firedrake_kacanov.diagnosis.overload import Branch
+from firedrake_kacanov.diagnosis.survey import Bounded, Survey
+from firedrake_kacanov.forms.poles import Poles
+
+T = TypeVar("T")
+
+
+class Examination:
+    """Every test is collective, leaves the state as it was, and finds nothing if it cannot be carried out."""
+
+    def __init__(self, model: Model, guess: np.ndarray, bounds: Bounds | None, poles: Poles | None) -> None:
+        self._model, self._bounds = model, bounds
+        self._crosses_a_pole = poles.nears_a_pole if poles else lambda start, end: False
+        self.guess = self._furthest = guess
+        #: The iterate with the least residual.
+        self.best: Point | None = None
+        #: The errors that have kept a test from being carried out.
+        self.obstacles: list[str] = []
+        self._branch: Branch | None = None
+        self._recent: deque[np.ndarray] = deque(maxlen=jumps.JUMPS.window)
+        #: What ``cycle`` has found so far.
+        self.jump: list[Finding] = []
+        self._reach = 0.0
+
+    def note(self, point: Point, stage: Stage | None) -> None:
+        """Take an iterate, and the last solved stage if a homotopy led to it. Progress is no evidence of a fault."""
+        if stage:
+            self._branch = self._branch or Branch(self._model, stage.x if not stage.tau else self.guess)
+            self._branch.note(stage.tau, stage.x)
+        if not self.best or point.norm < self.best.norm / 2:
+            self._recent.clear()
+        else:
+            self._recent.append(point.x)
+            if (reach := self._model.vectors.norm(point.x)) > self._reach:
+                self._furthest, self._reach = point.x, reach
+        if not self.best or point.norm <= self.best.norm:
+            self.best = point
+
+    def note_end_of_branch(self, is_lost: bool) -> None:
+        if self._branch:
+            self._branch.is_lost = is_lost
+
+    def bad_data(self) -> list[Finding]:
+        return self._found(lambda: not_finite.in_data(self._model, self.guess))
+
+    def bad_operation(self, x: np.ndarray, state: str) -> list[Finding]:
+        return self._found(lambda: not_finite.in_operations(self._model, x, state))
+
+    def structure(self, is_singular: bool = False) -> list[Finding]:
+        """What leaves no solution at any state and, if the linear solve ``is_singular``, what leaves many."""
+        def faults() -> Iterator[Finding]:
+            if (survey := Survey.near(self._model, self.guess, self._bounded())) is None:
+                return
+            yield from emptiness.empty_rows(survey, is_singular)
+            yield from emptiness.unused_unknowns(survey)
+            modes = free_modes.free_modes(survey, self._furthest)
+            yield from free_modes.describe(survey, modes, with_harmless=is_singular and not self._model.has_nullspace)
+
+        return self._found(faults) if self._model.is_whole else []
+
+    def overload(self) -> list[Finding]:
+        def faults() -> Iterator[Finding]:
+            branch = self._branch
+            if branch and branch.has_ended and self._is_never_balanced(branch.origin, branch.solution):
+                yield overload.describe(self._model, branch)
+
+        return self._found(faults)
+
+    def cycle(self) -> list[Finding]:
+        """A jump that the last iterates, or those when this was last asked, go back and forth across."""
+        best = self.best.x if self.best else self.guess
+        self.jump = self.jump or self._found(lambda: jumps.cycled_jumps(self._model, self._recent, best))
+        return self.jump
+
+    def _bounded(self) -> Bounded:
+        box = self._bounds and self._bounds.box
+        return Bounded(np.isfinite(box.lower), np.isfinite(box.upper)) if box else Bounded()
+
+    def _is_never_balanced(self, origin: np.ndarray, end: np.ndarray) -> bool:
+        """A bound can balance a load that F cannot."""
+        is_free = self._model.is_whole and not self._model.vectors.any(self._bounded().any)
+        return is_free and overload.keeps_its_sign(self._model, origin, end, self._crosses_a_pole)
+
+    def _found(self, test: Callable[[], Iterable[T]]) -> list[T]:
+        found: list[T] = []
+        try:
+            with self._model.keeping_state():
+                found.extend(test())
+        except Exception as error:
+            self.obstacles.append(type(error).__name__)
+        return found

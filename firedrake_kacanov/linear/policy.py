@@ -1,0 +1,168 @@
+"""How accurate each linear solve must be, and whether it may keep an old preconditioner.
+
+The default solves only as well as a step can use (Eisenstat and Walker, SIAM J. Sci. Comput. 17, 1996). It does so
+only where the user's settings leave that open, and reads them each time that it decides.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from firedrake_kacanov.backend import capi, structs
+from firedrake_kacanov.backend.calls import default_of, is_given
+from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.linear.choice import Chooser
+
+_PETSC_RTOL, _PETSC_ATOL, _PETSC_DIVTOL = 1e-5, 1e-50, 1e4
+_LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
+_TIGHTEST = 1e-10
+
+
+@dataclass(frozen=True)
+class Loosest:
+    """The loosest relative tolerance of a linear solve."""
+
+    #: The limit where the KSP measures the true residual.
+    true_residual: float = 0.5
+    #: The limit where the KSP measures a preconditioned residual, or constraints have to hold.
+    otherwise: float = 0.01
+    #: The limit with constraints and old factors, which still solve the constraints exactly.
+    factored_constraints: float = 0.03
+
+
+LOOSEST = Loosest()
+
+
+def sets_accuracy_or_lag(snes: PETSc.SNES) -> bool:
+    """Whether the user has the SNES steer its linear solves."""
+    return (snes.getUseEW() or any(is_given(snes, name) for name in _LAG_OPTIONS)
+            or any(capi.get(f"SNESGetLag{what}", snes, capi.Int) != [1] for what in ("Jacobian", "Preconditioner")))
+
+
+class SolvePolicy:
+    """Chooses loose tolerances, CG's norm and kept preconditioners, if ``is_inexact`` and the user has set none."""
+
+    def __init__(self, snes: PETSc.SNES, chooser: Chooser, log: Log, is_inexact: bool,
+                 has_coupled_fields: bool) -> None:
+        self._snes, self._chooser, self._log = snes, chooser, log
+        self._ksp = ksp = snes.getKSP()
+        self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+        #: False under the paper's dampings, and once an inexact solve has cost a step.
+        self.is_inexact = is_inexact
+        self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", _PETSC_RTOL)
+        self._names_a_test = is_given(ksp, "ksp_convergence_test")
+        self._has_coupled_fields, self._caution = has_coupled_fields, 1.0
+
+    @property
+    def is_direct(self) -> bool:
+        return not self._chooser.choice.is_iterative if self._chooser.is_active else self._was_direct
+
+    @property
+    def sets_tolerance(self) -> bool:
+        """A KSP's norm adds the units of coupled fields, so it is not trusted with a loose solve of theirs."""
+        if self._has_coupled_fields and not self.is_direct:
+            return False
+        return self.is_inexact and not self._snes.getUseEW() and self._ksp.getTolerances()[0] == self._default_rtol
+
+    @property
+    def sets_norm(self) -> bool:
+        """A preconditioned norm is blind to the local errors in the gradient that a law reacts to.
+
+        But whatever the user has said of the KSP's test was meant for the norm that it has.
+        """
+        ksp = self._ksp
+        if not (ksp.getType() == "cg" and self.sets_tolerance):
+            return False
+        has_own_test = self._names_a_test or ksp.getConvergenceTest()
+        has_own_limits = ksp.getTolerances()[1:3] != (_PETSC_ATOL, _PETSC_DIVTOL)
+        return not (has_own_test or has_own_limits or structs.requested_norm(ksp) != ksp.NormType.DEFAULT)
+
+    @property
+    def keeps_preconditioner(self) -> bool:
+        """Eisenstat and Walker's rule counts on one solve in each step, and an old preconditioner may need a second."""
+        if not self.is_inexact or sets_accuracy_or_lag(self._snes):
+            return False
+        return self.sets_tolerance and not self._names_a_test if self.is_direct else self._ksp.getType() != "preonly"
+
+    @property
+    def sees_true_residual(self) -> bool:
+        return self.is_direct or self.sets_norm or self._ksp.getNormType() == self._ksp.NormType.UNPRECONDITIONED
+
+    def loosest_tolerance(self, has_constraints: bool) -> float:
+        if has_constraints or self._has_coupled_fields:
+            return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
+        is_true = self.is_direct or self.sets_norm or self._ksp.getType() in ("fgmres", "gcr")
+        return LOOSEST.true_residual if is_true else LOOSEST.otherwise
+
+    def tolerance(self, rtol: float) -> float:
+        """``rtol`` if the tolerance is ours to choose, and otherwise the KSP's."""
+        given = self._ksp.getTolerances()[0]
+        return max(self._caution * rtol, min(rtol, given)) if self.sets_tolerance else given
+
+    def tighten(self, factor: float, why: str) -> None:
+        """Multiply every later tolerance by ``factor``, down to the KSP's own."""
+        self._caution *= factor
+        self._log.note("tolerance", f"tightened to {self._caution:.1e} of the usual, as {why}")
+
+    def solve_accurately(self, why: str) -> None:
+        """For the rest of this solve, use the KSP as ``newtonls`` would."""
+        if self.sets_tolerance or self.keeps_preconditioner:
+            self._log.note("tolerance", f"the KSP's own from here on, with no kept preconditioner, as {why}")
+        self.is_inexact = False
+        self._chooser.factorise(why)
+
+    def describe(self) -> list[str]:
+        """For ``snes_view``."""
+        lines = [f"linear tolerance: {'chosen for each step' if self.sets_tolerance else 'that of the KSP'}",
+                 f"preconditioner: {'kept while that is cheaper' if self.keeps_preconditioner else 'as for newtonls'}"]
+        return lines + ["linear norm: unpreconditioned"] * self.sets_norm
+
+
+class ForcingTerms:
+    """Follows the residuals of one solve. ``target`` gives the norm at which that is expected to end."""
+
+    def __init__(self, snes: PETSc.SNES, policy: SolvePolicy, target: Callable[[Point], float],
+                 has_constraints: bool, is_affine: bool) -> None:
+        self._snes, self._policy, self._target, self._is_affine = snes, policy, target, is_affine
+        self._has_constraints = has_constraints
+        self._norm = self._needed = 0.0
+        #: The last step's ratio of residual norms.
+        self.contraction = 1.0
+
+    def note(self, point: Point) -> None:
+        """Record the residual at the start of a step."""
+        if self._norm and point.norm != self._norm:
+            self.contraction = point.norm / self._norm
+        self._norm, self._needed = point.norm, self._target(point) / (point.norm or 1.0)
+
+    @property
+    def old_derivative_suffices(self) -> bool:
+        """After a Newton step the old F' is wrong by about twice that step's contraction."""
+        return 4 * self.contraction < min(self._needed, 0.1) and self._policy.keeps_preconditioner
+
+    def rtol(self, blend: float) -> float:
+        """Linear errors alone must leave room to finish within a third of the steps that are left."""
+        if self._is_affine:
+            return linear_forcing_term(self._needed)
+        steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)
+        loosest = min(self._policy.loosest_tolerance(self._has_constraints), self._needed ** (3 / steps_left))
+        return forcing_term(self.contraction, self._needed, blend, loosest)
+
+
+def linear_forcing_term(needed: float) -> float:
+    """A linear problem is to end in one step, in whichever norm the KSP measures."""
+    return min(max(0.01 * needed, 1e-12), 0.01)
+
+
+def forcing_term(contraction: float, needed: float, blend: float, loosest: float) -> float:
+    """The relative tolerance of the next linear solve.
+
+    ``contraction`` is the last step's ratio of residuals, and ``needed`` the ratio that would end
+    the solve. A Newton step can square the contraction (Eisenstat and Walker's second choice); a
+    Kačanov step can only repeat it.
+    """
+    attainable = 0.5 * contraction ** (1 + blend) if contraction < 1 else 1.0
+    # The last solve need do no more than finish, whichever norm it measures.
+    return min(max(attainable, 0.5 * needed, _TIGHTEST), max(loosest, min(0.3 * needed, 0.1)))

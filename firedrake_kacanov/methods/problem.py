@@ -1,0 +1,128 @@
+"""One solve's problem, as a method sees it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from firedrake_kacanov.backend import calls
+from firedrake_kacanov.backend.context import Contexts
+from firedrake_kacanov.backend.user import UserProblem
+from firedrake_kacanov.convergence.accuracy import Accuracy
+from firedrake_kacanov.convergence.step_tolerance import StepTolerance
+from firedrake_kacanov.convergence.stopping import Stopping
+from firedrake_kacanov.core.bounds import Bounds
+from firedrake_kacanov.core.iterates import Guess
+from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.core.vectors import entries
+from firedrake_kacanov.linear.active_set import ActiveSet
+from firedrake_kacanov.linear.choice import Chooser
+from firedrake_kacanov.linear.directions import Directions
+from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.linear.operator import AssembledOperator
+from firedrake_kacanov.linear.policy import ForcingTerms, SolvePolicy, sets_accuracy_or_lag
+from firedrake_kacanov.linear.presets import Layout, MatrixProperties
+from firedrake_kacanov.linear.reuse import Reuse, SetUp
+from firedrake_kacanov.linear.solver import LinearSolver
+from firedrake_kacanov.linear.structure import Probe, Product, Structure
+from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.methods.prediction import Correction
+from firedrake_kacanov.options import Options
+from firedrake_kacanov.search.checks import Checks, restricted
+from firedrake_kacanov.search.damping import StepRule
+from firedrake_kacanov.search.domain import Domain
+from firedrake_kacanov.search.lines import Lines
+from firedrake_kacanov.search.safeguards import Guard
+from firedrake_kacanov.search.search import FixedSteps, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What a solve leaves for one that starts near its solution, as the next in a time loop does."""
+
+    #: The norm of the solution's free entries, by which a guess is recognised as that solution.
+    solution_norm: float = 0.0
+    structure: Structure | None = None
+    set_up: SetUp | None = None
+    #: The residual's scaling of each field.
+    weights: np.ndarray | None = None
+    #: The guesses' errors in the last few solves, if each solve began at the solution of the one before.
+    corrections: tuple[Correction, ...] = ()
+    #: Whether the solve ended with a long run of full Newton steps.
+    needed_full_steps: bool = False
+    properties: MatrixProperties | None = None
+
+
+class Problem:
+    """The residual, the operator, its linear solver and the lines, each handed the others that it uses."""
+
+    def __init__(self, snes: PETSc.SNES, user: UserProblem, contexts: Contexts, residual: Residual, options: Options,
+                 bounds: Bounds | None, guess: Guess, memory: Memory, log: Log) -> None:
+        self.snes, self.user, self.contexts, self.residual, self.bounds = snes, user, contexts, residual, bounds
+        self.form, self.fields, self.vectors = contexts.usual.operator, user.fields, residual.vectors
+        self.options, self.memory, self.log = restricted(options, snes.getLineSearch()), memory, log
+        self.is_default = options.damping == "auto"
+        # A callback can hide a dependence on u.
+        self._is_affine = user.is_posed_as_linear or (self.form.is_linear and not user.has_callbacks)
+        #: Whether one linear solve is known to be enough.
+        self.is_linear = self._is_affine and not (bounds or options.steady_state)
+        #: The guess as the user gave it, if boundary values or bounds may have changed it since.
+        self.origin = calls.guess_before_boundary_values(snes)
+        if self.origin is None and bounds:
+            self.origin = entries(snes.getSolution())
+
+        self.step_tolerance = StepTolerance(snes, residual, self.fields)
+        self.operator = AssembledOperator(snes, user, contexts, self.vectors)
+        self._choose_linear_solver(guess)
+        self.probe = Probe(self.operator, self.form, self.diffuse, self.vectors, self.fields,
+                           bounds.box.applies if bounds else None, memory.structure, self._is_affine,
+                           is_needed=not (self.is_linear or options.has_fixed_step))
+        verifies = self.is_default and not user.is_posed_as_linear and self.step_tolerance.is_tested
+        accuracy = Accuracy(residual, self.operator, self.linear.estimate, self.fields, user.field_name,
+                            entries(snes.getSolution()), self._is_affine)
+        self.stopping = Stopping(snes, residual, self.fields, self.step_tolerance, accuracy if verifies else None,
+                                 self.policy.solve_accurately, log)
+        self.checks = Checks(snes, residual)
+        self.directions = Directions(
+            user, residual, self.operator, self.probe, self.linear,
+            ForcingTerms(snes, self.policy, self.stopping.target, self.fields.has_multipliers, self._is_affine),
+            self.active_set(), self.checks.before, Weights(1.0, 1.0) if self.form.can_blend else Weights(), log)
+        self.domain = Domain(self.form.poles if self.is_default else None, residual, log)
+        self.lines = Lines(residual, self.probe, self.checks, self.options.full_step, self.domain)
+
+    def active_set(self, clips: bool = False) -> ActiveSet | None:
+        if not self.bounds:
+            return None
+        return ActiveSet(self.bounds, self.operator, self.linear.solve, self.policy.tolerance, self.residual.scaling,
+                         clips)
+
+    def search(self, guard: Guard | None, options: Options | None = None) -> Search:
+        """The line searches of one run of a method."""
+        options = options or self.options
+        fixed = FixedSteps(self.snes, self.user, self.vectors, options, self.is_linear)
+        return Search(self.lines, self.step_tolerance, fixed, self.fields, options,
+                      StepRule(options, self.vectors, self.user, self.form.frozen), guard)
+
+    @property
+    def diffuse(self) -> Product:
+        """Applies the terms of A that pair two gradients."""
+        return partial(self.user.measures.diffusion_along, operator=self.form)
+
+    def _choose_linear_solver(self, guess: Guess) -> None:
+        snes, user, memory, ksp = self.snes, self.user, self.memory, self.snes.getKSP()
+        # A linear problem, such as the adjoint's, has no later step to mend a solve.
+        may_choose = (self.options.choose_linear_solver and self.is_default and self.step_tolerance.is_tested
+                      and calls.is_outermost(snes) and not user.is_posed_as_linear
+                      and not (snes.hasNPC() or sets_accuracy_or_lag(snes) or user.has_preconditioning_form))
+        self.chooser = Chooser(ksp, Layout(user) if may_choose else None, self.form.is_diffusion,
+                               memory.properties or MatrixProperties(self.form.suggests_energy), self.vectors, self.log)
+        if guess.is_last_solution and memory.corrections and memory.set_up:
+            self.chooser.note_time_loop()
+        self.policy = SolvePolicy(snes, self.chooser, self.log, is_inexact=self.is_default or self._is_affine,
+                                  has_coupled_fields=self.fields.are_coupled and not self._is_affine)
+        self.reuse = Reuse(ksp, self.operator, self.vectors, self.fields.primal, self.policy, memory.set_up, self.log)
+        krylov = Krylov(snes, self.operator, self.policy, self.chooser, self.vectors, self.policy.is_inexact)
+        self.linear = LinearSolver(snes, krylov, self.operator, self.policy, self.chooser, self.reuse,
+                                   self.residual.scaling, self.log)

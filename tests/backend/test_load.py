@@ -1,0 +1,42 @@
+"""A costly load is assembled once, and again when its data change."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, ds, dx
+from helpers import KACANOV, NEWTON, assert_close, make_solver, quasilinear, solved, values
+
+from firedrake_kacanov import history
+from firedrake_kacanov.backend import user
+from firedrake_kacanov.forms.assembly import quadratures_of
+from firedrake_kacanov.linearization.load import split_load
+
+
+@pytest.fixture
+def loaded(monkeypatch):
+    """A problem whose load has a Constant and a Function in it, on a mesh that counts as large."""
+    monkeypatch.setattr(user, "WORTH_SPLITTING", 0)
+    F, u, bcs = quasilinear()
+    v, (x, y), k, f = F.arguments()[0], fd.SpatialCoordinate(u.function_space().mesh()), Constant(9), u.copy(True)
+    F += (u**3 * v - fd.sin(k * x + f) * v) * dx - fd.exp(y) * v * ds(2)
+    return F, u, [bcs[0].reconstruct(sub_domain=1)], k, f
+
+
+def test_the_load_and_the_rest_sum_to_the_residual(loaded):
+    F, u, *_ = loaded
+    kept, rest = split_load(F, u.assign(0.3), quadratures_of(F, None)[0])
+    assert u not in kept.coefficients() and len(kept.integrals()) == 2
+    assert_close(values(fd.assemble(kept)) + values(fd.assemble(rest)), values(fd.assemble(F)), 1e-14)
+
+
+@pytest.mark.parametrize("changed", ["constant", "function", "mesh"])
+def test_a_kept_load_follows_data_that_a_monitor_changes(loaded, changed):
+    F, u, bcs, k, f = loaded
+    data = {"constant": k, "function": f, "mesh": u.function_space().mesh().coordinates}[changed].dat.data
+    solver = make_solver(F, u, bcs, KACANOV)
+    solver.snes.setMonitor(lambda _, step, norm: np.add(data, 0.25 * (step == 1), out=data))
+    solver.solve()
+    assert solver._ctx.kacanov_problem._assemble_with_kept_load and len(history(solver)) > 2
+    found = values(u)
+    solved(F, u.assign(0), bcs, NEWTON)
+    assert_close(found, values(u), 1e-7)

@@ -1,0 +1,106 @@
+"""The default finds the root that is connected to the guess, says so when it is not, and never invents one."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, dx, exp
+from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, quasilinear, solved, values
+from scipy.optimize import brentq
+
+from benchmarks import broken, lookalikes, obstacles
+from benchmarks.reported import ends, on_interval
+from firedrake_kacanov import UncheckedRootWarning, history, option_sets
+
+
+@pytest.mark.parametrize("pole, guess", [(37, 0), (280, 0), (150, 100)])
+def test_the_boundary_values_show_the_side_of_a_pole(pole, guess):
+    # With k = 1 / (T - pole), ln(T - pole) is linear in x.
+    T, v, x = on_interval(40)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UncheckedRootWarning)
+        solved(T.dx(0) * v.dx(0) / (T - Constant(pole)) * dx(degree=2), T.assign(guess),
+               ends(T.function_space(), 293, 300), KACANOV)
+    exact = fd.Function(T.function_space()).interpolate(pole + (293 - pole) ** (1 - x) * (300 - pole) ** x)
+    assert_close(values(T), values(exact), 1e-6)
+
+
+def test_a_root_across_a_pole_is_stored_and_warned_of():
+    u, v, _ = on_interval(4)
+    solver = make_solver((u.dx(0) * v.dx(0) + (u + 3 + 0.01 / u) * v) * dx(degree=2), u.assign(1), None, KACANOV)
+    with warnings.catch_warnings(), pytest.raises(UncheckedRootWarning, match="across a pole"):
+        warnings.simplefilter("error", UncheckedRootWarning)
+        solver.solve()
+    assert values(u)[0] in map(pytest.approx, np.roots([1, 3, 0.01]))
+
+
+@pytest.mark.parametrize("guess", [0, 3])
+def test_a_floating_potential_is_moved_to_where_its_current_balances(guess):
+    phi, v, _ = on_interval(10)
+    solver = solved((phi.dx(0) * v.dx(0) + (fd.sinh((phi - 4) / 0.02) - 5) * v) * dx(degree=2), phi.assign(guess), None,
+                    KACANOV)
+    assert values(phi) == pytest.approx(4 + 0.02 * np.arcsinh(5)) and len(history(solver)) <= 4
+
+
+def test_a_bound_that_would_invert_cells_is_brought_in_gradually():
+    (problem, bounds), stages = obstacles.punch(0.1), [obstacles.punch(depth)[1] for depth in (0.02, 0.04, 0.06, 0.08)]
+    peer = problem.solver({"snes_type": "vinewtonrsls", "snes_linesearch_type": "bt", "snes_rtol": 1e-10})
+    for stage in *stages, bounds:
+        peer.solve(bounds=stage)
+    expected = values(problem.u)
+    problem.reset()
+    problem.solver(KACANOV).solve(bounds=bounds)
+    assert_close(values(problem.u), expected, 1e-6)
+
+
+@pytest.mark.parametrize("pose", [lambda: broken.floating_conductor(2, 0), lambda: broken.floating_conductor(8, 300),
+                                  broken.floating_island], ids=["from zero", "from 300", "a part of the domain"])
+@pytest.mark.parametrize("options", [{}, {"snes_stol": 1e-6}, {"snes_kacanov_strategies": "watchdog"}])
+def test_heat_with_no_way_out_never_converges(pose, options):
+    with pytest.raises(fd.ConvergenceError):
+        pose().solver(KACANOV | {"snes_max_it": 60} | options).solve()
+
+
+def test_a_load_that_is_slightly_out_of_balance_converges_and_a_grossly_unbalanced_one_does_not():
+    (case := lookalikes.insulated_bar(1e-6)).solve(KACANOV)
+    assert fd.assemble(case.functional) == pytest.approx(1, rel=1e-5)
+    with pytest.raises(fd.ConvergenceError, match="out of balance"):
+        lookalikes.insulated_bar(1).solve(KACANOV)
+
+
+def test_a_python_ksps_direction_is_followed_as_newtonls_follows_it():
+    class Rescaled:
+        """Turns the first direction round, as deflation may."""
+
+        def __init__(self, inner):
+            self.inner, self.factors = inner, iter([-3.0])
+
+        def solve(self, ksp, b, x):
+            self.inner.setOperators(*ksp.getOperators())
+            self.inner.solve(b, x)
+            x.scale(next(self.factors, 1.0))
+            ksp.setConvergedReason(ksp.ConvergedReason.CONVERGED_ITS)
+
+    u, v, _ = on_interval(4)
+    F, iterates = (u.dx(0) * v.dx(0) + (exp(u) - 2 - u) * v) * dx(degree=2), []
+    for options in {"snes_type": "newtonls"}, KACANOV:
+        solver = make_solver(F, u.assign(0.6), None, options | {"snes_linesearch_type": "basic"})
+        solver.snes.ksp = fd.PETSc.KSP().createPython(Rescaled(solver.snes.ksp))
+        solver.snes.ksp.pc.setType("none")
+        iterates.append([])
+        solver.snes.setMonitor(lambda snes, *_: iterates[-1].append(snes.getSolution().array_r[0]))
+        solver.solve()
+    assert iterates[1][:4] == pytest.approx(iterates[0][:4])
+    assert values(u) == pytest.approx(brentq(lambda x: np.exp(x) - 2 - x, -3, 0))
+
+
+@pytest.mark.parametrize("linear", [ASSEMBLED, option_sets.MATRIX_FREE_MULTIGRID], ids=["assembled", "multigrid"])
+def test_time_steps_leave_the_users_preconditioner_in_place(linear):
+    F, u, bcs = quasilinear(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1], boundary=1.0)
+    solver = make_solver(F, u, bcs, KACANOV | linear | {"snes_kacanov_strategies": "pseudo_transient"})
+    preconditioner = solver.snes.ksp.pc
+    for _ in range(2):
+        u.assign(0)
+        solver.solve()
+        assert solver.snes.ksp.pc == preconditioner and fd.assemble(F, bcs=bcs).dat.norm < 1e-7
