@@ -11,6 +11,7 @@ def results():
 
 
 @pytest.mark.parametrize("seed", differential.SEEDS)
+@pytest.mark.weekly
 def test_we_agree_with_newton_and_report_the_norm_of_the_users_residual(results, seed):
     serial, parallel = (result[seed] for result in results)
     for result in serial, parallel:

@@ -55,7 +55,7 @@ def test_snippets_run_and_solve_their_problem(page, tmp_path, monkeypatch):
     CHECKS.get(page.stem, solves_the_readmes_problem)(SimpleNamespace(**names))
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_tutorial_is_a_script_that_does_what_it_says(tmp_path, ranks):
     # A Newton step from the answer does not move it.
     check = """

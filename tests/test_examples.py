@@ -13,6 +13,8 @@ from ufl.algorithms.map_integrands import map_integrands
 from benchmarks import problems
 from firedrake_kacanov import laws
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def example(tmp_path, monkeypatch, capfd):

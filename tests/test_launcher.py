@@ -37,7 +37,7 @@ def script(tmp_path):
     return tmp_path / "script.py"
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_which_options_win(script, ranks):
     options = "-snes_rtol 1e-6 -ksp_type gmres -my_snes_rtol 1e-7 -snes_kacanov_monitor".split()
     output = python("-m", "firedrake_kacanov", *options, script, "data.py", "7", ranks=ranks).stdout

@@ -39,6 +39,7 @@ def source(tmp_path_factory):
 
 
 @pytest.mark.parametrize("route", ["*.whl", "*.tar.gz", "git"])
+@pytest.mark.slow
 def test_it_installs_and_solves_outside_the_checkout(source, route, tmp_path):
     requirement = f"git+{source.as_uri()}" if route == "git" else next((source / "dist").glob(route))
     target = tmp_path / "site"
@@ -69,6 +70,7 @@ print(float(z.subfunctions[1]))
 @pytest.mark.parametrize("options", [
     {"snes_type": "kacanov"}, {"snes_type": "python", "snes_python_type": "firedrake_kacanov.KacanovSNES"},
 ])
+@pytest.mark.slow
 def test_an_installed_package_is_imported_when_options_name_it(source, options, tmp_path):
     shutil.unpack_archive(next((source / "dist").glob("*.whl")), tmp_path / "site", "zip")
     output = python("-c", REAL_BLOCK.format(options=options), tmp_path / "site", cwd=tmp_path, PYTHONPATH="").stdout

@@ -58,9 +58,10 @@ SPACES = {
     "mixed": mixed,
     "extruded": lambda: one_field(PRISMS, "CG", grad),
 }
+NAMES = [pytest.param(name, marks=[pytest.mark.weekly] * (name == "extruded trace")) for name in SPACES]
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_solve_without_a_solution_tries_everything_and_says_where(name):
     F, u = SPACES[name]()
 
@@ -72,7 +73,7 @@ def test_a_solve_without_a_solution_tries_everything_and_says_where(name):
     assert "near (" in str(error.value) or name == "Real"
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", NAMES)
 def test_each_field_and_place_is_named(name):
     F, u = SPACES[name]()
     places, entry = set(), 0
@@ -100,7 +101,7 @@ def test_each_field_and_place_is_named(name):
     assert len(places) >= 16
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", NAMES)
 def test_bounds(name):
     F, u = SPACES[name]()
     make_solver(F, u, None, KACANOV).solve()

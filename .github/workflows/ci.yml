@@ -32,3 +32,8 @@ jobs:
         run: python3 -m pip install -r ci/requirements.txt
       - name: Lint, build the manual and test
         run: .ci/run
+      - name: Run the weekly tests and the whole scorecard
+        if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+        run: |
+          ci/with-env pytest -m weekly
+          ci/with-env python -m benchmarks.scorecard

@@ -82,6 +82,7 @@ for options in KACANOV | {"snes_kacanov_acceleration": "none"}, damped("taylor")
 """
 
 
+@pytest.mark.slow
 def test_on_two_ranks_a_step_makes_no_petsc_object_and_one_rank_may_touch_the_data():
     for line in python("-c", TWO_RANKS, ranks=2).stdout.splitlines():
         steps, made, residual = map(float, line.split())

@@ -238,6 +238,7 @@ def results():
     (case, solver) for case, solvers in [("dome", SCALAR_SOLVERS), ("coupled", MIXED_SOLVERS), ("flow", FLOW_SOLVERS)]
     for solver in solvers
 ])
+@pytest.mark.slow
 def test_linear_solvers_give_petscs_answer_on_one_and_two_ranks(results, case, solver):
     right = results[0][case]["rsls"]
     for result in results:
@@ -246,6 +247,7 @@ def test_linear_solvers_give_petscs_answer_on_one_and_two_ranks(results, case, s
         assert "taylor" in solver or result[case][solver]["steps"] <= 20
 
 
+@pytest.mark.slow
 def test_an_error_is_raised_on_every_rank(results):
     first, second = results[1]["errors"]
     assert first == second and "lower bound is above the upper one at 1 of" in first

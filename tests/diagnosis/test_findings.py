@@ -162,6 +162,7 @@ def test_a_form_is_not_judged_without_its_callback():
     assert found(solver).startswith("Nothing. Only the data")
 
 
+@pytest.mark.slow
 def test_two_ranks_find_the_same():
     serial, parallel = results_of(broken_runs)
     for name, (count, messages) in parallel.items():

@@ -47,6 +47,7 @@ def results():
 
 
 @pytest.mark.parametrize("name", choice_runs.CASES)
+@pytest.mark.slow
 def test_each_kind_of_problem_gets_its_solver_and_newtons_answer_on_one_and_two_ranks(results, name):
     _, first, last = choice_runs.CASES[name]
     for found in results:

@@ -262,12 +262,14 @@ def results():
 
 
 @pytest.mark.parametrize("solver", ["lu", "mg"])
+@pytest.mark.slow
 def test_the_l_shape_beats_a_uniform_mesh_of_thirty_times_the_size_on_one_and_two_ranks(results, solver):
     for result in results:
         assert result[solver]["unknowns"] <= 6000
         assert -1.69461 < result[solver]["quantity"] < -1.694487
 
 
+@pytest.mark.slow
 def test_stokes_flow_agrees_with_newton_on_a_fine_mesh_on_one_and_two_ranks(results):
     cavity = problems.cavity(laws.mu1, fd.UnitSquareMesh(32, 32))
     cavity.solver(NEWTON).solve()
@@ -275,6 +277,7 @@ def test_stokes_flow_agrees_with_newton_on_a_fine_mesh_on_one_and_two_ranks(resu
         assert result["flow"]["quantity"] == pytest.approx(fd.assemble(cavity.u.subfunctions[0] ** 2 * dx), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_error_is_raised_on_every_rank(results):
     first, second = results[1]["errors"]
     assert first == second and "DG0" in first

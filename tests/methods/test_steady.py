@@ -143,6 +143,7 @@ def test_bad_settings_are_named(options, appctx, message):
         make_solver(*quasilinear(), options, appctx=appctx).solve()
 
 
+@pytest.mark.slow
 def test_each_linear_solver_on_one_and_two_ranks():
     for found in results_of(steady_runs):
         for name in steady_runs.LINEAR:

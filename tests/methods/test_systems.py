@@ -25,6 +25,7 @@ def results():
 
 
 @pytest.mark.parametrize("name", system_runs.ON_TWO_RANKS)
+@pytest.mark.slow
 def test_the_physical_root_is_found_on_one_and_two_ranks(results, name):
     _, right, most = KNOWN[name]
     for found, steps in (result[name] for result in results):

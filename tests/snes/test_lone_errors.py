@@ -50,6 +50,7 @@ except OSError as error:
         "setMonitor", "setUpdate", "setConvergenceTest", "setLineSearchPreCheck", "ksp.setMonitor", "ksp.setPreSolve")),
     ("preconditioner", False), ("pre_function_callback", True), ("snes.ksp.setMonitor", True),
 ])
+@pytest.mark.slow
 def test_an_exception_on_one_rank_is_raised_there(where, has_real_field, tmp_path):
     result = python("-c", SCRIPT.format(where=where, has_real_field=has_real_field), ranks=2, cwd=tmp_path, check=False)
     assert [path.read_text() for path in tmp_path.glob("raised")] == ["disk full"], result.stderr
