@@ -175,7 +175,8 @@ def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point,
     tested = [fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)]
     trials = [(field, [field]) for field in tested] + [(fields.free, tested)] * (len(now) > 1)
     for removed, equations in trials if tested and point.norm else ():
-        if not (rest := residual.at(point.x * ~removed)).is_finite:
+        x = point.x * ~removed
+        if not (rest := residual.at(x) if residual.vectors.any(x != guess.x) else guess).is_finite:
             # The law is singular at zero, so the load is taken at the guess.
             rest = residual.at(np.where(removed, guess.x, point.x))
         if any(_is_unbalanced(residual, point, rest, point.x * removed, field) for field in equations):
