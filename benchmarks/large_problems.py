@@ -88,6 +88,91 @@ def ice(cells: int = 12, layers: int = 4) -> Problem:
     return Problem(F, u, [fd.DirichletBC(V, 0, "bottom")], None)
 
 
+def scalars(mesh: fd.MeshGeometry, count: int) -> tuple[fd.Function, tuple, tuple]:
+    z = fd.Function(fd.MixedFunctionSpace([fd.FunctionSpace(mesh, "CG", 1)] * count))
+    return z, fd.split(z), fd.TestFunctions(z.function_space())
+
+
+def walls(z: fd.Function, *conditions: tuple[int, float, object]) -> list[fd.DirichletBC]:
+    return [fd.DirichletBC(z.function_space().sub(field), value, where) for field, value, where in conditions]
+
+
+def joule(mesh: fd.MeshGeometry) -> Problem:
+    """A conductor that its current heats, and whose conductivity falls as it warms."""
+    z, (phi, T), (a, b) = scalars(mesh, 2)
+    z.sub(0).interpolate(4 * fd.SpatialCoordinate(mesh)[0])
+    current = grad(phi) / (1 + T * T)
+    F = (inner(current, grad(a)) + (1 + T) * inner(grad(T), grad(b)) - inner(current, grad(phi)) * b) * dx(degree=2)
+    return Problem(F, z, walls(z, (0, 0, 1), (0, 4, 2), (1, 0, (3, 5)[:mesh.geometric_dimension - 1])), None)
+
+
+def species(mesh: fd.MeshGeometry, rate: float = 300.0) -> Problem:
+    """A + B <-> C, each entering or leaving through one face."""
+    z, (a, b, c), (p, q, r) = scalars(mesh, 3)
+    z.assign(0.5)
+    diffusion = inner(grad(a), grad(p)) + 2 * inner(grad(b), grad(q)) + 0.5 * inner(grad(c), grad(r))
+    F = (diffusion + Constant(rate) * (a * b - 0.1 * c) * (p + q - r)) * dx(degree=3)
+    return Problem(F, z, walls(z, (0, 1, 1), (1, 1, 2), (2, 0, 3)), None)
+
+
+def hot_solid(mesh: fd.MeshGeometry) -> Problem:
+    """A cantilever that expands and softens with the heat of its own strain."""
+    z = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1))
+    (u, T), (v, s) = fd.split(z), fd.TestFunctions(z.function_space())
+    e = sym(grad(u))
+    stress = fd.exp(-T) * (1 + inner(e, e)) ** -0.2 * e + (div(u) - 0.3 * T) * fd.Identity(len(u))
+    F = inner(stress, grad(v)) + 0.2 * v[1] + (1 + T * T) * inner(grad(T), grad(s)) - (2 + inner(e, e)) * s
+    return Problem(F * dx(degree=2), z, walls(z, (0, 0, 1), (1, 0, (1, 2))), None)
+
+
+def warm_flow(mesh: fd.MeshGeometry) -> Problem:
+    """Creeping convection between a hot wall and a cold one, in an open box, with a viscosity exp(-2T)."""
+    z = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+                    * fd.FunctionSpace(mesh, "CG", 2))
+    (u, p, T), (v, q, s) = fd.split(z), fd.TestFunctions(z.function_space())
+    F = (2 * fd.exp(-2 * T) * inner(sym(grad(u)), grad(v)) - p * div(v) - q * div(u) - 500 * T * v[len(u) - 1]
+         + inner(grad(T), grad(s)) + inner(u, grad(T)) * s) * dx(degree=4)
+    return Problem(F, z, walls(z, (0, 0, tuple(range(1, 2 * len(u)))), (2, 1, 1), (2, 0, 2)), None)
+
+
+def discontinuous(mesh: fd.MeshGeometry) -> Problem:
+    """k(T) heat by the symmetric interior penalty method."""
+    V = fd.FunctionSpace(mesh, "DG", 1)
+    u, v, n, h = fd.Function(V), fd.TestFunction(V), fd.FacetNormal(mesh), fd.CellDiameter(mesh)
+    k, avg, jump = 1 + u * u, fd.avg, fd.jump
+    F = (k * inner(grad(u), grad(v)) - 40 * v) * dx(degree=2)
+    F += k * (30 / h * u * v - inner(grad(u), n) * v - inner(grad(v), n) * u) * ds(degree=3)
+    F += (30 * avg(k) / avg(h) * jump(u) * jump(v) - inner(avg(k * grad(u)), jump(v, n))
+          - inner(avg(k * grad(v)), jump(u, n))) * fd.dS(degree=3)
+    return Problem(F, u, [], None)
+
+
+def rubber(mesh: fd.MeshGeometry) -> Problem:
+    """A neo-Hookean block that sags. Like the next, it names no quadrature degree."""
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2))
+    G = fd.Identity(len(u)) + grad(u)
+    energy = (inner(G, G) / 2 - fd.ln(fd.det(G)) + fd.ln(fd.det(G)) ** 2 + 0.3 * u[1]) * dx
+    return Problem(fd.derivative(energy, u), u, [fd.DirichletBC(u.function_space(), 0, 1)], None)
+
+
+def thinning(mesh: fd.MeshGeometry) -> Problem:
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+    v = fd.TestFunction(u.function_space())
+    F = (fd.exp(u) * (1e-6 + inner(grad(u), grad(u))) ** -0.2 * inner(grad(u), grad(v)) - 8 * v) * dx
+    return Problem(F, u, [fd.DirichletBC(u.function_space(), 0, "on_boundary")], None)
+
+
+def cahn_hilliard(mesh: fd.MeshGeometry, pairs_gradients: bool) -> Problem:
+    """One implicit step. The two orders of the test functions put the mass or the diffusion on the diagonal."""
+    z, (c, mu), tests = scalars(mesh, 2)
+    q, v = tests[::-1] if pairs_gradients else tests
+    x = fd.SpatialCoordinate(mesh)
+    old = z.sub(0).interpolate(0.6 + 0.1 * fd.sin(23 * x[0]) * fd.cos(17 * x[1])).copy(deepcopy=True)
+    F = ((c - old) * q + 2e-6 * inner(grad(mu), grad(q)) + (mu - 200 * c * (1 - c) * (1 - 2 * c)) * v
+         - 1e-2 * inner(grad(c), grad(v))) * dx
+    return Problem(F, z, [], None)
+
+
 POWER_LAW = partial(problems.p_laplace, 1.5, 1e-6)
 MAIN: dict[str, Callable[[float], Problem]] = {
     "p1.5": lambda factor: POWER_LAW(square(512 * factor)),
@@ -101,6 +186,15 @@ FURTHER: dict[str, Callable[[float], Problem]] = {
     "flow_hierarchy": lambda factor: flow(square(128 * factor, 3)),
     "degree_4": lambda factor: POWER_LAW(cube(8 * factor), 4),
 }
+COUPLED: dict[str, Callable[[float], Problem]] = {
+    "joule": lambda factor: joule(cube(30 * factor)),
+    "species": lambda factor: species(cube(24 * factor)),
+    "hot_solid": lambda factor: hot_solid(cube(20 * factor)),
+    "warm_flow": lambda factor: warm_flow(cube(11 * factor)),
+    "discontinuous": lambda factor: discontinuous(cube(14 * factor)),
+    "rubber": lambda factor: rubber(cube(10 * factor)),
+    "thinning": lambda factor: thinning(cube(16 * factor)),
+}
 HARD: dict[str, Callable[[float], Problem]] = {
     "incompressible": lambda factor: solid(square(100 * factor), 1e5, 2),
     "anisotropic": lambda factor: with_term(square(300 * factor), anisotropy),
@@ -108,8 +202,10 @@ HARD: dict[str, Callable[[float], Problem]] = {
     "curl_curl": lambda factor: magnet(cube(16 * factor)),
     "indefinite": lambda factor: with_term(square(300 * factor), lambda u, v: -Constant(3e3) * u * v),
     "sheet": lambda factor: sheet(60 * factor),
+    "cahn_hilliard": lambda factor: cahn_hilliard(square(180 * factor), False),
+    "cahn_hilliard_swapped": lambda factor: cahn_hilliard(square(180 * factor), True),
 }
-PROBLEMS = MAIN | FURTHER | HARD
+PROBLEMS = MAIN | COUPLED | FURTHER | HARD
 #: Meshes that are fine enough for multigrid, nested iteration or the primal-dual tangent, and the first field's squared
 #: L2 norm where Newton's method ends with a line search. For Bingham's law it followed a ramp of the regularisation.
 FINE: dict[str, tuple[Callable[[], Problem], float]] = {

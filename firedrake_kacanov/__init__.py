@@ -13,6 +13,7 @@ from firedrake_kacanov.backend.schur import ViscosityMassPC
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.forms.assembly import linearize
 from firedrake_kacanov.history import History, history
+from firedrake_kacanov.linear.split import BlockMultigridPC
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.marker import frozen
 from firedrake_kacanov.meshes.adaptive import solve_adaptively
@@ -26,9 +27,10 @@ from firedrake_kacanov.snes.solver import KacanovSNES
 from firedrake_kacanov.troubleshooting import Diagnosis, diagnose
 
 __all__ = [
-    "AdaptiveResult", "Diagnosis", "Finding", "History", "KacanovSNES", "LawBounds", "LinearizationError",
-    "NotMonotoneWarning", "UncheckedRootWarning", "ViscosityMassPC", "diagnose", "estimate_error", "frozen", "history",
-    "law_bounds", "laws", "linearize", "option_sets", "plot_estimates", "plot_history", "solve_adaptively",
+    "AdaptiveResult", "BlockMultigridPC", "Diagnosis", "Finding", "History", "KacanovSNES", "LawBounds",
+    "LinearizationError", "NotMonotoneWarning", "UncheckedRootWarning", "ViscosityMassPC", "diagnose", "estimate_error",
+    "frozen", "history", "law_bounds", "laws", "linearize", "option_sets", "plot_estimates", "plot_history",
+    "solve_adaptively",
 ]
 
 registration.register()

@@ -73,5 +73,9 @@ STOKES_GAMG: Options = {**_SCHUR, "fieldsplit_0_pc_type": "gamg", **_VELOCITY_SM
 #: ``STOKES_GAMG`` with geometric multigrid for the velocity, on a MeshHierarchy.
 STOKES_MULTIGRID: Options = {**_SCHUR, **_under("fieldsplit_0_", _V_CYCLE), **_VELOCITY_SMOOTHER}
 
+#: What the solver chooses for a large problem: a sweep over the fields, with multigrid for each diffusion.
+BLOCK_MULTIGRID: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "pc_type": "python",
+                            "pc_python_type": "firedrake_kacanov.BlockMultigridPC"}
+
 #: Solve on each mesh of a MeshHierarchy in turn, starting from the solution on the one before.
 GRID_SEQUENCING: Options = {"snes_kacanov_grid_sequence": True, **MULTIGRID}

@@ -4,11 +4,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
+from firedrake import div, dx, grad, inner, sym
 from helpers import KACANOV, NEWTON, quasilinear
 
 from benchmarks import large_problems as large
 from benchmarks.problems import Problem
 from firedrake_kacanov import history
+from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear import presets
 
 
@@ -23,7 +26,8 @@ def lower_sizes():
 
 
 def chosen(solver):
-    return solver.snes.ksp.pc.getType()
+    """The name that snes_view gives."""
+    return Record.of(solver.snes).choices[0].removeprefix("linear solver: ").split(", as ")[0]
 
 
 def notes(solver):
@@ -35,34 +39,63 @@ def diffusion(mesh, degree=1, term=lambda u: fd.Constant(0), sign=1):
     return Problem(sign * (F + term(u) * F.arguments()[0] * fd.dx), u, bcs, None)
 
 
-#: A problem, and the first and the last type of its preconditioner.
+def shuffled_flow(units=(1e9, 1e-7, -1e5, 1e-3)):
+    """Warm flow with the pressure first and the velocity last, in other units of pressure and of each equation."""
+    mesh, (pascal, continuity, heat, momentum) = large.square(8, 1), map(fd.Constant, units)
+    scalars = fd.FunctionSpace(mesh, "CG", 1, name="v")
+    z = fd.Function(scalars * scalars * fd.VectorFunctionSpace(mesh, "CG", 2, name="V"))
+    (p, T, u), (q, s, v) = fd.split(z), fd.TestFunctions(z.function_space())
+    F = (momentum * (2 * fd.exp(-T) * inner(sym(grad(u)), grad(v)) - p / pascal * div(v) - 300 * T * v[1])
+         + continuity * q * div(u) + heat * (inner(grad(T), grad(s)) + inner(u, grad(T)) * s)) * dx(degree=4)
+    return Problem(F, z, large.walls(z, (2, 0, (1, 2, 3)), (1, 1, 1), (1, 0, 2)), None)
+
+
+def immobile_species():
+    """Two diffusing fields, and a third that only reacts."""
+    z, (a, b, c), (p, q, r) = large.scalars(large.square(16), 3)
+    F = ((1 + c * c) * inner(grad(a), grad(p)) + (1 + a * a) * inner(grad(b), grad(q)) - 5 * (p + q)
+         + (c + c**3 - a) * r) * dx(degree=3)
+    return Problem(F, z, large.walls(z, (0, 0, 1), (1, 0, 2)), None)
+
+
+ALGEBRAIC, GEOMETRIC = "algebraic multigrid", "geometric multigrid"
+#: A problem, a part of its first solver's name, and a part of its last one's if that differs.
 CASES = {
-    "diffusion": (lambda: diffusion(large.square(24)), "gamg", "gamg"),
-    "negated": (lambda: diffusion(large.square(24), sign=-1), "gamg", "gamg"),
-    "negated on a hierarchy": (lambda: diffusion(large.square(24, 2), sign=-1), "mg", "mg"),
-    "hierarchy": (lambda: diffusion(large.square(24, 2)), "mg", "mg"),
-    "high degree": (lambda: diffusion(large.square(8), 3), "python", "python"),
-    "mild convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(5) * u.dx(0)), "gamg", "gamg"),
-    "convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(2e3) * u.dx(0)), "gamg", "lu"),
-    "solid": (lambda: large.solid(large.square(24)), "gamg", "gamg"),
-    "incompressible": (lambda: large.solid(large.square(24), 1e5), "gamg", "cholesky"),
-    "flow": (lambda: large.flow(large.square(8, 1)), "fieldsplit", "fieldsplit"),
-    "curl-curl": (lambda: large.magnet(large.cube(3)), "cholesky", "cholesky"),
+    "diffusion": (lambda: diffusion(large.square(24)), ALGEBRAIC),
+    "negated": (lambda: diffusion(large.square(24), sign=-1), ALGEBRAIC),
+    "negated on a hierarchy": (lambda: diffusion(large.square(24, 2), sign=-1), GEOMETRIC),
+    "hierarchy": (lambda: diffusion(large.square(24, 2)), GEOMETRIC),
+    "high degree": (lambda: diffusion(large.square(8), 3), "p-multigrid"),
+    "mild convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(5) * u.dx(0)), ALGEBRAIC),
+    "convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(2e3) * u.dx(0)), ALGEBRAIC, "LU"),
+    "solid": (lambda: large.solid(large.square(24)), ALGEBRAIC),
+    "incompressible": (lambda: large.solid(large.square(24), 1e5), ALGEBRAIC, "Cholesky"),
+    "flow": (lambda: large.flow(large.square(8, 1)), "a pressure mass matrix for field 1"),
+    "curl-curl": (lambda: large.magnet(large.cube(3)), "Cholesky"),
+    "discontinuous": (lambda: large.discontinuous(large.square(12)), "p-multigrid"),
+    "Joule heating": (lambda: large.joule(large.square(16)), "a sweep with algebraic"),
+    "slow reactions": (lambda: large.species(large.square(16), 1.0), "point-block"),
+    "fast reactions": (lambda: large.species(large.square(16), 1e5), "point-block"),
+    "immobile species": (immobile_species, "factors for"),
+    "shuffled flow": (shuffled_flow, "a pressure mass matrix"),
+    "Cahn-Hilliard": (lambda: large.cahn_hilliard(large.square(24), False), "LU"),
 }
+
+
+def norms(u):
+    return np.array([field.dat.norm for field in u.subfunctions])
 
 
 def results():
     found = {}
     for name, (build, *_) in CASES.items():
         problem = build()
-        problem.solver(NEWTON | {"snes_rtol": 1e-10}).solve()
-        expected = problem.u.subfunctions[0].copy(deepcopy=True)
+        problem.solver(NEWTON | {"snes_rtol": 1e-13, "snes_stol": 1e-11, "snes_linesearch_type": "l2"}).solve()
+        expected = problem.u.copy(deepcopy=True)
         problem.reset()
         with lower_sizes():
             (solver := problem.solver(KACANOV)).solve()
-        size = expected.dat.norm
-        expected.dat.data[...] -= problem.u.subfunctions[0].dat.data_ro
-        found[name] = {"error": expected.dat.norm / size, "notes": notes(solver), "last": chosen(solver)}
-        if chosen(solver) == "fieldsplit":
-            assert solver.snes.ksp.pc.getFieldSplitSubKSP()[0].pc.getType() in ("mg", "gamg")
+        # The constant in a closed cavity's pressure is free.
+        error = (norms(problem.u.assign(problem.u - expected)) / norms(expected))[:1 if name == "flow" else None]
+        found[name] = {"error": error.max(), "first": (notes(solver) or ["LU"])[0], "last": chosen(solver)}
     return found

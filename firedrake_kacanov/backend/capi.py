@@ -1,7 +1,8 @@
 """The parts of PETSc's C interface that petsc4py leaves out."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -47,16 +48,31 @@ def wrap(class_name: str, handle: int) -> Any:
     return _wrapper_for(class_name)(handle)
 
 
-def variable_bounds(snes: PETSc.SNES) -> list[PETSc.Vec]:
-    """The lower and upper bounds, or nothing if none are set."""
-    # PETSc's only way to say that there are none is an error.
+@contextmanager
+def returning_errors() -> Iterator[None]:
+    """Have PETSc neither print an error nor abort on it, whichever handler the script has chosen."""
     PETSc.Sys.pushErrorHandler("return")
     try:
-        handles = ctypes.c_void_p(), ctypes.c_void_p()
-        _library.SNESVIGetVariableBounds(ctypes.c_void_p(snes.handle), *map(ctypes.byref, handles))
-        return [wrap("Vec", handle.value) for handle in handles if handle.value]
+        yield
     finally:
         PETSc.Sys.popErrorHandler()
+
+
+def _objects(name: str, target: PETSc.Object, class_name: str, count: int) -> list[Any]:
+    """The results of a getter whose only way to say that there are none is an error."""
+    handles = [ctypes.c_void_p() for _ in range(count)]
+    with returning_errors():
+        getattr(_library, name)(ctypes.c_void_p(target.handle), *map(ctypes.byref, handles))
+    return [wrap(class_name, handle.value) for handle in handles if handle.value]
+
+
+def variable_bounds(snes: PETSc.SNES) -> list[PETSc.Vec]:
+    """The lower and upper bounds, or nothing if none are set."""
+    return _objects("SNESVIGetVariableBounds", snes, "Vec", 2)
+
+
+def factor_matrix(pc: PETSc.PC) -> PETSc.Mat | None:
+    return next(iter(_objects("PCFactorGetMatrix", pc, "Mat", 1)), None)
 
 
 def has_operators(ksp: PETSc.KSP) -> bool:

@@ -44,8 +44,8 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PCSetUp PetscObjectChangeTypeName
-        PetscOptionsLeftGet PetscOptionsLeftRestore
+        KSPGetOperatorsSet PCFactorGetMatrix PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PCSetUp
+        PetscObjectChangeTypeName PetscOptionsLeftGet PetscOptionsLeftRestore
         SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
         SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck
         SNESLineSearchGetReason SNESLineSearchGetSNES SNESLineSearchGetVecs SNESLineSearchPostCheck

@@ -6,9 +6,9 @@ Nothing is then rediscretised, and the coarse levels see the fine operator as it
 import ctypes
 from typing import Any
 
+import firedrake
 import numpy as np
 from firedrake import dmhooks
-from firedrake.mg.ufl_utils import coarsen
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
@@ -22,14 +22,14 @@ CACHE = "kacanov_prolongations"
 _SEEN = "kacanov_has_seen"
 _GALERKIN_BOTH, _GALERKIN_NONE = 0, 3
 _ROUNDING = 1e-12
+# A cell's centre is the mean of its children's, to this fraction of their spread along each axis.
+_NESTED = 1e-3
 
 
-def use_galerkin_levels(ksp: PETSc.KSP, user: UserProblem, is_chosen: bool) -> None:
+def use_galerkin_levels(ksp: PETSc.KSP, user: UserProblem) -> None:
     """Before its first solve, convert each multigrid in ``ksp`` that needs nothing else from the coarse meshes."""
     pc = ksp.getPC()
-    if pc.getAttr(_SEEN) or user.transfer_manager:
-        return
-    if not is_chosen and (ksp.getConvergedReason() or user.context._near_nullspace):
+    if pc.getAttr(_SEEN) or user.transfer_manager or ksp.getConvergedReason() or user.context._near_nullspace:
         return
     pc.setAttr(_SEEN, True)
     if pc.getType() == "fieldsplit":
@@ -45,7 +45,7 @@ def _set_prolongations(pc: PETSc.PC, space: Any) -> None:
     capi.call("PCMGSetGalerkin", pc, _GALERKIN_BOTH)
     for level in range(pc.getMGLevels() - 1, 0, -1):
         pc.setMGInterpolation(level, prolongation(space))
-        space = coarsen(space, coarsen)
+        space = space_below(space)
 
 
 def has_prolongation(space: Any) -> bool:
@@ -58,12 +58,49 @@ def has_prolongation(space: Any) -> bool:
     return bool(level) and hierarchy.nested and hierarchy.refinements_per_level == 1 and not space.extruded
 
 
+def is_intact(mesh: Any) -> bool:
+    """Whether ``mesh`` is above the coarsest of a hierarchy, and no mesh down from it was moved. Collective.
+
+    Firedrake's transfers abort the program if they cannot find a node near its parent cell.
+    """
+    hierarchy, top = get_level(mesh)
+    if not (top and has_prolongation(mesh.coordinates.function_space()) and hierarchy[top] is mesh):
+        return False
+    # Reading coordinates exchanges halos, so every rank reads all levels.
+    centres = [_centres(hierarchy[level]) for level in range(top + 1)]
+    is_nested = True
+    for level in range(top):
+        children = hierarchy.coarse_to_fine_cells[level][:hierarchy[level].cell_set.size]
+        family = centres[level + 1][children]
+        gap = np.abs(family.mean(axis=1) - centres[level][:len(children)])
+        is_nested &= bool((children >= 0).all() and (gap <= _NESTED * np.ptp(family, axis=1) + _ROUNDING * np.abs(family[:, 0])).all())
+    return bool(mesh.comm.allreduce(is_nested, op=min))
+
+
+def _centres(mesh: Any) -> np.ndarray:
+    coordinates = mesh.coordinates
+    points = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    nodes = coordinates.cell_node_map().values_with_halo
+    return sum(points[column] for column in nodes.T) / nodes.shape[1]
+
+
+def space_below(space: Any) -> Any:
+    hierarchy, level = get_level(space.mesh().unique())
+    return firedrake.FunctionSpace(hierarchy[level - 1], space.ufl_element())
+
+
+def embedding(space: Any) -> PETSc.Mat:
+    """The interpolation into a scalar space from the continuous linear one on its mesh."""
+    linear = firedrake.TrialFunction(firedrake.FunctionSpace(space.mesh(), "CG", 1))
+    return _without_zeros(firedrake.assemble(firedrake.interpolate(linear, space), mat_type="aij").petscmat)
+
+
 def prolongation(space: Any) -> PETSc.Mat:
     """The interpolation into ``space`` from the next coarser mesh, which is assembled once."""
     cache = space.mesh().unique()._shared_data_cache[CACHE]
     if space.ufl_element() not in cache:
         space = space.collapse()
-        matrix = versions.assemble_prolongation(coarsen(space, coarsen), space).petscmat
+        matrix = versions.assemble_prolongation(space_below(space), space).petscmat
         cache[space.ufl_element()] = _without_zeros(matrix)
     return cache[space.ufl_element()]
 

@@ -1,7 +1,7 @@
 """Read a solver's options whole, pass them on to another solver, and change a setting for the length of a block."""
 
 import ctypes
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -46,6 +46,20 @@ def solver_with(options: dict[str, Any], problem: firedrake.NonlinearVariational
                                                                           "options_prefix": None})
     solver._used_options.update(solver.parameters)
     return solver
+
+
+@contextmanager
+def defaults_inserted(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put in PETSc's database, for the length of a block, those of the ``options`` that it lacks."""
+    database = PETSc.Options(prefix)
+    missing = [name for name in options if not database.hasName(name)]
+    for name in missing:
+        database.setValue(name, options[name])
+    try:
+        yield
+    finally:
+        for name in missing:
+            database.delValue(name)
 
 
 def _unread() -> dict[str, str]:

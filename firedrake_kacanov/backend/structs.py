@@ -11,6 +11,7 @@ from firedrake_kacanov.backend.capi import Int
 
 _MARK = 0x4B414341
 _SEARCHED_BYTES = 8192
+NO_REQUEST = -1
 
 
 def _marked_offsets(scratch: PETSc.Object, kind: Any) -> Iterator[int]:
@@ -52,7 +53,7 @@ class Counter:
 
 
 class Requested:
-    """What a KSP's setter was last given, or -1. The getter shows only PETSc's outcome, which may be a default.
+    """What a KSP's setter was last given, or ``NO_REQUEST``. The getter shows only the outcome, perhaps a default.
 
     The setter writes the outcome and, further on, the request.
     """
@@ -70,8 +71,8 @@ class Requested:
             getattr(scratch, self._setter)(_MARK)
             offsets = _marked_offsets(scratch, ctypes.c_int)
             offset = next(offsets, None) and next(offsets, None)
-            getattr(scratch, self._setter)(-1)
-            if offset and ctypes.c_int.from_address(scratch.handle + offset).value == -1:
+            getattr(scratch, self._setter)(NO_REQUEST)
+            if offset and ctypes.c_int.from_address(scratch.handle + offset).value == NO_REQUEST:
                 return offset
         finally:
             scratch.destroy()

@@ -14,6 +14,7 @@ from firedrake_kacanov.core.iterates import Move, Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.forms.fields import Fields
+from firedrake_kacanov.linear.solver import LinearSolver
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class StoppingLimits:
     gross_excess: float = 1e3
     #: A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
     last_contraction: float = 1e-3
+    #: Above this relative error, a multigrid of our choice is held to snes_rtol itself.
+    hidden_error: float = 1e-6
 
 
 STOPPING = StoppingLimits()
@@ -35,10 +38,11 @@ class Stopping:
     """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
 
     def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields, step_tolerance: StepTolerance,
-                 accuracy: Accuracy | None, solve_accurately: Callable[[str], None], log: Log) -> None:
+                 accuracy: Accuracy | None, linear: LinearSolver, solve_accurately: Callable[[str], None],
+                 log: Log) -> None:
         self._snes, self._residual, self._vectors, self._fields = snes, residual, residual.vectors, fields
         self._step_tolerance, self._accuracy = step_tolerance, accuracy
-        self._solve_accurately, self._log = solve_accurately, log
+        self._linear, self._solve_accurately, self._log = linear, solve_accurately, log
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
         self._lowered_target = math.inf
         self._first: Point | None = None
@@ -68,6 +72,24 @@ class Stopping:
 
     def test(self, move: Move, bounds_motion: float) -> None:
         """Set the SNES's reason after a step, and after the bounds have carried u by this fraction of its size."""
+        self._test(move, bounds_motion)
+        snes = self._snes
+        is_claimed = snes.getConvergedReason() > 0 and snes.getConvergedReason() != Reason.CONVERGED_ITS
+        if is_claimed and self._linear.may_hide_errors and self._has_hidden_error(move.point):
+            self._withhold("a correction that is solved down to rounding shows an error")
+            self._linear.solve_to_rounding()
+
+    def _has_hidden_error(self, point: Point) -> bool:
+        """Whether a field is less accurate than factors would have left it, at the residual that was asked for."""
+        assert self._first
+        if not point.norm:
+            return False
+        rtol = max(self._snes.getTolerances()[0], point.plain_norm / (self._first.plain_norm or math.inf))
+        error, size = (self._vectors.largest(vector, self._fields.slices)
+                       for vector in (self._linear.exact_estimate(point.f), point.x))
+        return bool((error > max(rtol, min(STOPPING.error_per_rtol * rtol, STOPPING.hidden_error)) * size).any())
+
+    def _test(self, move: Move, bounds_motion: float) -> None:
         snes, point, accuracy = self._snes, move.point, self._accuracy
         rtol, _, stol, max_it = snes.getTolerances()
         self.note(move)

@@ -28,6 +28,8 @@ class Scaling:
         self._multiplier: np.ndarray | np.bool_ = fields.multiplier if fields else np.False_
         self.is_system = len(self._slices) > 1
         self.weights = np.ones(len(self._slices)) if earlier is None or not earlier.all() else earlier
+        #: Whether the weights come from an operator, in this solve or the last.
+        self.is_measured = self.weights is earlier
         self._least_sizes = np.zeros(len(self._slices))
         # The norm of the residual at the first measurement, and the common factor that has kept it.
         self._first_norm = self._factor = 0.0
@@ -47,6 +49,10 @@ class Scaling:
 
     def norm(self, f: np.ndarray) -> float:
         return self.both_norms(f)[0]
+
+    @property
+    def entry_weights(self) -> np.ndarray:
+        return self._spread(self.weights)
 
     def weighted(self, f: np.ndarray) -> np.ndarray:
         """The vector whose product with a residual is that of ``f`` in this norm."""
@@ -93,6 +99,7 @@ class Scaling:
             least = np.where((blocks > 0) & (terms[:, None] > 0), terms[:, None] / blocks, np.inf).min(axis=0)
         if np.isfinite(terms).all() and 0 < factor < np.inf:
             self.weights, self._first_norm, self._factor = factor * weights, first_norm, float(factor)
+            self.is_measured = bool(weights.all())
             self._least_sizes = _VISIBLE * np.where(np.isfinite(least), least, 0.0)
 
     def _sizes(self, *states: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from firedrake_kacanov.arguments import require
-from firedrake_kacanov.linearization.derive import Linearization
+from firedrake_kacanov.linearization.derive import Coupling, Linearization
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import Quadrature
 
@@ -59,6 +59,20 @@ def multiplier_fields(problem: firedrake.NonlinearVariationalProblem) -> frozens
         return frozenset()
     try:
         return linearization_of(problem.F, problem.u_restrict, problem.form_compiler_parameters).multipliers
+    except LinearizationError:
+        return frozenset()
+
+
+def couplings_of(problem: firedrake.NonlinearVariationalProblem) -> frozenset[Coupling]:
+    """How the fields enter one another's equations; nothing if the residual cannot be read."""
+    F, u = problem.F, problem.u_restrict
+    if problem.is_linear:
+        # An assembled matrix keeps its form.
+        if not isinstance(J := getattr(problem.J, "a", problem.J), ufl.Form):
+            return frozenset()
+        F = ufl.action(J, u)
+    try:
+        return linearization_of(F, u, problem.form_compiler_parameters).couplings
     except LinearizationError:
         return frozenset()
 

@@ -14,7 +14,6 @@ from firedrake_kacanov.forms.secant import LocalSecant
 from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.linearization.error import LinearizationError
-from firedrake_kacanov.linearization.fluxes import couples_gradients
 
 
 class Operator:
@@ -93,11 +92,6 @@ class Operator:
     @property
     def suggests_energy(self) -> bool:
         return not self.linearization or self.linearization.suggests_energy
-
-    @cached_property
-    def is_diffusion(self) -> bool:
-        """Whether A pairs two gradients."""
-        return not self.is_given and couples_gradients(self.frozen)
 
     @property
     def own_fields(self) -> list[firedrake.Function]:

@@ -17,6 +17,12 @@ def is_real(space: Any) -> bool:
     return bool(space.ufl_element().family() == "Real")
 
 
+def scalar_element(space: Any) -> Any:
+    """The element of one component."""
+    element = space.ufl_element()
+    return element.sub_elements[0] if element.reference_value_shape and element.sub_elements else element
+
+
 def has_gradient(space: Any) -> bool:
     return not (_is_trace(space) or _is_pointwise(space))
 

@@ -1,4 +1,4 @@
-"""One run of the SNES's own KSP, with settings that last for that run alone, and the repair of failed factors."""
+"""One run of the KSP, with settings that last for that run alone, and the repair of failed factors."""
 
 import ctypes
 from collections.abc import Iterator
@@ -32,22 +32,28 @@ class Krylov:
                  chooser: Chooser, vectors: Vectors, converts_multigrid: bool) -> None:
         self._snes, self._operator, self._policy = snes, operator, policy
         self._chooser, self._vectors, self._converts_multigrid = chooser, vectors, converts_multigrid
-        self.ksp = ksp = snes.getKSP()
+        ksp = self.ksp
         # An exception leaves the KSP's work vectors locked. A reset is collective, so it has waited until now.
         # Multigrid and field splits do not survive one under Firedrake's DMs.
         if ksp.getAttr(_LEFT_IN_MID_SOLVE) and ksp.getPC().getType() not in ("mg", "fieldsplit"):
             ksp.reset()
         ksp.setAttr(_LEFT_IN_MID_SOLVE, None)
 
+    @property
+    def ksp(self) -> PETSc.KSP:
+        return self._chooser.ksp
+
     def run(self, rhs: np.ndarray, rtol: float) -> np.ndarray:
         """Solve, to ``rtol`` if the tolerance is ours."""
         ksp, vectors, operator, policy = self.ksp, self._vectors, self._operator, self._policy
         vectors.direction.zeroEntries()
         with _EVENT, operator.attached(), ExitStack() as settings:
-            sets_tolerance, sets_norm = policy.sets_tolerance, policy.sets_norm
-            settings.enter_context(self._chooser.running())
-            if self._converts_multigrid or operator.active is not None:
-                operator.use_galerkin_levels(is_chosen=bool(self._chooser.choice.options))
+            sets_tolerance, sets_norm = policy.sets_tolerance or self._chooser.choice.is_iterative, policy.sets_norm
+            given = operator.inactive_part(rhs)
+            if self._chooser.is_private:
+                given = settings.enter_context(self._chooser.running(given))
+            elif self._converts_multigrid or operator.active is not None:
+                operator.use_galerkin_levels()
             if sets_norm:
                 settings.enter_context(changed(ksp.setNormType, structs.requested_norm(ksp), _UNPRECONDITIONED))
             if sets_tolerance:
@@ -56,11 +62,11 @@ class Krylov:
                 # Such a preconditioner knows the active set only through a penalty.
                 settings.enter_context(self.iterating(ksp.getTolerances()[3]))
             ksp.setAttr(_LEFT_IN_MID_SOLVE, True)
-            ksp.solve(fill(vectors.residual, operator.inactive_part(rhs)), vectors.direction)
+            ksp.solve(fill(vectors.residual, given), vectors.direction)
             ksp.setAttr(_LEFT_IN_MID_SOLVE, None)
         structs.linear_iterations.add(self._snes, ksp.getIterationNumber())
         # Preconditioning from the right leaves in what a direct solve would have projected out.
-        if policy.is_direct and (nullspace := operator.matrices[0].getNullSpace()):
+        if (policy.is_direct or self._chooser.is_private) and (nullspace := operator.matrices[0].getNullSpace()):
             nullspace.remove(vectors.direction)
         solution, fixed = entries(vectors.direction), operator.fixed
         # An inexact solve can move the boundary values, and the residual would never show it.

@@ -71,8 +71,8 @@ class AssembledOperator:
         ksp.setOperators(*with_active_rows(self.matrices, active, diagonal, entries))
         self._context.penalise(ksp.getPC(), diagonal * active)
 
-    def use_galerkin_levels(self, is_chosen: bool) -> None:
-        use_galerkin_levels(self._snes.getKSP(), self._problem, is_chosen)
+    def use_galerkin_levels(self) -> None:
+        use_galerkin_levels(self._snes.getKSP(), self._problem)
 
     def active_diagonal(self) -> np.ndarray:
         """The diagonal that an active row gets, which is never zero."""

@@ -14,8 +14,9 @@ from firedrake_kacanov.backend.calls import default_of, is_given
 from firedrake_kacanov.core.iterates import Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.linear.choice import Chooser
+from firedrake_kacanov.linear.private import PETSC_RTOL
 
-_PETSC_RTOL, _PETSC_ATOL, _PETSC_DIVTOL = 1e-5, 1e-50, 1e4
+_PETSC_ATOL, _PETSC_DIVTOL = 1e-50, 1e4
 _LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
 _TIGHTEST = 1e-10
 
@@ -47,24 +48,34 @@ class SolvePolicy:
     def __init__(self, snes: PETSc.SNES, chooser: Chooser, log: Log, is_inexact: bool,
                  has_coupled_fields: bool) -> None:
         self._snes, self._chooser, self._log = snes, chooser, log
-        self._ksp = ksp = snes.getKSP()
-        self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+        ksp = snes.getKSP()
+        self.read_ksp()
         #: False under the paper's dampings, and once an inexact solve has cost a step.
         self.is_inexact = is_inexact
-        self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", _PETSC_RTOL)
+        self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", PETSC_RTOL)
         self._names_a_test = is_given(ksp, "ksp_convergence_test")
         self._has_coupled_fields, self._caution = has_coupled_fields, 1.0
 
+    def read_ksp(self) -> None:
+        """Before each linear solve, as the user may set the KSP at any time. During one, its type may be ours."""
+        self._chooser.defer_to_user()
+        ksp = self._snes.getKSP()
+        self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        return self._chooser.ksp
+
     @property
     def is_direct(self) -> bool:
-        return not self._chooser.choice.is_iterative if self._chooser.is_active else self._was_direct
+        return not self._chooser.choice.is_iterative if self._chooser.is_private else self._was_direct
 
     @property
     def sets_tolerance(self) -> bool:
-        """A KSP's norm adds the units of coupled fields, so it is not trusted with a loose solve of theirs."""
-        if self._has_coupled_fields and not self.is_direct:
+        """The user's KSP adds the units of coupled fields in its norm, so it is not trusted with a loose solve."""
+        if self._has_coupled_fields and not (self.is_direct or self._chooser.is_private):
             return False
-        return self.is_inexact and not self._snes.getUseEW() and self._ksp.getTolerances()[0] == self._default_rtol
+        return self.is_inexact and not self._snes.getUseEW() and self.ksp.getTolerances()[0] == self._default_rtol
 
     @property
     def sets_norm(self) -> bool:
@@ -72,8 +83,8 @@ class SolvePolicy:
 
         But whatever the user has said of the KSP's test was meant for the norm that it has.
         """
-        ksp = self._ksp
-        if not (ksp.getType() == "cg" and self.sets_tolerance):
+        ksp = self.ksp
+        if not (ksp.getType() == "cg" and (self.sets_tolerance or self._chooser.is_private)):
             return False
         has_own_test = self._names_a_test or ksp.getConvergenceTest()
         has_own_limits = ksp.getTolerances()[1:3] != (_PETSC_ATOL, _PETSC_DIVTOL)
@@ -84,21 +95,21 @@ class SolvePolicy:
         """Eisenstat and Walker's rule counts on one solve in each step, and an old preconditioner may need a second."""
         if not self.is_inexact or sets_accuracy_or_lag(self._snes):
             return False
-        return self.sets_tolerance and not self._names_a_test if self.is_direct else self._ksp.getType() != "preonly"
+        return self.sets_tolerance and not self._names_a_test if self.is_direct else self.ksp.getType() != "preonly"
 
     @property
     def sees_true_residual(self) -> bool:
-        return self.is_direct or self.sets_norm or self._ksp.getNormType() == self._ksp.NormType.UNPRECONDITIONED
+        return self.is_direct or self.sets_norm or self.ksp.getNormType() == self.ksp.NormType.UNPRECONDITIONED
 
     def loosest_tolerance(self, has_constraints: bool) -> float:
         if has_constraints or self._has_coupled_fields:
             return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
-        is_true = self.is_direct or self.sets_norm or self._ksp.getType() in ("fgmres", "gcr")
+        is_true = self.is_direct or self.sets_norm or self.ksp.getType() in ("fgmres", "gcr")
         return LOOSEST.true_residual if is_true else LOOSEST.otherwise
 
     def tolerance(self, rtol: float) -> float:
         """``rtol`` if the tolerance is ours to choose, and otherwise the KSP's."""
-        given = self._ksp.getTolerances()[0]
+        given = self.ksp.getTolerances()[0]
         return max(self._caution * rtol, min(rtol, given)) if self.sets_tolerance else given
 
     def tighten(self, factor: float, why: str) -> None:
@@ -111,7 +122,6 @@ class SolvePolicy:
         if self.sets_tolerance or self.keeps_preconditioner:
             self._log.note("tolerance", f"the KSP's own from here on, with no kept preconditioner, as {why}")
         self.is_inexact = False
-        self._chooser.factorise(why)
 
     def describe(self) -> list[str]:
         """For ``snes_view``."""

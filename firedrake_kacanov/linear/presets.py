@@ -1,25 +1,52 @@
-"""The linear solver that suits a problem, from ``option_sets``."""
+"""The linear solver that suits a problem: a table for its blocks, and the sizes from which each solver pays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
-
-import firedrake
-import numpy as np
-from firedrake.mg.utils import get_level
-from firedrake.petsc import PETSc
+from enum import Enum
+from typing import NamedTuple
 
 from firedrake_kacanov import option_sets
-from firedrake_kacanov.backend.galerkin import has_prolongation
-from firedrake_kacanov.backend.user import UserProblem
-from firedrake_kacanov.forms.assembly import set_array
-from firedrake_kacanov.forms.spaces import motions
+from firedrake_kacanov.linear.block_solvers import BlockSolver, Multigrid, PointBlockMultigrid
+from firedrake_kacanov.linear.blocks import Block, Layout
+from firedrake_kacanov.option_sets import Options
 
-# A cube of tetrahedra has this many exterior facets for cells^(2/3).
-_CUBE_FACETS = 3.6
-# One cell in this many is compared with its parent.
-_SAMPLED = 97
+
+class Preset(NamedTuple):
+    """The solver for one kind of block."""
+
+    name: str
+    suits: Callable[[Block], bool]
+    solver: type[BlockSolver]
+    options: Options
+
+
+def _v_cycle(smoother: Options, coarse: Options) -> Options:
+    levels = {"ksp_type": "richardson", "ksp_max_it": 1, **smoother}
+    return ({f"mg_levels_{name}": value for name, value in levels.items()}
+            | {f"mg_coarse_{name}": value for name, value in {"ksp_type": "preonly", **coarse}.items()})
+
+
+_FACTORS: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+_INCOMPLETE: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0.0}
+_SWEEP: Options = {"pc_type": "sor"}
+_ALGEBRAIC: Options = {"pc_type": "gamg"}
+_DIFFUSION = _v_cycle(_SWEEP, _ALGEBRAIC)
+
+#: A block gets the first that suits it.
+PRESETS = [
+    Preset("a pressure mass matrix", lambda block: block.velocity is not None, BlockSolver, _INCOMPLETE),
+    Preset("factors", lambda block: not block.is_diffusion, BlockSolver, _FACTORS),
+    Preset("point-block multigrid", lambda block: len(block.fields) > 1, PointBlockMultigrid,
+           _v_cycle(_INCOMPLETE, _FACTORS)),
+    Preset("geometric multigrid", lambda block: block.has_hierarchy, Multigrid, _DIFFUSION),
+    Preset("p-multigrid", lambda block: not block.is_lowest_order, Multigrid, _DIFFUSION),
+    Preset("algebraic multigrid", lambda block: True, Multigrid, _DIFFUSION),
+]
+
+
+def preset_for(block: Block) -> Preset:
+    return next(preset for preset in PRESETS if preset.suits(block))
 
 
 @dataclass(frozen=True)
@@ -32,8 +59,6 @@ class Sizes:
     multigrid: tuple[int, int] = (40_000, 8_000)
     #: The unknowns from which a flow with no hierarchy gets multigrid. In 2D, LU is faster.
     algebraic_flow: tuple[float, float] = (math.inf, 30_000)
-    #: From this degree multigrid coarsens the degree first.
-    high_degree: int = 3
     #: The cost of a factorisation in multigrid iterations, at the size from which multigrid is tried.
     price: float = 40.0
     #: The cost of a factorisation grows with this power of the size, in two and three dimensions.
@@ -50,118 +75,55 @@ class MatrixProperties:
     """What the matrices and the linear solves have shown so far."""
 
     is_symmetric: bool
-    #: Whether every diagonal entry is non-negative. F may be written with either sign.
-    is_positive: bool = True
     #: Why multigrid is not to be used, or nothing.
     objection: str = ""
 
 
+class Kind(Enum):
+    """Who solves, and how."""
+
+    USERS = "the KSP's own"
+    LU = "LU"
+    CHOLESKY = "Cholesky"
+    MULTIGRID = "multigrid"
+
+
 @dataclass(frozen=True)
 class Choice:
-    """With no options, it is Firedrake's default."""
+    """``options`` would give the same solver. With none, it is Firedrake's default."""
 
-    name: str
-    options: option_sets.Options
+    kind: Kind
     why: str
+    options: Options
+    name: str = ""
+    is_geometric: bool = False
 
     @property
     def is_iterative(self) -> bool:
-        return self.options.get("ksp_type", "preonly") != "preonly"
-
-    @property
-    def is_geometric(self) -> bool:
-        return "mg" in self.options.values()
+        return self.kind is Kind.MULTIGRID
 
     def __str__(self) -> str:
-        return f"{self.name}, as {self.why}" + f": {self.options}" * bool(self.options)
+        return f"{self.name or self.kind.value}, as {self.why}" + f": {self.options}" * bool(self.options)
 
 
-class Layout:
-    """What the mesh and the spaces say about a linear solver, alike on all ranks. ``space`` is the first field's."""
-
-    def __init__(self, user: UserProblem) -> None:
-        self.user, self._spaces = user, user.u.function_space()
-        self.space = self._spaces[0]
-        self._mesh = self.space.mesh()
-        self.unknowns, self.fields = int(self._spaces.dim()), len(self._spaces)
-        self.dimension = int(self._mesh.topological_dimension)
-
-    @property
-    def degree(self) -> int:
-        return int(np.max(self.space.ufl_element().degree()))
-
-    @property
-    def is_vector(self) -> bool:
-        return bool(self.space.value_shape == (self._mesh.geometric_dimension,))
-
-    @property
-    def split_names(self) -> list[str]:
-        """The fields, as a field split's options name them."""
-        return [space.name or str(number) for number, space in enumerate(self._spaces)]
-
-    @property
-    def is_lagrange(self) -> bool:
-        """Whether the first field is continuous, and has its values at the nodes for unknowns."""
-        element = self.space.ufl_element()
-        scalar = element.sub_elements[0] if element.reference_value_shape and element.sub_elements else element
-        return all(factor.family() in ("Lagrange", "Q") for factor in getattr(scalar, "factor_elements", [scalar]))
-
-    @property
-    def is_flow(self) -> bool:
-        """Whether the fields are a velocity and a pressure that enforces a constraint."""
-        return (self.fields == 2 and self.is_vector and not self._spaces[1].value_shape
-                and self._spaces[1].ufl_element().family() != "Real" and self._spaces[1].mesh() is self._mesh
-                and self.user.fields.primal_numbers == [0])
-
-    @cached_property
-    def bulk(self) -> float:
-        """One for a cube, and less for a thin body, by the fraction of the cells that are at its surface."""
-        mesh = self._mesh
-        cells, facets = mesh.comm.allreduce(np.array([mesh.cell_set.size, mesh.exterior_facets.set.size], dtype=float))
-        if mesh.extruded:
-            layers = 1 if mesh.variable_layers else mesh.layers - 1
-            cells, facets = cells * layers, facets * layers + 2 * cells
-        return min(1.0, _CUBE_FACETS * math.cbrt(cells) ** 2 / max(facets, 1))
-
-    @cached_property
-    def has_hierarchy(self) -> bool:
-        """Whether there are coarser meshes, and the user has not moved one of them alone."""
-        if self.user.transfer_manager or not has_prolongation(self.space):
-            return False
-        hierarchy, top = get_level(self._mesh)
-        is_nested = all(_lies_in_parent(hierarchy, level + 1) for level in range(top))
-        return bool(self._mesh.comm.allreduce(is_nested, op=min))
-
-    def rigid_motions(self) -> PETSc.NullSpace:
-        vectors = []
-        for motion in motions(self.space):
-            set_array(vector := firedrake.Function(self.space), motion.entries)
-            vectors.append(vector)
-        (basis := firedrake.VectorSpaceBasis(vectors, comm=self.space.comm)).orthonormalize()
-        # Firedrake's null space only borrows the Functions' values.
-        copies = [vector.copy() for vector in basis.nullspace().getVecs()]
-        return PETSc.NullSpace().create(vectors=copies, comm=self.space.comm)
-
-
-def choose(layout: Layout, is_diffusion: bool, properties: MatrixProperties) -> Choice:
-    objection, is_symmetric = properties.objection, properties.is_symmetric
+def choose(layout: Layout, properties: MatrixProperties) -> Choice:
     if layout.unknowns < SIZES.cholesky or layout.dimension < 2:
-        return Choice("LU", {}, "the problem is small")
-    if not (is_diffusion and layout.is_lagrange and (layout.fields == 1 or layout.is_flow)):
-        objection = "the problem is neither a diffusion in H1 nor a flow"
-    elif layout.unknowns < _least_for_multigrid(layout):
-        objection = "multigrid does not pay at this size"
-    if objection and is_symmetric and layout.fields == 1:
+        return Choice(Kind.LU, "the problem is small", {})
+    is_symmetric = properties.is_symmetric and layout.fields == 1
+    if objection := properties.objection or _objection(layout):
+        if not is_symmetric:
+            return Choice(Kind.LU, objection, {})
         options = option_sets.CHOLESKY | (_MINIMUM_FILL if layout.dimension == 2 else {})
-        return Choice("Cholesky", options, f"{objection}, and the operator is symmetric")
-    if objection:
-        return Choice("LU", {}, objection)
-    name, options, why = _multigrid(layout)
-    # The matrix stays assembled, so that it can be factorised.
-    options = {option: value for option, value in options.items() if not option.endswith("mat_type")}
-    if options["ksp_type"] == "cg" and not (is_symmetric and properties.is_positive):
-        return Choice(name, options | {"ksp_type": "fgmres"}, f"{why}, and the operator does not suit CG")
-    return Choice(name, options, why)
+        return Choice(Kind.CHOLESKY, f"{objection}, and the operator is symmetric", options)
+    blocks = layout.blocks
+    names = [preset_for(block).name for block in blocks]
+    name = names[0] if len(blocks) == 1 else "a sweep with " + ", ".join(
+        f"{name} for {' and '.join(map(layout.user.field_name, block.fields))}"
+        for name, block in zip(names, blocks, strict=True))
+    options = option_sets.BLOCK_MULTIGRID
+    if is_symmetric:
+        options = {name: value for name, value in options.items() if not name.startswith("ksp_")} | {"ksp_type": "cg"}
+    return Choice(Kind.MULTIGRID, "the problem is large", options, name, any(block.has_hierarchy for block in blocks))
 
 
 def factorisation_price(layout: Layout) -> float:
@@ -172,32 +134,15 @@ def factorisation_price(layout: Layout) -> float:
     return flat if layout.dimension == 2 else max(flat, solid * layout.bulk**1.5)
 
 
+def _objection(layout: Layout) -> str:
+    if layout.unknowns >= SIZES.multigrid[layout.dimension - 2]:
+        if not layout.is_split_by_multigrid:
+            return "the problem does not split into diffusions and flows"
+        if layout.unknowns >= _least_for_multigrid(layout):
+            return ""
+    return "multigrid does not pay at this size"
+
+
 def _least_for_multigrid(layout: Layout) -> float:
-    is_algebraic_flow = layout.is_flow and not layout.has_hierarchy
+    is_algebraic_flow = any(block.velocity is not None and not block.has_hierarchy for block in layout.blocks)
     return (SIZES.algebraic_flow if is_algebraic_flow else SIZES.multigrid)[layout.dimension - 2]
-
-
-def _multigrid(layout: Layout) -> tuple[str, option_sets.Options, str]:
-    if layout.is_flow:
-        options = option_sets.STOKES_MULTIGRID if layout.has_hierarchy else option_sets.STOKES_GAMG
-        for number, name in enumerate(layout.split_names):
-            options = {option.replace(f"split_{number}_", f"split_{name}_"): value for option, value in options.items()}
-        return "a Schur split", options, "the problem is a large flow"
-    if layout.has_hierarchy:
-        return "geometric multigrid", option_sets.MULTIGRID, "the problem is large and its mesh has a hierarchy"
-    # p-multigrid would call the user's callbacks with vectors of a lower degree.
-    if layout.degree >= SIZES.high_degree and not layout.user.has_callbacks:
-        return "p-multigrid", option_sets.P_MULTIGRID, f"the problem is large and of degree {layout.degree}"
-    name = "algebraic multigrid" + " with the rigid motions" * layout.is_vector
-    return name, option_sets.GAMG, "the problem is large and in H1"
-
-
-def _lies_in_parent(hierarchy: Any, level: int) -> bool:
-    """Firedrake's transfers abort the program if they cannot find a node near its parent cell."""
-    fine, coarse = hierarchy[level].coordinates, hierarchy[level - 1].coordinates
-    cells = np.arange(0, hierarchy[level].cell_set.size, _SAMPLED)
-    parents = hierarchy.fine_to_coarse_cells[level][cells, 0]
-    centres = fine.dat.data_ro_with_halos[fine.cell_node_map().values_with_halo[cells]].mean(axis=1)
-    corners = coarse.dat.data_ro_with_halos[coarse.cell_node_map().values_with_halo[parents]]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    return bool((np.abs(centres - (low + high) / 2) <= np.linalg.norm(high - low, axis=-1, keepdims=True) / 2).all())

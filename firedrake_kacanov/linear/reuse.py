@@ -56,9 +56,9 @@ class Reuse:
     For a diffusion operator the diagonal is the local coefficient. ``mask`` selects the rows that count.
     """
 
-    def __init__(self, ksp: PETSc.KSP, operator: AssembledOperator, vectors: Vectors, mask: np.ndarray,
+    def __init__(self, users: PETSc.KSP, operator: AssembledOperator, vectors: Vectors, mask: np.ndarray,
                  policy: SolvePolicy, earlier: SetUp | None, log: Log) -> None:
-        self._ksp, self._operator, self._vectors, self._mask = ksp, operator, vectors, mask
+        self._users, self._operator, self._vectors, self._mask = users, operator, vectors, mask
         self._policy, self._log = policy, log
         #: The last set-up, which may be an ``earlier`` solve's.
         self.set_up = earlier
@@ -124,6 +124,10 @@ class Reuse:
         self.set_up = self.set_up and replace(self.set_up, is_worth_keeping=False)
 
     @property
+    def _ksp(self) -> PETSc.KSP:
+        return self._policy.ksp
+
+    @property
     def _is_direct(self) -> bool:
         return self._policy.is_direct
 
@@ -152,7 +156,7 @@ class Reuse:
         return math.sqrt(abs(squares / count - self._is_direct * (total / count) ** 2))
 
     def _log_diagonal(self) -> np.ndarray:
-        diagonal = self._ksp.getOperators()[1].getDiagonal(self._vectors.state)
+        diagonal = self._users.getOperators()[1].getDiagonal(self._vectors.state)
         return np.log(np.clip(np.abs(diagonal.array_r[self._mask]), 1e-300, 1e300)).astype(np.float32)
 
 

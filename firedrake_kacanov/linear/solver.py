@@ -13,7 +13,8 @@ from itertools import islice
 import numpy as np
 from petsc4py import PETSc
 
-from firedrake_kacanov.backend import capi, structs
+from firedrake_kacanov.backend import structs
+from firedrake_kacanov.backend.settings import changed
 from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.log import Log
@@ -37,6 +38,10 @@ class Usefulness:
     estimate_rtol: float = 0.1
     #: After this many solves in a row that reach ``ksp_max_it``, the KSP is not run again.
     most_failures: int = 8
+    #: A solve is as accurate as factors once its residual is this fraction of the size of the operator's terms.
+    rounding: float = 1e-16
+    #: The least and the greatest tolerance of such a solve.
+    rounding_rtols: tuple[float, float] = (1e-11, 1e-3)
 
 
 USEFUL = Usefulness()
@@ -47,25 +52,36 @@ class LinearSolver:
 
     def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, policy: SolvePolicy,
                  chooser: Chooser, reuse: Reuse, scaling: Scaling, log: Log) -> None:
-        self._snes, self._krylov, self._ksp, self._operator = snes, krylov, krylov.ksp, operator
+        self._snes, self._krylov, self._operator = snes, krylov, operator
         self._policy, self._reuse, self._scaling, self._log = policy, reuse, scaling, log
         self._chooser = chooser
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
-        self._failures = 0
+        self._failures, self._solves_to_rounding = 0, False
+
+    @property
+    def _ksp(self) -> PETSc.KSP:
+        return self._chooser.ksp
+
+    @property
+    def may_hide_errors(self) -> bool:
+        """Whether the steps come from a multigrid of our choice, which may be blind to a weakly held region."""
+        return self._chooser.choice.is_iterative and not self._solves_to_rounding
 
     def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
+        self._policy.read_ksp()
         policy, ksp = self._policy, self._ksp
         if self._operator.awaits_active_set:
             self._operator.set_active(np.zeros(len(rhs), dtype=bool))
         while self._failures < USEFUL.most_failures:
-            rtol = policy.tolerance(rtol)
+            rtol = self._tightened(rhs, policy.tolerance(rtol))
             if (solution := self._by_old_preconditioner(rhs, rtol, contraction)) is not None:
                 self.was_loose = True
                 return solution
             self._chooser.prepare()
-            self.was_loose = is_loose = policy.sets_tolerance and ksp.getType() != "preonly"
+            is_loose = policy.sets_tolerance and ksp.getType() != "preonly"
+            self.was_loose = is_loose and not self._solves_to_rounding
             if (solution := self._unless_given_up(rhs, rtol, is_loose)) is None:
                 continue
             self._failures = (self._failures + 1) * (ksp.getConvergedReason() == _Reason.DIVERGED_MAX_IT)
@@ -85,10 +101,28 @@ class LinearSolver:
         """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
         if self._operator.state is None or self._operator.awaits_active_set:
             return np.full_like(rhs, np.inf)
+        self._chooser.prepare(renews=False)
         with self._krylov.old_preconditioner():
-            solution = self._krylov.run(rhs, USEFUL.estimate_rtol)
+            solution = self._krylov.run(rhs, self._tightened(rhs, USEFUL.estimate_rtol))
         was_ended = self._chooser.choice.is_iterative and self._ksp.getConvergedReason() < 0
         return np.full_like(rhs, np.inf) if was_ended else solution
+
+    def exact_estimate(self, rhs: np.ndarray) -> np.ndarray:
+        """``estimate``, as accurately as factors would give it."""
+        with changed(self.solve_to_rounding, self._solves_to_rounding, True):
+            return self.estimate(rhs)
+
+    def solve_to_rounding(self, is_on: bool = True) -> None:
+        """From here on, a multigrid of our choice is as accurate as factors."""
+        self._solves_to_rounding = is_on
+
+    def _tightened(self, rhs: np.ndarray, rtol: float) -> float:
+        """Factors leave a residual at the rounding of the operator's terms, and an error can hide in any larger one."""
+        if not (self._solves_to_rounding and self._chooser.choice.is_iterative):
+            return rtol
+        operator, norm = self._operator, self._scaling.norm
+        terms = norm(operator.inactive_part(operator.multiply(operator.state * self._scaling.vectors.noise())))
+        return float(np.clip(USEFUL.rounding * terms / (norm(rhs) or 1.0), *USEFUL.rounding_rtols))
 
     def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
         krylov, reuse = self._krylov, self._reuse
@@ -120,18 +154,11 @@ class LinearSolver:
         """Solve with a new preconditioner; None if that was our choice, has failed, and has been replaced."""
         if not self._chooser.choice.options:
             return self._by_new_preconditioner(rhs, rtol, is_loose)
-        try:
-            solution = self._by_new_preconditioner(rhs, rtol, may_fail=True)
-            if (reason := self._ksp.getConvergedReason()) > 0:
-                return solution
-            why = "was too slow" if reason == _Reason.DIVERGED_MAX_IT else f"met {failure.ksp_reason_name(reason)}"
-        except PETSc.Error as error:
-            # A Python exception may be from the user's monitor.
-            if error.ierr == capi.PYTHON_ERROR and self._ksp.getMonitor():
-                raise
-            self._scaling.vectors.unlock()
-            why = "could not be set up"
-        self._chooser.give_up(why)
+        solution = self._by_new_preconditioner(rhs, rtol, may_fail=True)
+        if (reason := self._ksp.getConvergedReason()) > 0:
+            return solution
+        self._chooser.give_up("was too slow" if reason == _Reason.DIVERGED_MAX_IT
+                              else f"met {failure.ksp_reason_name(reason)}")
         return None
 
     def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, may_fail: bool) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import ufl
 from ufl import classes as c
@@ -30,6 +31,21 @@ class _Term:
     integral: c.Integral
     fluxes: dict[Node, Node]
     marked: bool
+
+
+class Coupling(NamedTuple):
+    """A field in an equation, with the orders of its derivative and of the test function's."""
+
+    equation: int
+    field: int
+    test_order: int
+    order: int
+    #: Whether the same integral couples the two in A, and not only in F'.
+    is_in_A: bool
+
+    @property
+    def is_diffusion(self) -> bool:
+        return self.is_in_A and self.test_order == self.order == 1
 
 
 class Linearization:
@@ -69,7 +85,7 @@ class Linearization:
             self.multipliers = frozenset()
         self._lag_all_but(frozenset())
         # A field that occurs only in coefficients would leave its column of A empty.
-        if lost := fields.difference(*(treatment.live_fields for treatment in self._treatments)):
+        if lost := fields - {field for treatment in self._treatments for _, field in treatment.live}:
             self._lag_all_but(lost)
 
     @cached_property
@@ -106,6 +122,14 @@ class Linearization:
     @property
     def is_linear(self) -> bool:
         return not any(term.marked or any(not flux.affine for flux in term.fluxes.values()) for term in self._terms)
+
+    @property
+    def couplings(self) -> frozenset[Coupling]:
+        return frozenset(
+            Coupling(test.field, slot.field, len(test.directions), len(slot.directions),
+                     (test.field, slot.field) in treatment.live)
+            for term, treatment in zip(self._terms, self._treatments, strict=True)
+            for node, flux in term.fluxes.items() for test in [_slot_of(node)] for slot in flux.slots)
 
     @property
     def suggests_energy(self) -> bool:

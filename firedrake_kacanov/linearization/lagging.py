@@ -20,8 +20,8 @@ class Treatment:
     mixes_orders: bool = False
     #: Whether a coefficient holds a gradient of the field whose equation it is in.
     freezes_own_gradient: bool = False
-    #: The fields that are left to differentiate.
-    live_fields: set[int] = field(default_factory=set)
+    #: Each equation, with each field that is left to differentiate in it.
+    live: set[tuple[int, int]] = field(default_factory=set)
 
 
 class Writer:
@@ -63,7 +63,7 @@ class Lagger:
                 self._treatment.differentiated[node] = None
             elif node.slots and not under_coefficient:
                 self._treatment.linear[node] = None
-            self._treatment.live_fields.update(slot.field for slot in node.slots)
+            self._treatment.live.update((self._choice.test.field, slot.field) for slot in node.slots)
             return self._writer.write(node)
 
         if node.kind is Kind.POWER:

@@ -18,12 +18,12 @@ from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.core.vectors import entries
 from firedrake_kacanov.linear.active_set import ActiveSet
-from firedrake_kacanov.linear.choice import Chooser
+from firedrake_kacanov.linear.choice import Chooser, KeptChoice
 from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import ForcingTerms, SolvePolicy, sets_accuracy_or_lag
-from firedrake_kacanov.linear.presets import Layout, MatrixProperties
+from firedrake_kacanov.linear.presets import MatrixProperties
 from firedrake_kacanov.linear.reuse import Reuse, SetUp
 from firedrake_kacanov.linear.solver import LinearSolver
 from firedrake_kacanov.linear.structure import Probe, Product, Structure
@@ -59,7 +59,7 @@ class Problem:
     """The residual, the operator, its linear solver and the lines, each handed the others that it uses."""
 
     def __init__(self, snes: PETSc.SNES, user: UserProblem, contexts: Contexts, residual: Residual, options: Options,
-                 bounds: Bounds | None, guess: Guess, memory: Memory, log: Log) -> None:
+                 bounds: Bounds | None, guess: Guess, memory: Memory, choice: KeptChoice, log: Log) -> None:
         self.snes, self.user, self.contexts, self.residual, self.bounds = snes, user, contexts, residual, bounds
         self.form, self.fields, self.vectors = contexts.usual.operator, user.fields, residual.vectors
         self.options, self.memory, self.log = restricted(options, snes.getLineSearch()), memory, log
@@ -75,7 +75,7 @@ class Problem:
 
         self.step_tolerance = StepTolerance(snes, residual, self.fields)
         self.operator = AssembledOperator(snes, user, contexts, self.vectors)
-        self._choose_linear_solver(guess)
+        self._choose_linear_solver(guess, choice)
         self.probe = Probe(self.operator, self.form, self.diffuse, self.vectors, self.fields,
                            bounds.box.applies if bounds else None, memory.structure, self._is_affine,
                            is_needed=not (self.is_linear or options.has_fixed_step))
@@ -83,7 +83,7 @@ class Problem:
         accuracy = Accuracy(residual, self.operator, self.linear.estimate, self.fields, user.field_name,
                             entries(snes.getSolution()), self._is_affine)
         self.stopping = Stopping(snes, residual, self.fields, self.step_tolerance, accuracy if verifies else None,
-                                 self.policy.solve_accurately, log)
+                                 self.linear, self.policy.solve_accurately, log)
         self.checks = Checks(snes, residual)
         self.directions = Directions(
             user, residual, self.operator, self.probe, self.linear,
@@ -110,14 +110,13 @@ class Problem:
         """Applies the terms of A that pair two gradients."""
         return partial(self.user.measures.diffusion_along, operator=self.form)
 
-    def _choose_linear_solver(self, guess: Guess) -> None:
+    def _choose_linear_solver(self, guess: Guess, kept: KeptChoice) -> None:
         snes, user, memory, ksp = self.snes, self.user, self.memory, self.snes.getKSP()
-        # A linear problem, such as the adjoint's, has no later step to mend a solve.
         may_choose = (self.options.choose_linear_solver and self.is_default and self.step_tolerance.is_tested
-                      and calls.is_outermost(snes) and not user.is_posed_as_linear
+                      and calls.is_outermost(snes)
                       and not (snes.hasNPC() or sets_accuracy_or_lag(snes) or user.has_preconditioning_form))
-        self.chooser = Chooser(ksp, Layout(user) if may_choose else None, self.form.is_diffusion,
-                               memory.properties or MatrixProperties(self.form.suggests_energy), self.vectors, self.log)
+        self.chooser = Chooser(ksp, kept, may_choose, memory.properties or MatrixProperties(self.form.suggests_energy),
+                               self.operator, self.residual.scaling, self.log)
         if guess.is_last_solution and memory.corrections and memory.set_up:
             self.chooser.note_time_loop()
         self.policy = SolvePolicy(snes, self.chooser, self.log, is_inexact=self.is_default or self._is_affine,

@@ -27,8 +27,8 @@ from firedrake_kacanov.diagnosis.model import Model
 from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_found, residual_lines
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.linear.choice import Installed
-from firedrake_kacanov.linear.presets import MatrixProperties
+from firedrake_kacanov.linear.blocks import Layout
+from firedrake_kacanov.linear.choice import KeptChoice
 from firedrake_kacanov.methods.problem import Memory, Problem
 from firedrake_kacanov.methods.start import classified, repaired
 from firedrake_kacanov.options import Options
@@ -60,8 +60,7 @@ class _Kept:
     #: The arguments that the operator and its contexts were made with.
     recipe: tuple[tuple[bool, ...], tuple[bool, ...]]
     memory: Memory
-    #: What this solver's own matrices have shown, which holds whatever the guess is.
-    properties: MatrixProperties | None = None
+    choice: KeptChoice
 
 
 class KacanovSNES:
@@ -126,8 +125,6 @@ class KacanovSNES:
     def destroy(self, snes: PETSc.SNES) -> None:
         """A SNES that is only changing type still has its operators, and must not go on with ours."""
         kept = self._kept()
-        if kept:
-            Installed.of(snes.getKSP()).withdraw(snes.getKSP())
         if kept and kept.contexts.usual.has_own_forms and capi.has_operators(snes.getKSP()):
             renew_preconditioner(snes, kept.problem.context, kept.contexts.options)
         self.reset(snes)
@@ -173,7 +170,6 @@ class KacanovSNES:
             fault = loop.run(plan.steps, guess, between_steps)
         finally:
             kept.contexts.select(snes, has_mass=False)
-        kept.properties = problem.chooser.properties
         record.choices.insert(0, f"linear solver: {problem.chooser.choice}")
         # A preconditioner's or smoother's caller wants the last step, and no report.
         if fault and calls.is_outermost(snes):
@@ -182,7 +178,7 @@ class KacanovSNES:
         if fault:
             return set_reason(snes, fault.reason)
         solution = entries(snes.getSolution())
-        kept.memory = _memory(problem, plan, guess, solution)
+        kept.memory = _memory(problem, plan, guess, solution, kept.choice)
         _LAST_SOLVES[problem.form] = dataclasses.replace(kept.memory, set_up=None)
         if calls.is_outermost(snes) and (warning := plan.warning(solution)):
             problem.log.note("convergence", str(warning))
@@ -199,8 +195,7 @@ class KacanovSNES:
         if is_default and kept.contexts.usual.operator.can_blend:
             guess = classified(guess.point, residual, user.fields, memory.solution_norm, log)
         memory = memory if guess.is_warm else Memory()
-        memory = dataclasses.replace(memory, properties=kept.properties or memory.properties)
-        problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, log)
+        problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, kept.choice, log)
         log.record.choices = problem.policy.describe()
         return problem, repaired(problem, guess) if is_default else guess
 
@@ -214,19 +209,19 @@ class KacanovSNES:
                 operator = Operator.of(problem.posed, *recipe)
                 contexts = Contexts(problem.context, operator, calls.is_outermost(snes), *terms, options_of(snes))
                 memory = _LAST_SOLVES.get(operator, Memory())
-                problem.kept[self] = kept = _Kept(problem, contexts, (recipe, terms), memory)
+                problem.kept[self] = kept = _Kept(problem, contexts, (recipe, terms), memory,
+                                                  KeptChoice(Layout(problem)))
                 self._kept = weakref.ref(kept)
-                Installed.of(snes.getKSP()).withdraw(snes.getKSP())
                 renew_preconditioner(snes, problem.context, contexts.options)
         return kept
 
 
-def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray) -> Memory:
+def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, choice: KeptChoice) -> Memory:
     continues = guess.is_last_solution and not problem.user.lifts_boundary_values
     last = [step.strategy for step in problem.log.record.steps[-_LONG_RUN:]]
     return Memory(problem.vectors.norm(solution * problem.fields.free), problem.probe.structure, problem.reuse.set_up,
                   problem.residual.scaling.weights, plan.predictor.extended(guess.point, solution) if continues else (),
-                  last == [Method.WATCHDOG.value] * _LONG_RUN, problem.chooser.properties)
+                  last == [Method.WATCHDOG.value] * _LONG_RUN, choice.properties)
 
 
 def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:

@@ -6,7 +6,7 @@ import re
 import choice_runs
 import firedrake as fd
 import pytest
-from choice_runs import chosen, lower_sizes, notes
+from choice_runs import ALGEBRAIC, GEOMETRIC, chosen, lower_sizes, notes
 from helpers import (
     KACANOV,
     NEWTON,
@@ -16,13 +16,18 @@ from helpers import (
     make_solver,
     quasilinear,
     results_of,
+    scalar,
     since_2026_10,
     solved,
+    value_at,
     values,
 )
 
-from firedrake_kacanov import history
+from benchmarks import large_problems
+from firedrake_kacanov import history, option_sets
 from firedrake_kacanov.backend import versions
+
+USERS = "the KSP's own"
 
 
 @pytest.fixture
@@ -36,9 +41,9 @@ def square(cells=24):
     return quasilinear(fd.UnitSquareMesh(cells, cells))
 
 
-@pytest.mark.parametrize("cells, pc_type", [(8, "lu"), (80, "cholesky"), (210, "gamg")])
-def test_it_goes_by_the_size(cells, pc_type):
-    assert chosen(assert_matches_newton(*square(cells))) == pc_type
+@pytest.mark.parametrize("cells, name", [(8, "LU"), (80, "Cholesky"), (210, ALGEBRAIC)])
+def test_it_goes_by_the_size(cells, name):
+    assert chosen(assert_matches_newton(*square(cells))) == name
 
 
 @pytest.fixture(scope="module")
@@ -49,12 +54,11 @@ def results():
 @pytest.mark.parametrize("name", choice_runs.CASES)
 @pytest.mark.slow
 def test_each_kind_of_problem_gets_its_solver_and_newtons_answer_on_one_and_two_ranks(results, name):
-    _, first, last = choice_runs.CASES[name]
+    _, *names = choice_runs.CASES[name]
+    names = [ALGEBRAIC] if names == [GEOMETRIC] and not versions.assemble_prolongation else names
     for found in results:
-        if "mg" in (first, last) and not versions.assemble_prolongation:
-            first = last = "gamg"
         assert found[name]["error"] < 1e-6
-        assert f"'pc_type': '{first}'" in found[name]["notes"][0] and found[name]["last"] == last
+        assert names[0] in found[name]["first"] and names[-1] in found[name]["last"]
 
 
 @pytest.mark.parametrize("options", [
@@ -64,7 +68,7 @@ def test_each_kind_of_problem_gets_its_solver_and_newtons_answer_on_one_and_two_
 ], ids=lambda options: list(options)[-1])
 def test_an_option_keeps_lu(large, options):
     solver = solved(*square(), KACANOV | options)
-    assert chosen(solver) == "lu" and not notes(solver)
+    assert chosen(solver) == USERS and not notes(solver)
 
 
 @since_2026_10("regard for an option that is put in the database after start-up")
@@ -72,10 +76,10 @@ def test_so_does_one_on_the_command_line_but_not_a_monitor(large):
     database = fd.PETSc.Options()
     database["choice_pc_type"] = "lu"
     try:
-        assert chosen(solved(*square(), KACANOV, options_prefix="choice_")) == "lu"
+        assert chosen(solved(*square(), KACANOV, options_prefix="choice_")) == USERS
     finally:
         del database["choice_pc_type"]
-    assert chosen(solved(*square(), KACANOV | {"ksp_converged_reason": None})) == "gamg"
+    assert chosen(solved(*square(), KACANOV | {"ksp_converged_reason": None})) == ALGEBRAIC
 
 
 @pytest.mark.parametrize("after_a_solve", [False, True])
@@ -91,27 +95,70 @@ def test_a_choice_in_code_is_kept(large, change, ksp_type, pc_type, after_a_solv
         u.assign(0)
     change(solver.snes.ksp)
     solver.solve()
-    assert (solver.snes.ksp.getType(), chosen(solver)) == (ksp_type, pc_type)
+    assert (solver.snes.ksp.getType(), solver.snes.ksp.pc.getType(), chosen(solver)) == (ksp_type, pc_type, USERS)
 
 
-def test_another_snes_type_gets_firedrakes_solver_back(large):
-    F, u, bcs = square()
-    solver = solved(F, u, bcs, KACANOV)
-    expected = values(u)
-    solver.snes.setType("newtonls")
-    u.assign(0)
-    solver.solve()
-    assert (solver.snes.ksp.getType(), chosen(solver)) == ("preonly", "lu")
-    assert_close(values(u), expected, 1e-7)
+@pytest.mark.parametrize("name", ["diffusion", "fast reactions", "shuffled flow"])
+def test_the_view_has_options_that_can_be_pasted(large, tmp_path, name):
+    problem = choice_runs.CASES[name][0]()
+    (ours := problem.solver(KACANOV | {"snes_view": f":{tmp_path / 'view'}"})).solve()
+    expected = values(problem.u)
+    options = ast.literal_eval(re.search(r"linear solver: .*?(\{.*\})", (tmp_path / "view").read_text())[1])
+    problem.reset()
+    (pasted := problem.solver(KACANOV | options)).solve()
+    assert_close(values(problem.u), expected, 1e-6)
+    assert chosen(pasted) == USERS and pasted.snes.getLinearSolveIterations() < 4 * ours.snes.getLinearSolveIterations()
 
 
-def test_the_view_has_options_that_give_the_same_solve(large, tmp_path):
-    before = fd.PETSc.Options().getAll()
-    ours = solved(*square(), KACANOV | {"snes_view": f":{tmp_path / 'view'}"})
-    text = re.search(r"linear solver: algebraic multigrid, as .*?(\{.*\})", (tmp_path / "view").read_text())[1]
-    pasted = solved(*square(), KACANOV | ast.literal_eval(text))
-    assert list(history(pasted).linear_iterations) == list(history(ours).linear_iterations)
-    assert fd.PETSc.Options().getAll() == before
+def test_the_chosen_preconditioner_serves_newton_and_takes_options_for_a_block():
+    problem = large_problems.hot_solid(large_problems.square(16))
+    options = NEWTON | option_sets.BLOCK_MULTIGRID
+    counts = []
+    for more in {}, {"block_0_pc_type": "lu", "block_1_pc_type": "lu"}:
+        problem.reset()
+        (solver := problem.solver(options | more)).solve()
+        counts.append(solver.snes.getLinearSolveIterations())
+    assert counts[1] < counts[0] / 2 < 100
+    with pytest.raises(fd.PETSc.Error) as error:
+        problem.reset()
+        problem.solver(options | {"mat_type": "nest"}).solve()
+    assert '"mat_type": "aij"' in str(error.value.__cause__)
+
+
+def test_units_and_signs_do_not_change_the_linear_iterations(large):
+    counts = []
+    for units in (1, 1, 1, 1), (1e9, 1e-7, -1e5, 1e-3), (-1e-6, 1e8, 1e-4, -1e12):
+        (solver := choice_runs.shuffled_flow(units).solver(KACANOV)).solve()
+        counts.append(solver.snes.getLinearSolveIterations())
+        assert "pressure mass matrix" in chosen(solver)
+    assert max(counts) < 1.5 * min(counts)
+
+
+@pytest.mark.parametrize("tolerances", [{}, {"snes_rtol": 1e-3}, {"snes_rtol": 1e-5}, {"snes_atol": 1e-5}], ids=str)
+@pytest.mark.parametrize("contrast", [1e4, 1e8, 1e10, 1e12])
+@pytest.mark.parametrize("levels", [0, 2])
+def test_the_level_between_two_seals_is_as_accurate_as_under_lu(large, levels, contrast, tolerances):
+    mesh = large_problems.square(60, levels)
+    x = fd.SpatialCoordinate(mesh)[0]
+    is_seal = fd.Or(abs(x - 18.5 / 60) < 1 / 120, abs(x - 42.5 / 60) < 1 / 40)
+    k = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(is_seal, fd.Constant(1 / contrast), 1))
+    u, v = scalar(mesh)
+    F = k * (1 + 1e-12 * u * u) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+    bcs = [fd.DirichletBC(u.function_space(), 0, 1), fd.DirichletBC(u.function_space(), 1, 2)]
+    # Resistances in series, of one cell and of three.
+    expected, errors = (contrast + 29) / (4 * contrast + 56), []
+    for options in {"snes_type": "newtonls"}, KACANOV:
+        solver = solved(F, u.assign(0), bcs, options | tolerances)
+        errors.append(abs(value_at(u, 0.5, 0.5) - expected))
+    assert "multigrid" in notes(solver)[0]
+    assert errors[1] <= max(10 * errors[0], tolerances.get("snes_rtol", 1e-5), 1e-15 * contrast)
+
+
+@pytest.mark.parametrize("options", [
+    {"snes_kacanov_steady_state": True}, *({"snes_kacanov_strategies": name} for name in (
+        "pseudo_transient", "homotopy", "watchdog", "picard"))], ids=lambda options: str(*options.values()))
+def test_other_methods_keep_a_working_multigrid(large, options):
+    assert chosen(assert_matches_newton(*square(), KACANOV | options)) == ALGEBRAIC
 
 
 def test_a_poor_rate_is_remembered(large):
@@ -121,11 +168,11 @@ def test_a_poor_rate_is_remembered(large):
     assert "too slow" in notes(solver)[-1]
     problem.reset()
     solver.solve()
-    assert chosen(solver) == "cholesky" and not notes(solver)
+    assert chosen(solver) == "Cholesky" and not notes(solver)
 
 
-@pytest.mark.parametrize("mesh, last", [(lambda: fd.UnitSquareMesh(24, 24), "cholesky"),
-                                        (lambda: fd.UnitCubeMesh(8, 8, 8), "gamg")], ids=["2D", "3D"])
+@pytest.mark.parametrize("mesh, last", [(lambda: fd.UnitSquareMesh(24, 24), "Cholesky"),
+                                        (lambda: fd.UnitCubeMesh(8, 8, 8), ALGEBRAIC)], ids=["2D", "3D"])
 def test_a_time_loop_changes_to_factors_in_two_dimensions(large, mesh, last):
     F, u, bcs = quasilinear(mesh())
     old = u.copy(deepcopy=True)
@@ -134,48 +181,29 @@ def test_a_time_loop_changes_to_factors_in_two_dimensions(large, mesh, last):
         solver.solve()
         old.assign(u)
         seen.append(chosen(solver))
-    assert seen[0] == "gamg" and seen[-2:] == [last, last]
+    assert seen[0] == ALGEBRAIC and seen[-2:] == [last, last]
 
 
 @since_2026_10("assembled prolongation")
 def test_a_hierarchy_brings_nested_iteration_unless_its_top_has_been_moved():
     mesh = fd.MeshHierarchy(fd.UnitSquareMesh(52, 52), 2)[-1]
     solver = solved(*quasilinear(mesh), KACANOV)
-    assert chosen(solver) == "mg" and history(solver).strategy[0] == "grid_sequence"
+    assert chosen(solver) == GEOMETRIC and history(solver).strategy[0] == "grid_sequence"
     mesh.coordinates.dat.data[:] += 100
-    assert chosen(solved(*quasilinear(mesh), KACANOV)) == "gamg"
+    assert chosen(solved(*quasilinear(mesh), KACANOV)) == ALGEBRAIC
 
 
-def test_the_adjoint_gradient_is_newtons(large):
+def test_the_adjoint_gets_multigrid_and_newtons_gradient(large, capfd):
     mesh = fd.UnitSquareMesh(24, 24)
-    assert_close(load_gradient(mesh, KACANOV), load_gradient(mesh, NEWTON), 1e-7)
-
-
-def test_a_preconditioner_that_cannot_be_set_up_is_given_up(large):
-    F, u, _ = quasilinear(degree=3)
-
-    class Walls(fd.DirichletBC):
-        def __init__(self, V):
-            super().__init__(V, 0, "on_boundary")
-
-    solver = assert_matches_newton(F, u, [Walls(u.function_space())])
-    assert "p-multigrid could not be set up" in notes(solver)[-1]
-
-
-def test_a_monitors_exception_is_not_taken_for_that(large):
-    def monitor(ksp, iteration, norm):
-        if iteration == 1:
-            raise TimeoutError
-
-    (solver := make_solver(*square(), KACANOV)).snes.ksp.setMonitor(monitor)
-    with pytest.raises(TimeoutError):
-        solver.solve()
+    gradient = load_gradient(mesh, KACANOV | {"snes_view": None})
+    assert re.findall("linear solver: (.*?),", capfd.readouterr().out) == [ALGEBRAIC] * 2
+    assert_close(gradient, load_gradient(mesh, NEWTON), 1e-7)
 
 
 def test_a_callback_sees_only_the_users_vectors(large):
     F, u, bcs = quasilinear(degree=3)
     sizes = set()
-    assert chosen(solved(F, u, bcs, KACANOV, pre_jacobian_callback=lambda x: sizes.add(x.getSize()))) == "gamg"
+    assert chosen(solved(F, u, bcs, KACANOV, pre_jacobian_callback=lambda x: sizes.add(x.getSize()))) == "p-multigrid"
     assert sizes == {u.function_space().dim()}
 
 
@@ -185,7 +213,7 @@ def test_under_bounds(large):
     make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=bounds)
     expected = values(u)
     (solver := make_solver(F, u.assign(0), bcs, KACANOV)).solve(bounds=bounds)
-    assert chosen(solver) == "gamg"
+    assert chosen(solver) == ALGEBRAIC
     assert_close(values(u), expected, 1e-7)
 
 

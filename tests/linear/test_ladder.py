@@ -10,7 +10,7 @@ from firedrake_kacanov.core.failure import Failure, Status
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.core.vectors import Vectors
-from firedrake_kacanov.linear.choice import Chooser
+from firedrake_kacanov.linear.choice import Chooser, KeptChoice
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.policy import SolvePolicy
 from firedrake_kacanov.linear.presets import MatrixProperties
@@ -37,7 +37,7 @@ class Ladder:
         snes.ksp.setType(ksp_type), snes.ksp.pc.setType(pc_type), snes.ksp.setTolerances(**tolerances)
         self.matrices = [PETSc.Mat().createAIJ(SIZE, nnz=3, comm=PETSc.COMM_SELF)] * 2
         vectors, self.log = Vectors(self.matrices[0].createVecLeft()), Log(snes, False)
-        chooser = Chooser(snes.ksp, None, True, MatrixProperties(True), vectors, self.log)
+        chooser = Chooser(snes.ksp, KeptChoice(None), False, MatrixProperties(True), self, Scaling(vectors), self.log)
         self.policy = SolvePolicy(snes, chooser, self.log, is_inexact=True, has_coupled_fields=False)
         reuse = Reuse(snes.ksp, self, vectors, np.ones(SIZE, dtype=bool), self.policy, None, self.log)
         krylov = Krylov(snes, self, self.policy, chooser, vectors, converts_multigrid=False)

@@ -1,0 +1,104 @@
+"""What a script may do before, between and after two solves, and what it then sees, for one rank and for two."""
+
+import firedrake as fd
+import numpy as np
+from choice_runs import lower_sizes
+from firedrake import PETSc
+from helpers import KACANOV, NEWTON, make_solver, quasilinear
+
+from benchmarks import large_problems as large
+
+
+def set_iterative(solver):
+    solver.snes.ksp.setType("cg")
+    solver.snes.ksp.pc.setType("jacobi")
+
+
+def set_a_mumps_control(solver):
+    ksp = solver.snes.ksp
+    ksp.setOperators(*solver.snes.getJacobian()[:2])
+    ksp.pc.setFactorSetUpSolverType()
+    ksp.pc.getFactorMatrix().setMumpsIcntl(24, 1)
+
+
+def solve_with_the_ksp(solver):
+    ksp = solver.snes.ksp
+    (x, b), matrix = ksp.getOperators()[0].createVecs(), ksp.getOperators()[0]
+    b.set(1)
+    ksp.solve(b, x)
+    return bool((matrix * x - b).norm() < 1e-10 * b.norm()), matrix.getDiagonal().max()[1]
+
+
+def solve_beside_it(solver):
+    """Newton's multigrid on a coarser mesh of the same hierarchy."""
+    mesh = solver._problem.u.function_space().mesh()
+    other = make_solver(*quasilinear(fd.mg.utils.get_level(mesh)[0][1]), NEWTON | {"ksp_type": "cg", "pc_type": "mg"})
+    other.solve()
+    return other.snes.ksp.pc.getMGLevels(), other.snes.getLinearSolveIterations()
+
+
+def set_in_a_monitor(solver):
+    solver.snes.setMonitor(lambda snes, step, norm: set_iterative(solver) if step == 1 else None)
+
+
+def monitor_the_ksp(solver):
+    solver.seen = []
+    solver.snes.ksp.setMonitor(lambda ksp, iteration, norm, *, to: to.append(norm), kargs={"to": solver.seen})
+
+
+def nothing(solver):
+    pass
+
+
+def types(solver):
+    return solver.snes.ksp.getType(), solver.snes.ksp.pc.getType()
+
+
+def has_run_as_set(solver):
+    """Jacobi's method needs far more iterations than multigrid."""
+    return types(solver), solver.snes.getLinearSolveIterations() > 60
+
+
+def left_behind(solver):
+    ksp, matrix = solver.snes.ksp, solver.snes.getJacobian()[0]
+    return (types(solver), ksp.getTolerances(), ksp.getPCSide(), ksp.getConvergedReason() > 0, ksp.getConvergenceTest(),
+            bool(matrix.getNearNullSpace()), ksp.getOperators()[0] == matrix, bool(ksp.pc.getFactorMatrix()),
+            [name for name in PETSc.Options().getAll() if "kacanov" in name])
+
+
+#: What is done before the first solve and between the two, and what is looked at after the second.
+SCRIPTS = {
+    "nothing": (nothing, nothing, left_behind),
+    "types before": (set_iterative, nothing, has_run_as_set),
+    "types between": (nothing, set_iterative, has_run_as_set),
+    "types in a monitor": (nothing, set_in_a_monitor, has_run_as_set),
+    "side": (lambda solver: solver.snes.ksp.setPCSide(PETSc.PC.Side.RIGHT), nothing, left_behind),
+    "tolerances": (nothing, lambda solver: solver.snes.ksp.setTolerances(rtol=1e-3, max_it=7), left_behind),
+    "MUMPS before": (set_a_mumps_control, nothing, lambda solver: solver.snes.ksp.pc.getFactorMatrix().getMumpsInfog(29)),
+    "MUMPS between": (nothing, lambda solver: solver.snes.ksp.pc.getFactorMatrix().setMumpsIcntl(24, 1),
+                      lambda solver: solver.snes.ksp.pc.getFactorMatrix().getMumpsInfog(29) > 0),
+    "reset": (nothing, lambda solver: solver.snes.ksp.reset(), left_behind),
+    "sensitivity": (nothing, nothing, solve_with_the_ksp),
+    "sensitivity between": (nothing, solve_with_the_ksp, left_behind),
+    "another type": (nothing, lambda solver: solver.snes.setType("newtontr"), types),
+    "another solver": (solve_beside_it, solve_beside_it, solve_beside_it),
+    "monitor": (monitor_the_ksp, nothing, lambda solver: len(solver.seen) > solver.snes.getLinearSolveIterations()),
+}
+
+
+def results():
+    """For each script, what it sees and the solution's norm, under newtonls and then under kacanov."""
+    mesh, found = large.square(24, 2), {}
+    for name, (before, between, after) in SCRIPTS.items():
+        for options in NEWTON, KACANOV:
+            F, u, bcs = quasilinear(mesh)
+            solver = make_solver(-F if name == "sensitivity" else F, u, bcs, options)
+            with lower_sizes():
+                before(solver)
+                solver.solve()
+                between(solver)
+                u.assign(0)
+                solver.solve()
+            seen = after(solver)
+            found.setdefault(name, []).append((repr(np.round(seen, 6) if name == "sensitivity" else seen), u.dat.norm))
+    return found
