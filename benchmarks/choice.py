@@ -6,6 +6,7 @@ a mesh of half the size. With --growth, the problems that get multigrid are also
 """
 
 import argparse
+import ast
 import json
 import re
 import subprocess
@@ -14,14 +15,10 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
-import firedrake as fd
-
 from benchmarks import large_problems as large
 from benchmarks.peers import child_environment, parse, run
-from benchmarks.problems import Problem
 from benchmarks.speed import rank_peers
-from firedrake_kacanov.forms.spaces import motions
-from firedrake_kacanov.linear.choice import Installed
+from firedrake_kacanov.history import Record
 
 OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "bt"}
 
@@ -35,20 +32,8 @@ class Result(NamedTuple):
     answer: float
 
 
-def with_rigid_motions(problem: Problem) -> Problem:
-    space = problem.u.function_space()
-    if len(space) == 1 and space.value_shape:
-        basis = fd.VectorSpaceBasis([fd.Function(space, val=mode.entries) for mode in motions(space)], comm=space.comm)
-        basis.orthonormalize()
-        problem.solver_arguments = {"near_nullspace": basis}
-    return problem
-
-
 def measure(name: str, factor: float, options: dict) -> Result:
-    def build(factor: float) -> Problem:
-        problem = large.PROBLEMS[name](factor)
-        return with_rigid_motions(problem) if options.get("pc_type") == "gamg" else problem
-
+    build = large.PROBLEMS[name]
     run(build(0.2), options | {"snes_max_it": 2})
     result = run(problem := build(factor), options)
     # getrusage would give the parent's peak if that is higher.
@@ -66,11 +51,11 @@ def in_child(name: str, options: dict, factor: float = 1.0) -> Result:
 def chosen_options(name: str) -> dict:
     """This also compiles the kernels."""
     (solver := large.PROBLEMS[name](1.0).solver(OURS)).solve()
-    return Installed.of(solver.snes.ksp).options
+    return ast.literal_eval((re.findall(r"\{.*\}", Record.of(solver.snes).choices[0]) or ["{}"])[0])
 
 
 def tuned_newton(name: str, linear: dict) -> float:
-    peers = rank_peers(with_rigid_motions(large.PROBLEMS[name](0.5)), linear, patience=10)
+    peers = rank_peers(large.PROBLEMS[name](0.5), linear, patience=10)
     return min((in_child(name, options | linear).seconds for options in peers[:2]), default=float("inf"))
 
 
@@ -80,7 +65,8 @@ def compare(name: str, repeats: int, grows: bool) -> tuple[float, float]:
     ours, newton = map(min, zip(*rounds, strict=True))
     is_multigrid = linear.get("ksp_type", "preonly") != "preonly"
     over_tuned = ours.seconds / tuned_newton(name, linear) if is_multigrid else float("nan")
-    row = [name, f"{ours.unknowns / 1e3:.0f}k", linear.get("pc_type", "lu"), f"{ours.seconds:.1f} s, {ours.steps}",
+    row = [name, f"{ours.unknowns / 1e3:.0f}k", "multigrid" if is_multigrid else linear.get("pc_type", "lu"),
+           f"{ours.seconds:.1f} s, {ours.steps}",
            f"{newton.seconds:.1f} s, {newton.steps}", f"{ours.seconds / newton.seconds:.2f}", f"{over_tuned:.2f}",
            f"{ours.megabytes / newton.megabytes:.2f}", f"{abs(ours.answer / newton.answer - 1):.0e}"]
     if grows and is_multigrid:
@@ -103,9 +89,10 @@ def main() -> None:
         return print(json.dumps(measure(*json.loads(bytes.fromhex(arguments.child)))))
     print("| Problem | Unknowns | Chosen | Kačanov | Newton | Ratio | Over tuned Newton | Memory | Gap | Growth |")
     ratios = {name: compare(name, arguments.repeats, arguments.growth) for name in arguments.only}
-    if main_ratios := [ratios[name] for name in large.MAIN if name in ratios]:
-        means = (geometric_mean(column) for column in zip(*main_ratios, strict=True))
-        print("Geometric means of the main problems: {:.3f}, and {:.2f} over tuned Newton".format(*means))
+    for title, group in ("main", large.MAIN), ("coupled", large.COUPLED):
+        if rows := [ratios[name] for name in group if name in ratios]:
+            means = (geometric_mean(column) for column in zip(*rows, strict=True))
+            print("Geometric means of the {} problems: {:.3f}, and {:.2f} over tuned Newton".format(title, *means))
 
 
 if __name__ == "__main__":

@@ -184,6 +184,7 @@ MAIN: dict[str, Callable[[float], Problem]] = {
 FURTHER: dict[str, Callable[[float], Problem]] = {
     "flow_3d": lambda factor: flow(cube(12 * factor)),
     "flow_hierarchy": lambda factor: flow(square(128 * factor, 3)),
+    "flow_2d": lambda factor: flow(square(128 * factor)),
     "degree_4": lambda factor: POWER_LAW(cube(8 * factor), 4),
 }
 COUPLED: dict[str, Callable[[float], Problem]] = {

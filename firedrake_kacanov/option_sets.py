@@ -12,7 +12,7 @@ from typing import Any
 Options = dict[str, Any]
 
 
-def _under(prefix: str, options: Options) -> Options:
+def under(prefix: str, options: Options) -> Options:
     return {prefix + name: value for name, value in options.items()}
 
 
@@ -20,9 +20,9 @@ _DIRECT: Options = {"ksp_type": "preonly", "pc_type": "lu"}
 # Beside entries over 1e12, as for ice, the unit Dirichlet rows would end Chebyshev's eigenvalue estimate at once.
 _FULL_ESTIMATE: Options = {"esteig_ksp_rtol": 0.0}
 _SMOOTHER: Options = {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi", **_FULL_ESTIMATE}
-_AGGREGATION: Options = {"pc_type": "gamg", **_under("mg_levels_", _FULL_ESTIMATE)}
+_AGGREGATION: Options = {"pc_type": "gamg", **under("mg_levels_", _FULL_ESTIMATE)}
 _SWEEP: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-_V_CYCLE: Options = {"pc_type": "mg", **_under("mg_levels_", _SWEEP), **_under("mg_coarse_", _DIRECT)}
+_V_CYCLE: Options = {"pc_type": "mg", **under("mg_levels_", _SWEEP), **under("mg_coarse_", _DIRECT)}
 
 #: MUMPS's LDLᵀ factors, which take about half of LU's time and memory.
 CHOLESKY: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -34,7 +34,7 @@ GAMG: Options = {"ksp_type": "cg", **_AGGREGATION}
 MULTIGRID: Options = {"ksp_type": "cg", **_V_CYCLE}
 
 #: Geometric multigrid with Chebyshev smoothing. Only the coarsest matrix is assembled.
-MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, **_under("mg_levels_", _SMOOTHER), "mat_type": "matfree",
+MATRIX_FREE_MULTIGRID: Options = {**MULTIGRID, **under("mg_levels_", _SMOOTHER), "mat_type": "matfree",
                                   "mg_coarse_mat_type": "aij"}
 
 #: For high degree: matrix-free smoothing down to degree one, and algebraic multigrid there.
@@ -43,8 +43,8 @@ P_MULTIGRID: Options = {
     "ksp_type": "cg",
     "pc_type": "python",
     "pc_python_type": "firedrake.PMGPC",
-    **_under("pmg_mg_levels_", _SMOOTHER),
-    **_under("pmg_mg_coarse_", {"mat_type": "aij", "ksp_type": "preonly", **_AGGREGATION}),
+    **under("pmg_mg_levels_", _SMOOTHER),
+    **under("pmg_mg_coarse_", {"mat_type": "aij", "ksp_type": "preonly", **_AGGREGATION}),
 }
 
 _SCHUR: Options = {
@@ -65,13 +65,13 @@ _SCHUR: Options = {
     "fieldsplit_1_Mp_sub_pc_factor_zeropivot": 0.0,
 }
 # Chebyshev's eigenvalue estimates fail where the viscosity varies sharply.
-_VELOCITY_SMOOTHER = _under("fieldsplit_0_mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"})
+_VELOCITY_SMOOTHER = under("fieldsplit_0_mg_levels_", {"ksp_type": "richardson", "ksp_max_it": 2, "pc_type": "sor"})
 
 #: A Schur split: algebraic multigrid for the velocity, and a viscosity-weighted mass matrix for the pressure.
 STOKES_GAMG: Options = {**_SCHUR, "fieldsplit_0_pc_type": "gamg", **_VELOCITY_SMOOTHER}
 
 #: ``STOKES_GAMG`` with geometric multigrid for the velocity, on a MeshHierarchy.
-STOKES_MULTIGRID: Options = {**_SCHUR, **_under("fieldsplit_0_", _V_CYCLE), **_VELOCITY_SMOOTHER}
+STOKES_MULTIGRID: Options = {**_SCHUR, **under("fieldsplit_0_", _V_CYCLE), **_VELOCITY_SMOOTHER}
 
 #: What the solver chooses for a large problem: a sweep over the fields, with multigrid for each diffusion.
 BLOCK_MULTIGRID: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "pc_type": "python",

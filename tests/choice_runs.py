@@ -18,7 +18,7 @@ from firedrake_kacanov.linear import presets
 @contextmanager
 def lower_sizes():
     usual = presets.SIZES
-    presets.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), algebraic_flow=(300, 300), price_growth=(0, 0))
+    presets.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), price_growth=(0, 0))
     try:
         yield
     finally:

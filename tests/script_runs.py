@@ -59,6 +59,14 @@ def has_run_as_set(solver):
     return types(solver), solver.snes.getLinearSolveIterations() > 60
 
 
+def factors(solver):
+    return solver.snes.ksp.pc.getFactorMatrix()
+
+
+def has_factorised(solver):
+    return factors(solver).getMumpsIcntl(24), factors(solver).getInfo()["nz_used"] > 0
+
+
 def left_behind(solver):
     ksp, matrix = solver.snes.ksp, solver.snes.getJacobian()[0]
     return (types(solver), ksp.getTolerances(), ksp.getPCSide(), ksp.getConvergedReason() > 0, ksp.getConvergenceTest(),
@@ -74,9 +82,8 @@ SCRIPTS = {
     "types in a monitor": (nothing, set_in_a_monitor, has_run_as_set),
     "side": (lambda solver: solver.snes.ksp.setPCSide(PETSc.PC.Side.RIGHT), nothing, left_behind),
     "tolerances": (nothing, lambda solver: solver.snes.ksp.setTolerances(rtol=1e-3, max_it=7), left_behind),
-    "MUMPS before": (set_a_mumps_control, nothing, lambda solver: solver.snes.ksp.pc.getFactorMatrix().getMumpsInfog(29)),
-    "MUMPS between": (nothing, lambda solver: solver.snes.ksp.pc.getFactorMatrix().setMumpsIcntl(24, 1),
-                      lambda solver: solver.snes.ksp.pc.getFactorMatrix().getMumpsInfog(29) > 0),
+    "MUMPS before": (set_a_mumps_control, nothing, has_factorised),
+    "MUMPS between": (nothing, lambda solver: factors(solver).setMumpsIcntl(24, 1), has_factorised),
     "reset": (nothing, lambda solver: solver.snes.ksp.reset(), left_behind),
     "sensitivity": (nothing, nothing, solve_with_the_ksp),
     "sensitivity between": (nothing, solve_with_the_ksp, left_behind),

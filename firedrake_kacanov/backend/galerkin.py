@@ -73,7 +73,8 @@ def is_intact(mesh: Any) -> bool:
         children = hierarchy.coarse_to_fine_cells[level][:hierarchy[level].cell_set.size]
         family = centres[level + 1][children]
         gap = np.abs(family.mean(axis=1) - centres[level][:len(children)])
-        is_nested &= bool((children >= 0).all() and (gap <= _NESTED * np.ptp(family, axis=1) + _ROUNDING * np.abs(family[:, 0])).all())
+        allowed = _NESTED * np.ptp(family, axis=1) + _ROUNDING * np.abs(family[:, 0])
+        is_nested &= bool((children >= 0).all() and (gap <= allowed).all())
     return bool(mesh.comm.allreduce(is_nested, op=min))
 
 

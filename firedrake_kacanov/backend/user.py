@@ -41,7 +41,7 @@ WORTH_SPLITTING = 20_000
 
 def user_problem(solver: PETSc.SNES | PETSc.PC) -> "UserProblem | None":
     """The problem that ``solver`` is solving, or None if it is not Firedrake's."""
-    context = dmhooks.get_appctx(dm) if (dm := solver.getDM()) else None
+    context: Any = dmhooks.get_appctx(dm) if (dm := solver.getDM()) else None
     if not isinstance(context, _SNESContext):
         return None
     # A copy of a context would bring the original's along.

@@ -28,8 +28,8 @@ class Scaling:
         self._multiplier: np.ndarray | np.bool_ = fields.multiplier if fields else np.False_
         self.is_system = len(self._slices) > 1
         self.weights = np.ones(len(self._slices)) if earlier is None or not earlier.all() else earlier
-        #: Whether the weights come from an operator, in this solve or the last.
-        self.is_measured = self.weights is earlier
+        #: Whether this solve has measured them all.
+        self.is_measured = False
         self._least_sizes = np.zeros(len(self._slices))
         # The norm of the residual at the first measurement, and the common factor that has kept it.
         self._first_norm = self._factor = 0.0
@@ -85,7 +85,7 @@ class Scaling:
     def measure(self, x: np.ndarray, f: np.ndarray, rho: np.ndarray,
                 multiply: Callable[[np.ndarray], np.ndarray]) -> None:
         """Set the weights from an operator and its direction, until all are nonzero. The first ``f`` keeps its norm."""
-        if not self.is_system or (self._factor and self.weights.all()):
+        if not self.is_system or self.is_measured:
             return
         # Entry (i, j) is the change in equation i for a unit change of field j.
         noise = self.vectors.noise() * self._free
@@ -99,7 +99,7 @@ class Scaling:
             least = np.where((blocks > 0) & (terms[:, None] > 0), terms[:, None] / blocks, np.inf).min(axis=0)
         if np.isfinite(terms).all() and 0 < factor < np.inf:
             self.weights, self._first_norm, self._factor = factor * weights, first_norm, float(factor)
-            self.is_measured = bool(weights.all())
+            self.is_measured = bool(self.weights.all())
             self._least_sizes = _VISIBLE * np.where(np.isfinite(least), least, 0.0)
 
     def _sizes(self, *states: np.ndarray) -> np.ndarray:

@@ -34,8 +34,13 @@ class BlockSolver:
             if self._is_new:
                 self.pc.setFromOptions()
             self._is_new = False
+            self.pc.setReusePreconditioner(False)
             self.pc.setUp()
             self.pc.setUpOnBlocks()
+
+    def keep(self) -> None:
+        """Until the next set-up, new values in the matrix reach only the finest smoother."""
+        self.pc.setReusePreconditioner(True)
 
     def _set_operators(self, matrix: PETSc.Mat) -> None:
         self.pc.setOperators(matrix)
@@ -52,7 +57,7 @@ class Multigrid(BlockSolver):
         scalars += self._algebraic_levels(prefix)
         if not scalars:
             options = {name.removeprefix("mg_coarse_"): value for name, value in options.items()
-                       if name.startswith("mg_coarse_") and name != "mg_coarse_ksp_type"}
+                       if name.startswith("mg_coarse_")}
         super().__init__(block, options, prefix)
         self._prolongations = [_for_each_component(matrix, block.components) for matrix in scalars]
         self._coarse: list[PETSc.Mat | None] = [None] * len(scalars)

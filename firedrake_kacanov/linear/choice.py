@@ -69,9 +69,15 @@ class Chooser:
         if self.is_private and (not is_untouched(users) or has_mumps_controls(users.getPC())):
             self.choice, self._kept.private = _USERS, None
 
-    def prepare(self, renews: bool = True) -> None:
-        """Set up a new preconditioner, or the next one back if that fails. Unless it ``renews``, an old one will do."""
-        while (private := self._kept.private) and (renews or not private.holds(self.choice)):
+    def keep_preconditioner(self) -> None:
+        if (private := self._kept.private) and private.holds(self.choice):
+            private.refresh(self._users.getOperators()[1])
+        else:
+            self.prepare()
+
+    def prepare(self) -> None:
+        """Set up a new preconditioner, or the next one back if that fails."""
+        while private := self._kept.private:
             matrix, properties = self._users.getOperators()[1], self._kept.properties
             assert properties
             if properties.is_symmetric and self._layout.fields == 1 and not self._is_symmetric(matrix):

@@ -84,6 +84,7 @@ class Krylov:
     @contextmanager
     def old_preconditioner(self) -> Iterator[None]:
         """Skip the set-up. Such a solve is ours to make, so it may fail, and Eisenstat and Walker's rule misses it."""
+        self._chooser.keep_preconditioner()
         snes, pc = self._snes, self.ksp.getPC()
         (reuses,) = capi.get("PCGetReusePreconditioner", pc, ctypes.c_bool)
         with (changed(pc.setReusePreconditioner, reuses, True), changed(snes.setUseEW, snes.getUseEW(), False),

@@ -1,6 +1,5 @@
 """The linear solver that suits a problem: a table for its blocks, and the sizes from which each solver pays."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from firedrake_kacanov import option_sets
 from firedrake_kacanov.linear.block_solvers import BlockSolver, Multigrid, PointBlockMultigrid
 from firedrake_kacanov.linear.blocks import Block, Layout
-from firedrake_kacanov.option_sets import Options
+from firedrake_kacanov.option_sets import Options, under
 
 
 class Preset(NamedTuple):
@@ -21,24 +20,24 @@ class Preset(NamedTuple):
     options: Options
 
 
-def _v_cycle(smoother: Options, coarse: Options) -> Options:
-    levels = {"ksp_type": "richardson", "ksp_max_it": 1, **smoother}
-    return ({f"mg_levels_{name}": value for name, value in levels.items()}
-            | {f"mg_coarse_{name}": value for name, value in {"ksp_type": "preonly", **coarse}.items()})
+def _smoothing(pc: Options, side: str = "") -> Options:
+    return under(f"mg_levels_{side}", {"ksp_type": "richardson", "ksp_max_it": 1, **pc})
 
 
 _FACTORS: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 _INCOMPLETE: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0.0}
-_SWEEP: Options = {"pc_type": "sor"}
-_ALGEBRAIC: Options = {"pc_type": "gamg"}
-_DIFFUSION = _v_cycle(_SWEEP, _ALGEBRAIC)
+_ALGEBRAIC: Options = {"pc_type": "gamg", **_smoothing({"pc_type": "sor"})}
+# A forward sweep on the way down and a backward one on the way up keep the cycle symmetric.
+_DIFFUSION: Options = {
+    "pc_mg_distinct_smoothup": True, **_smoothing({"pc_type": "sor", "pc_sor_local_forward": True}),
+    **_smoothing({"pc_type": "sor", "pc_sor_local_backward": True}, "up_"), **under("mg_coarse_", _ALGEBRAIC)}
+_REACTIONS: Options = _smoothing(_INCOMPLETE) | under("mg_coarse_", _FACTORS)
 
 #: A block gets the first that suits it.
 PRESETS = [
     Preset("a pressure mass matrix", lambda block: block.velocity is not None, BlockSolver, _INCOMPLETE),
     Preset("factors", lambda block: not block.is_diffusion, BlockSolver, _FACTORS),
-    Preset("point-block multigrid", lambda block: len(block.fields) > 1, PointBlockMultigrid,
-           _v_cycle(_INCOMPLETE, _FACTORS)),
+    Preset("point-block multigrid", lambda block: len(block.fields) > 1, PointBlockMultigrid, _REACTIONS),
     Preset("geometric multigrid", lambda block: block.has_hierarchy, Multigrid, _DIFFUSION),
     Preset("p-multigrid", lambda block: not block.is_lowest_order, Multigrid, _DIFFUSION),
     Preset("algebraic multigrid", lambda block: True, Multigrid, _DIFFUSION),
@@ -57,8 +56,6 @@ class Sizes:
     cholesky: int = 5_000
     #: The unknowns from which multigrid is tried, in two and three dimensions.
     multigrid: tuple[int, int] = (40_000, 8_000)
-    #: The unknowns from which a flow with no hierarchy gets multigrid. In 2D, LU is faster.
-    algebraic_flow: tuple[float, float] = (math.inf, 30_000)
     #: The cost of a factorisation in multigrid iterations, at the size from which multigrid is tried.
     price: float = 40.0
     #: The cost of a factorisation grows with this power of the size, in two and three dimensions.
@@ -128,21 +125,12 @@ def choose(layout: Layout, properties: MatrixProperties) -> Choice:
 
 def factorisation_price(layout: Layout) -> float:
     """In multigrid iterations. It comes from counts, as timings would not repeat."""
-    sizes = SIZES.multigrid[0], _least_for_multigrid(layout)
     flat, solid = (SIZES.price * (layout.unknowns / least) ** growth
-                   for least, growth in zip(sizes, SIZES.price_growth, strict=True))
+                   for least, growth in zip(SIZES.multigrid, SIZES.price_growth, strict=True))
     return flat if layout.dimension == 2 else max(flat, solid * layout.bulk**1.5)
 
 
 def _objection(layout: Layout) -> str:
-    if layout.unknowns >= SIZES.multigrid[layout.dimension - 2]:
-        if not layout.is_split_by_multigrid:
-            return "the problem does not split into diffusions and flows"
-        if layout.unknowns >= _least_for_multigrid(layout):
-            return ""
-    return "multigrid does not pay at this size"
-
-
-def _least_for_multigrid(layout: Layout) -> float:
-    is_algebraic_flow = any(block.velocity is not None and not block.has_hierarchy for block in layout.blocks)
-    return (SIZES.algebraic_flow if is_algebraic_flow else SIZES.multigrid)[layout.dimension - 2]
+    if layout.unknowns < SIZES.multigrid[layout.dimension - 2]:
+        return "multigrid does not pay at this size"
+    return "" if layout.is_split_by_multigrid else "the problem does not split into diffusions and flows"

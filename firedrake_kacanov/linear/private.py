@@ -21,6 +21,7 @@ PREFIX = "kacanov_"
 _LINEAR = ("ksp_", "pc_", "mat_", "pmat_", "sub_", "mg_", "fieldsplit_", "pmg_")
 _OBSERVING = ("monitor", "view", "converged_reason")
 PETSC_RTOL, _PETSC_LIMITS = 1e-5, (1e-50, 1e4, 10_000)
+_PETSC_RESTART = 30
 _ICNTL, _CNTL = range(1, 39), range(1, 8)
 
 
@@ -44,7 +45,7 @@ def is_untouched(ksp: PETSc.KSP) -> bool:
 def has_mumps_controls(pc: PETSc.PC) -> bool:
     """Until MUMPS has run, each control reads as zero unless it was set."""
     factors = capi.factor_matrix(pc)
-    return bool(factors) and (any(map(factors.getMumpsIcntl, _ICNTL)) or any(map(factors.getMumpsCntl, _CNTL)))
+    return factors is not None and any([*map(factors.getMumpsIcntl, _ICNTL), *map(factors.getMumpsCntl, _CNTL)])
 
 
 class PrivateKSP:
@@ -63,7 +64,7 @@ class PrivateKSP:
         self.choice: Choice | None = None
         self._sweep: _Sweep | None = None
         self._weighted: PETSc.Mat | None = None
-        self._set_up_for = (0, 0)
+        self._set_up_for = self._refreshed_for = (0, 0)
 
     def holds(self, choice: Choice) -> bool:
         return self.choice is not None and self.choice.kind is choice.kind
@@ -74,26 +75,29 @@ class PrivateKSP:
         It comes before ``KSPSolve``, where an error would leave PETSc's count of nested solves raised.
         """
         if not self.holds(choice):
-            self._set_pc(choice, layout, matrix)
+            self._set_pc(choice, layout)
         self.choice, ksp = choice, self.ksp
         ksp.setType(choice.options.get("ksp_type", "preonly"))
-        if "ksp_gmres_restart" in choice.options:
-            ksp.setGMRESRestart(choice.options["ksp_gmres_restart"])
-        has_failed, state = False, (matrix.getId(), matrix.stateGet())
-        if self._sweep and state != self._set_up_for:
-            self._set_up_for = (0, 0)
-            try:
-                with capi.returning_errors():
+        ksp.setGMRESRestart(choice.options.get("ksp_gmres_restart", _PETSC_RESTART))
+        ksp.setOperators(matrix)
+        has_failed = False
+        try:
+            with capi.returning_errors():
+                if self._sweep and self._set_up_for != _version(matrix):
                     self._sweep.split.set_up(matrix)
-            except Exception:
-                has_failed = True
-            if not (has_failed := self._vectors.any(np.array(has_failed))):
-                self._set_up_for = state
-        elif choice.kind is Kind.CHOLESKY:
-            ksp.setOperators(matrix)
-            with defaults_inserted(self._prefix + PREFIX, choice.options):
-                ksp.setUp()
-        return not has_failed
+                    self._set_up_for = self._refreshed_for = _version(matrix)
+                elif choice.kind is Kind.CHOLESKY:
+                    with defaults_inserted(self._prefix + PREFIX, choice.options):
+                        ksp.setUp()
+        except Exception:
+            has_failed = True
+        return not self._vectors.any(np.array(has_failed))
+
+    def refresh(self, matrix: PETSc.Mat) -> None:
+        """Before a solve with the old preconditioner."""
+        if self._sweep and self._refreshed_for != _version(matrix):
+            self._sweep.split.refresh(matrix)
+            self._refreshed_for = _version(matrix)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
         assert self._sweep
@@ -116,7 +120,7 @@ class PrivateKSP:
         users.setResidualNorm(ksp.getResidualNorm())
         users.setConvergedReason(ksp.getConvergedReason())
 
-    def _set_pc(self, choice: Choice, layout: Layout, matrix: PETSc.Mat) -> None:
+    def _set_pc(self, choice: Choice, layout: Layout) -> None:
         pc, prefix = self._lu, self._prefix + PREFIX
         self._sweep, self._set_up_for = None, (0, 0)
         if choice.kind is not Kind.LU:
@@ -131,7 +135,6 @@ class PrivateKSP:
             with defaults_inserted(prefix, choice.options):
                 pc.setFromOptions()
         self.ksp.setPC(pc)
-        self.ksp.setOperators(matrix)
 
     def _with_weights(self, operator: PETSc.Mat, weights: np.ndarray) -> PETSc.Mat:
         if self._weighted is None:
@@ -140,6 +143,10 @@ class PrivateKSP:
         context.operator, context.weights = operator, weights
         self._weighted.setNullSpace(operator.getNullSpace())
         return self._weighted
+
+
+def _version(matrix: PETSc.Mat) -> tuple[int, int]:
+    return matrix.getId(), matrix.stateGet()
 
 
 def _call_each(ksp: PETSc.KSP, iteration: int, norm: float, monitors: list[tuple[Callable, tuple, Any]]) -> None:
@@ -151,7 +158,8 @@ class _Sweep:
     """A PC's context. An error gives a result that is not finite, which ends the KSP on all ranks."""
 
     def __init__(self, split: Split) -> None:
-        self.split, self.weights = split, None
+        self.split = split
+        self.weights: np.ndarray | None = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:

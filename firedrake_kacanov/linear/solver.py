@@ -41,7 +41,7 @@ class Usefulness:
     #: A solve is as accurate as factors once its residual is this fraction of the size of the operator's terms.
     rounding: float = 1e-16
     #: The least and the greatest tolerance of such a solve.
-    rounding_rtols: tuple[float, float] = (1e-11, 1e-3)
+    rounding_rtols: tuple[float, float] = (1e-14, 1e-3)
 
 
 USEFUL = Usefulness()
@@ -101,7 +101,6 @@ class LinearSolver:
         """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
         if self._operator.state is None or self._operator.awaits_active_set:
             return np.full_like(rhs, np.inf)
-        self._chooser.prepare(renews=False)
         with self._krylov.old_preconditioner():
             solution = self._krylov.run(rhs, self._tightened(rhs, USEFUL.estimate_rtol))
         was_ended = self._chooser.choice.is_iterative and self._ksp.getConvergedReason() < 0

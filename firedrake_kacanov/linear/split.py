@@ -41,6 +41,12 @@ class Split:
         for stage in self._stages:
             stage.set_up(matrix, self._is_constrained, is_same)
 
+    def refresh(self, matrix: PETSc.Mat) -> None:
+        """Give the smoothers the present values, and keep the coarse levels and the factors."""
+        for stage in self._stages if matrix.getId() == self._source else ():
+            if stage.block.is_diffusion:
+                stage.refresh(matrix)
+
     def apply(self, residual: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(residual)
         for stage in self._stages:
@@ -77,8 +83,14 @@ class _Stage:
         if not is_same:
             self._x, self._b = self._matrix.createVecs()
             self._known = self._lower and self._lower.createVecRight()
+        self._scale = self._inverse_means()
         self._normalise()
         self.solver.set_up(self._matrix)
+
+    def refresh(self, matrix: PETSc.Mat) -> None:
+        self.solver.keep()
+        self._approximation(matrix)
+        self._normalise()
 
     def remainder(self, residual: np.ndarray, solution: np.ndarray) -> np.ndarray:
         """r_i - sum_{j < i} A_ij x_j."""
@@ -94,19 +106,22 @@ class _Stage:
     def _approximation(self, matrix: PETSc.Mat) -> PETSc.Mat:
         return matrix.createSubMatrix(self.rows, self.rows, submat=self._matrix)
 
+    def _inverse_means(self) -> np.ndarray:
+        """One over each equation's mean diagonal entry, as PETSc's tests of pivots and eigenvalues are absolute."""
+        assert self._matrix
+        is_free, count = self._is_free, len(self.block.fields)
+        self.diagonal = entries(self._matrix.getDiagonal(self._x))
+        totals, sizes = (self._vectors.sum(part.reshape(-1, count).sum(axis=0))
+                         for part in (self.diagonal * is_free, is_free))
+        factors = np.divide(sizes, totals, out=np.ones(count), where=totals != 0)
+        return np.tile(factors, len(is_free) // count) * is_free
+
     def _normalise(self) -> None:
-        """Divide each equation by its mean diagonal entry, as PETSc's tests of pivots and eigenvalues are absolute."""
-        matrix, vectors, is_free, count = self._matrix, self._vectors, self._is_free, len(self.block.fields)
-        assert matrix
-        self.diagonal = entries(matrix.getDiagonal(self._x))
-        sums = vectors.sum([*(self.diagonal * is_free).reshape(-1, count).sum(axis=0),
-                            *is_free.reshape(-1, count).sum(axis=0)])
-        factors = np.divide(sums[count:], sums[:count], out=np.ones(count), where=sums[:count] != 0)
-        self._scale = np.tile(factors, len(is_free) // count) * is_free
-        matrix.diagonalScale(fill(self._x, self._scale))
-        scaled = self._scale * self.diagonal
-        least = vectors.least(np.abs(scaled[scaled != 0]).min(initial=1.0))
-        matrix.setDiagonal(fill(self._x, np.where(is_free, scaled, _TRUNCATING * least)))
+        assert self._matrix
+        self._matrix.diagonalScale(fill(self._x, self._scale))
+        diagonal = entries(self._matrix.getDiagonal(self._x))
+        least = self._vectors.least(np.abs(diagonal[diagonal != 0]).min(initial=1.0))
+        self._matrix.setDiagonal(fill(self._x, np.where(self._is_free, diagonal, _TRUNCATING * least)))
 
     def _index_set(self, indices: np.ndarray, size: int) -> PETSc.IS:
         start = self._vectors.state.getOwnershipRange()[0]
