@@ -181,6 +181,14 @@ def pull_in() -> Problem:
     return Problem(F, u, [fd.DirichletBC(V, 0, "on_boundary")], None)
 
 
+def drained_reservoir() -> Problem:
+    """A time step that draws 1.25 times the water that a closed block of soil holds."""
+    V = fd.FunctionSpace(mesh(), "CG", 1)
+    h, v = fd.Function(V), fd.TestFunction(V)
+    content = 1 / (1 + exp(-h))
+    return Problem(((content - 0.5 + Constant(0.625)) * v + inner(grad(h), grad(v))) * DX, h, [], None)
+
+
 def plastic_collapse() -> Problem:
     """A perfectly plastic cantilever under twice the load that beam theory lets it carry."""
     V = fd.VectorFunctionSpace(fd.RectangleMesh(20, 4, 1, 0.2), "CG", 2)

@@ -38,10 +38,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
         "nested iteration": _setting(nested, "NESTING", least_unknowns=inf),
     },
     "step length": {
-        "no second long step": _setting(kacanov, "BLEND", long_delta=inf),
         "residual safeguard": (safeguards.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
-    },
-    "domain": {
         "poles": (poles.Poles, "nears_a_pole", lambda *_: False),
         "positive concentrations": _setting(domain, "DOMAIN", negligible=inf),
         "limited exponents": _setting(domain, "DOMAIN", exponent_change=inf),

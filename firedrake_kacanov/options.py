@@ -77,6 +77,7 @@ class Options:
     grid_sequence: bool | None = _option(None, _FLAGS.get, "true or false", "Start from solutions on coarser meshes")
     steady_state: bool = _option(False, _FLAGS.get, "true or false", "Find the state that marching in time settles on")
     steady_state_dt: float | None = _number(None, "The first time step towards that state")
+    report: bool = _option(True, _FLAGS.get, "true or false", "Test the model, and say why a solve has failed")
     monitor: bool = _option(False, _FLAGS.get, "true or false", "Print each step, and each decision with its reason")
 
     def read(self, prefix: str | None) -> "Options":

@@ -25,7 +25,7 @@ class Diagnosis(tuple[Finding, ...]):
         return self
 
     def __repr__(self) -> str:
-        lines = [f"{finding.message}\n   {finding.remedy}" for finding in self] or ["No fault was found in the model."]
+        lines = [f"{finding.message}\n   {finding.remedy}" for finding in self] or ["The checks found nothing."]
         return "\n".join([*lines, *self.notes])
 
 

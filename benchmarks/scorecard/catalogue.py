@@ -155,6 +155,7 @@ def _broken() -> Iterator[Entry]:
     yield entry("past a fold", lambda: broken.bratu(10).problem, "overload")
     yield entry("thermostat", lambda: broken.thermostat(0.1).problem, "jump")
     yield entry("pull-in", broken.pull_in, "overload", r"0\.6[12]")
+    yield entry("drained reservoir", broken.drained_reservoir, "overload", r"about 0\.8 of")
     yield entry("plastic collapse", broken.plastic_collapse, "overload")
 
 

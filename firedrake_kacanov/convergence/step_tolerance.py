@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend.calls import is_given
@@ -58,6 +59,11 @@ class StepTolerance:
         beyond = self._residual.along(start, line.direction, max(reach, 1.0))
         return not self._vectors.dot(beyond.unprojected, line.test) > line.initial_slope / 2
 
+    def is_rounding(self, point: Point) -> bool:
+        """Whether the residual is no more than a negligible change of u makes it, and u has not run away."""
+        change = self._residual.change(point, point.x * self._vectors.noise(), ROUNDING.negligible)
+        return point.norm <= min(self._residual.scaling.norm(change), ROUNDING.balanced * self._load(point))
+
     def is_negligible(self, line: ResidualLine) -> bool:
         """Whether the line is so short that its slope is noise."""
         norm = self._residual.scaling.metric(line.start.x)
@@ -66,6 +72,11 @@ class StepTolerance:
     @property
     def _stol(self) -> float:
         return self._snes.getTolerances()[2]
+
+    def _load(self, point: Point) -> float:
+        """The residual with the free entries at zero or, where the law is singular there, at half their values."""
+        states = (self._residual.at(point.x * np.where(self._fields.free, factor, 1)) for factor in (0, 0.5))
+        return next((state.norm for state in states if state.is_finite), 0.0)
 
     def _is_at_rounding(self, line: ResidualLine) -> bool:
         is_noise = self._is_small_where_it_matters(line) and self._is_round_off(line)

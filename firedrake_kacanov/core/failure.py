@@ -24,6 +24,8 @@ class Status(Enum):
     SLOW = "slow"
     STALLED = "stalled"
     DIVERGED = "diverged"
+    DRIFTED = "u grew without progress"
+    CYCLED = "cycled across a jump"
     BRANCH_ENDED = "branch ended"
     UNSTABLE = "no stable state"
     RAN_AWAY = "diverged along a null vector"
@@ -41,10 +43,12 @@ class Failure:
     remedy: str = ""
     #: PETSc's reason.
     reason: int = Reason.DIVERGED_LINE_SEARCH
+    #: Whether a residual that is down to rounding would explain it.
+    may_be_rounding: bool = False
 
 
 _AUTO = 'the default "snes_kacanov_damping": "auto", which '
-_ROUND_OFF = "If that residual is small enough, set snes_atol above it."
+ROUND_OFF = "That residual is near the rounding error of F's terms. To accept it, set snes_atol above it."
 _NEARER = "Start nearer the solution, or raise the load in stages."
 _IN_TIME = "March in time, or leave snes_kacanov_steady_state out to accept an unstable state."
 
@@ -74,8 +78,10 @@ NOT_CONVEX = Failure(Status.NOT_CONVEX, "The energy is not convex at this iterat
 POLE = Failure(Status.POLE, "The next step would have changed the sign of a denominator, or inverted a cell.",
                "Start on the same side of the law's poles as the solution, or raise the load in stages.")
 SLOW = Failure(Status.SLOW, "The residual is falling slowly, or not at all.", _NEARER)
-STALLED = Failure(Status.STALLED, "The residual has stopped falling.", _ROUND_OFF)
+STALLED = Failure(Status.STALLED, "The residual has stopped falling.", may_be_rounding=True)
 DIVERGED = Failure(Status.DIVERGED, "The residual has grown by many orders of magnitude.", _NEARER)
+DRIFTED = Failure(Status.DRIFTED, "u has grown by orders of magnitude, and the residual has not fallen.")
+CYCLED = Failure(Status.CYCLED, "The iterates go back and forth across a jump of F.")
 UNSETTLED = Failure(Status.UNSTABLE, "The flow does not settle: it goes on moving, and the residual does not fall.",
                     _IN_TIME)
 UNDECIDED = Failure(
@@ -92,8 +98,9 @@ def linear_solve_failed(ksp_reason: int) -> Failure:
 def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool) -> Failure:
     if left_domain:
         return Failure(Status.LEFT_DOMAIN, "Even the shortest step left the law's domain.")
-    remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else _ROUND_OFF
-    return Failure(Status.NO_STEP, f"No step of length {delta_min:g} or more was acceptable.", remedy)
+    remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else ""
+    return Failure(Status.NO_STEP, f"No step of length {delta_min:g} or more was acceptable.", remedy,
+                   may_be_rounding=True)
 
 
 def named_search_failed(name: str) -> Failure:
@@ -122,11 +129,9 @@ def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failur
             f"and was {'still' if falling else 'no longer'} falling.")
     if falling:
         remedy = "Raise snes_max_funcs." if reason == Reason.DIVERGED_FUNCTION_COUNT else "Raise snes_max_it."
-    elif damping != "auto":
-        remedy = f"Use {_AUTO}adapts both the step and the operator."
     else:
-        remedy = _ROUND_OFF
-    return Failure(Status.LIMIT, seen, remedy, reason)
+        remedy = f"Use {_AUTO}adapts both the step and the operator." * (damping != "auto")
+    return Failure(Status.LIMIT, seen, remedy, reason, may_be_rounding=not falling)
 
 
 def ksp_reason_name(reason: int) -> str:

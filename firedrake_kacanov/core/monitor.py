@@ -38,6 +38,12 @@ class MonitorLimits:
     divergence: float = 1e4
     #: A step that lowers no energy is refused if it raises the residual by this factor.
     explosion: float = 1e12
+    #: A method has drifted once its distance from the guess grows by this factor since the residual's last low.
+    drift: float = 1e12
+    #: The same for a method that has stalled.
+    stalled_drift: float = 100.0
+    #: The steps with no new low of the residual between two looks for a cycle.
+    cycle: int = 6
 
 
 MONITOR = MonitorLimits()
@@ -55,13 +61,18 @@ class Patience(NamedTuple):
 
 
 class Monitor:
-    """Follows one run of a method. ``full_step`` is the longest delta that the user allows, up to one."""
+    """Follows one run of a method. ``full_step`` is the longest delta that the user allows, up to one.
 
-    def __init__(self, guess: Point, metric: Metric, full_step: float = 1.0) -> None:
+    ``cycles`` says whether the last iterates go back and forth across a jump of F.
+    """
+
+    def __init__(self, guess: Point, metric: Metric, full_step: float = 1.0,
+                 cycles: Callable[[], bool] = lambda: False) -> None:
+        self._cycles = cycles
         self._guess, self._metric, self._full_step = guess, metric, min(full_step, 1.0)
         self._norm: Callable[[np.ndarray], float] | None = None
         self._lows, self._last = np.full(2, np.inf), np.zeros(2)
-        self._furthest = self._idle_steps = 0.0
+        self._furthest = self._idle_steps = self._distance = self._last_useful_distance = 0.0
         self._short_steps = self._blocked_steps = self._flat_steps = 0
 
     def refusal(self, start: Point, move: Move) -> Failure | None:
@@ -81,7 +92,14 @@ class Monitor:
         # A search for the steady state has no other method to give way to, so it follows any front.
         if self._is_progress(start, move, not is_guided or move.is_provisional):
             self._idle_steps = 0.0
-        if self._idle_steps >= patience.idle:
+        if not self._flat_steps or (move.stage and not self._idle_steps):
+            self._last_useful_distance = self._distance
+        has_stalled = self._idle_steps >= patience.idle
+        if self._distance > (MONITOR.stalled_drift if has_stalled else MONITOR.drift) * self._last_useful_distance > 0:
+            return failure.DRIFTED
+        if self._flat_steps and not self._flat_steps % MONITOR.cycle and self._cycles():
+            return failure.CYCLED
+        if has_stalled:
             has_diverged = move.point.norm > MONITOR.divergence * self._guess.norm
             return failure.DIVERGED if has_diverged else failure.STALLED
         is_slow = self._short_steps >= patience.short or self._flat_steps >= patience.flat
@@ -98,5 +116,5 @@ class Monitor:
                          and (norms <= MONITOR.front_growth * self._last).all())
         self._lows, self._last = np.where(is_low, norms, self._lows), norms
         self._flat_steps = 0 if is_low[0] else self._flat_steps + 1
-        self._furthest = max(self._furthest, distance)
+        self._furthest, self._distance = max(self._furthest, distance), distance
         return bool(is_low.any() or moves_a_front)

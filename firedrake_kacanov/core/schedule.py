@@ -12,7 +12,6 @@ from enum import Enum
 from inspect import GEN_SUSPENDED, getgeneratorstate
 from typing import NamedTuple
 
-from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure, Status
 from firedrake_kacanov.core.iterates import Move, Point, Steps, advance
 from firedrake_kacanov.core.monitor import Monitor, Patience
@@ -55,6 +54,8 @@ class Traits(NamedTuple):
     has_rival: bool = False
     #: Whether it is a Navier–Stokes flow, whose solutions are known by continuation in the Reynolds number.
     is_convective: bool = False
+    #: Whether F is the derivative of an energy in the gradient alone.
+    has_gradient_energy: bool = False
 
 
 _BRIEF, _LONG = Patience(idle=5), Patience(idle=25)
@@ -63,16 +64,19 @@ _BRIEF, _LONG = Patience(idle=5), Patience(idle=25)
 def default_schedule(traits: Traits) -> list[Turn]:
     connected = [Method.PSEUDO_TRANSIENT, Method.HOMOTOPY][::-1 if traits.is_convective else 1]
     jumping = dict.fromkeys([*traits.script, Method.PICARD, Method.NEWTON, Method.BLEND, Method.FLOW])
+    # Where such an energy has no floor, the other methods that descend it would follow the first.
+    unbounded = (Status.ENERGY_UNBOUNDED, Status.DRIFTED) * traits.has_gradient_energy
+    unless = {method: unbounded * (method not in (Method.HOMOTOPY, *traits.script)) for method in Method}
     return [
         Turn(traits.first, Patience(short=3 if traits.has_rival else math.inf, flat=8), is_early=True),
         # A rival keeps the count near 2n + 5 where it takes n. It is no use across a ridge or against a pole.
         *(Turn(method, _BRIEF, is_early=True, unless=(Status.NOT_CONVEX, Status.POLE))
           for method in traits.script if traits.has_rival),
         Turn(traits.first),
-        *(Turn(method) for method in connected),
-        *(Turn(method, can_jump=True) for method in jumping),
-        *(Turn(method, _LONG) for method in connected),
-        *(Turn(method, _LONG, can_jump=True) for method in jumping),
+        *(Turn(method, unless=unless[method]) for method in connected),
+        *(Turn(method, can_jump=True, unless=unless[method]) for method in jumping),
+        *(Turn(method, _LONG, unless=unless[method]) for method in (traits.first, *connected)),
+        *(Turn(method, _LONG, can_jump=True) for method in traits.script),
         *(Turn(method, can_jump=True, crosses_poles=True) for method in traits.script),
     ]
 
@@ -125,7 +129,7 @@ class Scheduler:
         """How each method last ended on the guess's side of the poles, in the order in which they began."""
         return {method: run.end for (method, crosses), run in self._runs.items() if run.end and not crosses}
 
-    def take(self, turn: Turn, until: Callable[[], object] = lambda: False) -> Generator[Move, Point, None]:
+    def take(self, turn: Turn) -> Generator[Move, Point, None]:
         """The steps of one turn, which are none if it is skipped or its method cannot go on."""
         key, name = (turn.method, turn.crosses_poles), turn.method.value
         run = self._runs.get(key)
@@ -145,5 +149,5 @@ class Scheduler:
                 run.end = refusal
             else:
                 start, run.point = run.point, (yield replace(move, strategy=name))
-                run.end = failure.STALLED if until() else run.monitor.judge(start, move, turn.patience)
+                run.end = run.monitor.judge(start, move, turn.patience)
         self._note(label, run.end)

@@ -56,6 +56,10 @@ def _dead_region(survey: Survey, number: int, rows: np.ndarray) -> Finding | Non
 
 def _no_terms(survey: Survey, number: int, rows: np.ndarray, is_loaded: bool) -> Finding:
     model = survey.model
+    with_other_values = model.residual(survey.centre + model.vectors.noise() * ~model.fields.free)
+    if model.vectors.any(rows & (with_other_values != survey.f)):
+        return _vanishing(survey, number, rows, "Dirichlet conditions fix every unknown in those rows",
+                          "Use an inf-sup stable pair of elements, and cells with at least one interior vertex.")
     if model.vectors.any(model.fields.mask(number) & survey.responses(True).changed):
         return _vanishing(survey, number, rows, "no term of F there holds an unknown",
                           "Add the terms for that region, or leave it out of the mesh.")

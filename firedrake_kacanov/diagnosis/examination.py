@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from firedrake_kacanov.core.bounds import Bounds
+from firedrake_kacanov.core.failure import Status
 from firedrake_kacanov.core.iterates import Point, Stage
 from firedrake_kacanov.diagnosis import emptiness, free_modes, jumps, not_finite, overload
 from firedrake_kacanov.diagnosis.finding import Finding
@@ -31,8 +32,7 @@ class Examination:
         self.obstacles: list[str] = []
         self._branch: Branch | None = None
         self._recent: deque[np.ndarray] = deque(maxlen=jumps.JUMPS.window)
-        #: What ``cycle`` has found so far.
-        self.jump: list[Finding] = []
+        self._jump: list[Finding] = []
         self._reach = 0.0
 
     def note(self, point: Point, stage: Stage | None) -> None:
@@ -49,9 +49,10 @@ class Examination:
         if not self.best or point.norm <= self.best.norm:
             self.best = point
 
-    def note_end_of_branch(self, is_lost: bool) -> None:
-        if self._branch:
-            self._branch.is_lost = is_lost
+    def note_end_of_branch(self, status: Status) -> None:
+        if branch := self._branch:
+            branch.is_over, branch.is_lost = True, status is Status.BRANCH_ENDED
+            branch.has_levelled |= status is Status.DRIFTED
 
     def bad_data(self) -> list[Finding]:
         return self._found(lambda: not_finite.in_data(self._model, self.guess))
@@ -74,25 +75,31 @@ class Examination:
     def overload(self) -> list[Finding]:
         def faults() -> Iterator[Finding]:
             branch = self._branch
-            if branch and branch.has_ended and self._is_never_balanced(branch.origin, branch.solution):
-                yield overload.describe(self._model, branch)
+            if branch and branch.has_ended and self._is_never_balanced(branch):
+                yield overload.describe(self._model, branch, self._crosses_a_pole)
 
         return self._found(faults)
 
-    def cycle(self) -> list[Finding]:
-        """A jump that the last iterates, or those when this was last asked, go back and forth across."""
+    def cycles(self) -> bool:
+        """Whether the last iterates go back and forth across a jump."""
         best = self.best.x if self.best else self.guess
-        self.jump = self.jump or self._found(lambda: jumps.cycled_jumps(self._model, self._recent, best))
-        return self.jump
+        found = self._found(lambda: jumps.cycled_jumps(self._model, self._recent, best))
+        self._jump = self._jump or found
+        return bool(found)
+
+    def jump(self) -> list[Finding]:
+        """The first that any iterates have cycled across."""
+        return self._jump if self._jump or self.cycles() else []
 
     def _bounded(self) -> Bounded:
         box = self._bounds and self._bounds.box
         return Bounded(np.isfinite(box.lower), np.isfinite(box.upper)) if box else Bounded()
 
-    def _is_never_balanced(self, origin: np.ndarray, end: np.ndarray) -> bool:
+    def _is_never_balanced(self, branch: Branch) -> bool:
         """A bound can balance a load that F cannot."""
         is_free = self._model.is_whole and not self._model.vectors.any(self._bounded().any)
-        return is_free and overload.keeps_its_sign(self._model, origin, end, self._crosses_a_pole)
+        return is_free and ((branch.has_levelled and not branch.has_turned) or overload.keeps_its_sign(
+            self._model, branch.origin, branch.solution, self._crosses_a_pole))
 
     def _found(self, test: Callable[[], Iterable[T]]) -> list[T]:
         found: list[T] = []

@@ -13,6 +13,7 @@ import numpy as np
 
 from firedrake_kacanov.diagnosis.finding import Finding, listed
 from firedrake_kacanov.diagnosis.survey import Responses, Survey
+from firedrake_kacanov.linearization.suspects import holding_terms
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class ModeLimits:
     balanced: float = 1e-8
     #: An iterate has run away if the guess, and its own part outside the mode, are no more than this fraction of it.
     outside: float = 1e-8
+    #: The number of states at which the terms are compared one by one.
+    states: int = 4
 
 
 MODES = ModeLimits()
@@ -62,7 +65,7 @@ def free_modes(survey: Survey, iterate: np.ndarray) -> list[FreeMode]:
             has_run = _has_run_along(survey, z, iterate)
             balance = "The iterates have run away along it, so the load is out of balance." if has_run else ""
             modes.append(FreeMode(weights, balance, has_run))
-    return modes
+    return [mode for mode in modes if _is_free_in_each_term(survey, mode.weights)]
 
 
 def describe(survey: Survey, modes: list[FreeMode], with_harmless: bool) -> Iterator[Finding]:
@@ -90,6 +93,26 @@ def describe(survey: Survey, modes: list[FreeMode], with_harmless: bool) -> Iter
             remedy = "Add a boundary condition that holds it, or balance the load and pass a nullspace."
         yield Finding("free mode", f"The equations determine {subject} only up to {motion}. {balance}".strip(), remedy,
                       model.function(worst.weights @ survey.motions, "free mode"))
+
+
+def _is_free_in_each_term(survey: Survey, weights: np.ndarray) -> bool:
+    """Whether each term that could hold the mode does no work on it, or is cancelled by multiples of itself.
+
+    In F as a whole, a weak term such as a time derivative can be lost in the rounding of a strong one.
+    """
+    model, z = survey.model, weights @ survey.motions
+    fields = {model.motions[index].field for index in np.flatnonzero(weights)}
+    if not model.linearization or (terms := holding_terms(model.linearization, fields)) is None:
+        return False
+    parts, samples = [model.part_of_residual([term]) for term in terms], []
+    for seed in range(MODES.states if terms else 0):
+        model.set_state(survey.centre + survey.sizes * np.abs(model.vectors.noise(seed)) * 0.5**seed)
+        samples.append(model.vectors.sum([[f @ z, abs(f) @ abs(z)] for f in (part() for part in parts)]))
+    works, sizes = np.reshape(samples, (len(samples), len(terms), 2)).T
+    works = works[(np.abs(works) > MODES.unchanged * sizes).any(axis=1)]
+    shapes = works / np.linalg.norm(works, axis=1, keepdims=True)
+    are_alike = np.abs(shapes @ shapes.T) > 1 - MODES.unchanged
+    return bool(np.isfinite(sizes).all() and (abs(are_alike @ works) <= MODES.unchanged * are_alike @ abs(works)).all())
 
 
 def _is_held(survey: Survey, weights: np.ndarray, net_load: float) -> bool:

@@ -35,7 +35,7 @@ def findings_of(fault: Failure, examination: Examination, outside: np.ndarray | 
     if fault.status is Status.GUESS_NOT_FINITE:
         return examination.bad_data() or examination.bad_operation(examination.guess, "at the guess")
     is_singular = fault.reason == Reason.DIVERGED_LINEAR_SOLVE
-    findings = examination.structure(is_singular) or examination.overload() or examination.cycle()
+    findings = examination.structure(is_singular) or examination.overload() or examination.jump()
     if not findings and fault.status is Status.LEFT_DOMAIN and outside is not None:
         return examination.bad_operation(outside, "on the next step")
     return findings
@@ -46,7 +46,7 @@ def nothing_found(examination: Examination, problem: UserProblem) -> str:
         return f"Nothing. A test of the model could not be carried out ({examination.obstacles[0]})."
     if not problem.is_its_form:
         return "Nothing. Only the data were tested, as the form alone does not give the residual."
-    return "No fault in the model."
+    return "Nothing. The checks of the model found no cause."
 
 
 def residual_lines(problem: UserProblem, scaling: Scaling, f: np.ndarray) -> list[str]:

@@ -14,6 +14,9 @@ from firedrake_kacanov.forms.spaces import is_real
 from firedrake_kacanov.linearization.description import shorten
 from firedrake_kacanov.linearization.graph import Node
 
+# A box stands for a set of places only if they are at least this fraction of those in it.
+_FILLED = 0.5
+
 
 def field_name(u: firedrake.Function, number: int) -> str:
     return f"field {number} ({_own_name(u, number)})" if len(u.subfunctions) > 1 else u.name()
@@ -67,14 +70,19 @@ def near_largest(space: Any, entries: np.ndarray) -> str:
 
 
 def extent(space: Any, mask: np.ndarray) -> str:
-    """Such as " within [0.7, 1] x [0, 1]", the box around the entries in ``mask``; nothing if there is no place."""
-    places = _places(space, len(mask))[mask]
+    """Such as " within [0.7, 1] x [0, 1]", if the entries in ``mask`` fill that box; nothing if there is no place."""
+    everywhere = _places(space, len(mask))
+    places = everywhere[mask]
     corners = space.comm.allreduce([places.min(axis=0), places.max(axis=0)] if places.size else [], MPI.SUM)
     if not corners:
         return ""
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
-    if (low == high).all():
-        return f" at ({', '.join(f'{x:.4g}' for x in low)})"
+    is_inside = ((low <= everywhere) & (everywhere <= high)).all(axis=1)
+    counts = [len(np.unique(part, axis=0)) for part in (places, everywhere[is_inside])]
+    count, inside = space.comm.allreduce(np.array(counts))
+    if count == 1 or count < _FILLED * inside:
+        first = min(space.comm.allreduce([min(map(tuple, places))] if places.size else [], MPI.SUM))
+        return f" at {f'{count} places, such as ' * bool(count > 1)}({', '.join(f'{x:.4g}' for x in first)})"
     return " within " + " x ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
 
 

@@ -8,7 +8,7 @@ from ufl import classes as c
 
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.graph import ONE, Kind, Node, multiply
-from firedrake_kacanov.linearization.limits import vanishes
+from firedrake_kacanov.linearization.limits import nodes_in, vanishes
 
 _HAZARDS = (c.Power, c.Sqrt, c.Ln, c.Exp, c.Cosh, c.Sinh, c.Acos, c.Asin, c.BesselFunction)
 
@@ -60,6 +60,20 @@ def growing_sources(linearization: Linearization) -> Iterator[tuple[c.Integral, 
             if test.slot and not test.slot.directions:
                 yield from ((measure, test, term) for term in _terms(flux, ONE)
                             if not term.affine and not vanishes(term, term.slots, linearization.expression))
+
+
+def holding_terms(linearization: Linearization, fields: set[int]) -> list[tuple[c.Integral, Node, Node]] | None:
+    """The terms by which these fields' equations could hold their own values; None if a branch could hide one.
+
+    Terms on interior facets are left out, as they pass a flux from one cell to the next.
+    """
+    terms = [(measure, test, term) for measure, fluxes in linearization.fluxes for test, flux in fluxes.items()
+             if not measure.integral_type().startswith("interior_facet")
+             and not (test.slot and (test.slot.directions or test.slot.field not in fields))
+             for term in _terms(flux, ONE) if term.slots]
+    if any(node.kind is Kind.BRANCH and node.slots for node in nodes_in(term for *_, term in terms)):
+        return None
+    return [item for item in terms if any(slot.field in fields and not slot.directions for slot in item[2].slots)]
 
 
 def guarded(suspect: Suspect, value: c.Expr, linearization: Linearization) -> c.Expr:

@@ -11,6 +11,7 @@ Where the boundary values or the bounds would invert cells, the bounds are rampe
 tangent and tries to go the whole way.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -41,6 +42,9 @@ class StageLimits:
     quick_steps: int = 3
     #: A stage that fails though it adds under this fraction to tau is near a turning point.
     turning_stride: float = 0.05
+    #: The branch has ended once so many stages have changed tau by under this fraction of what is done or is left.
+    level_stages: int = 16
+    level: float = 0.002
 
 
 STAGES = StageLimits()
@@ -53,8 +57,10 @@ def homotopy(problem: Problem, guess: Guess) -> Steps:
     if guess.is_inverted and (tangent := path.tangent()) is not None:
         stride = Stage(tangent, 1.0)
     factor, retries, may_turn, highest = 1.0, 0, False, 0.0
+    recent: deque[float] = deque(maxlen=STAGES.level_stages)
     while solved.tau < 1:
-        if solved.tau < 0 or retries == STAGES.most_retries:
+        is_level = len(recent) == recent.maxlen and np.ptp(recent) < STAGES.level * min(highest, 1 - highest)
+        if solved.tau < 0 or retries == STAGES.most_retries or is_level:
             return path.fault or failure.branch_ended(highest)
         is_last = solved.tau + factor * stride.tau >= 1
         factor = (1 - solved.tau) / stride.tau if is_last else factor
@@ -68,6 +74,7 @@ def homotopy(problem: Problem, guess: Guess) -> Steps:
                 problem.log.note("strategy", f"the homotopy has reached {stage.tau:.3g} of the data")
                 solved, stride = stage, Stage(stage.x - solved.x, stage.tau - solved.tau)
                 factor, highest = 2.0 if steps <= STAGES.quick_steps else 1.0, max(highest, stage.tau)
+                recent.append(stage.tau)
             point = yield Move(path.shown(stage, point), blend=1.0, stage=solved)
             if is_solved:
                 break

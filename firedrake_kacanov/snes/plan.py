@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from firedrake_kacanov.core import failure
-from firedrake_kacanov.core.failure import Failure, Status
+from firedrake_kacanov.core.failure import Status
 from firedrake_kacanov.core.iterates import Guess, Point, Steps
 from firedrake_kacanov.core.monitor import Monitor, Patience
 from firedrake_kacanov.core.schedule import (
@@ -38,9 +38,6 @@ _METHODS: dict[Method, Callable[[Problem, Guess], Steps]] = {
 }
 # The others judge a step as if its linear solve were exact, or must match newtonls.
 _INEXACT = (Method.BLEND, Method.FLOW)
-_ACROSS_JUMPS = (Method.PSEUDO_TRANSIENT, Method.NEWTON, Method.PICARD)
-# The patience of every turn once the iterates have cycled across a jump.
-_ON_A_JUMP = Patience(flat=6)
 _STEADY_PATIENCE = 30
 # Firedrake's newtonls would have given up after this many steps.
 _NEWTONLS_STEPS = 50
@@ -108,32 +105,27 @@ class Plan:
             if turn.method not in _INEXACT:
                 problem.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
             problem.domain.is_open = turn.crosses_poles
-            monitor = Monitor(guess.point, problem.residual.scaling.metric, problem.options.full_step)
+            monitor = Monitor(guess.point, problem.residual.scaling.metric, problem.options.full_step,
+                              examination.cycles)
             return _METHODS[turn.method](problem, start), start.point, monitor
 
         scheduler = self._scheduler = Scheduler(begin, refreshed, problem.log.note_turn)
-        self._guess, is_suspect, tested = guess, False, None
-        tests_model = not (problem.options.strategies or problem.is_linear) and problem.step_tolerance.is_tested
+        self._guess, tested = guess, None
+        tests_model = (problem.options.report and problem.step_tolerance.is_tested
+                       and not (problem.is_linear or problem.options.strategies))
         for turn in self._turns(guess, point):
             if tests_model and scheduler.turn is not tested and not turn.is_early:
+                tested = scheduler.turn
                 if examination.structure():
                     break
-                tested, is_suspect = scheduler.turn, is_suspect or self._has_finding(scheduler.ends)
-            # A finding from samples holds only on the guess's side of the poles.
-            if problem.domain.has_met_a_pole if turn.crosses_poles else not is_suspect:
-                watches_branch = tests_model and turn.method is Method.HOMOTOPY
-                yield from scheduler.take(turn._replace(patience=_ON_A_JUMP) if examination.jump else turn,
-                                          examination.overload if watches_branch else lambda: False)
+            if problem.domain.has_met_a_pole or not turn.crosses_poles:
+                yield from scheduler.take(turn)
             if end := scheduler.ends.get(Method.HOMOTOPY):
-                examination.note_end_of_branch(end.status is Status.BRANCH_ENDED)
+                examination.note_end_of_branch(end.status)
         # The first method's own failure says the most.
         end = next(iter(scheduler.ends.values()))
-        return failure.UNSETTLED if problem.options.steady_state and end.status is Status.STALLED else end
-
-    def _has_finding(self, ends: dict[Method, Failure]) -> bool:
-        """An overload, or a jump in a law once the methods that might step across it have had a turn."""
-        has_jump = self._examination.cycle() and all(method in ends for method in _ACROSS_JUMPS)
-        return bool(has_jump or self._examination.overload())
+        is_unsettled = problem.options.steady_state and end.status in (Status.STALLED, Status.DRIFTED)
+        return failure.UNSETTLED if is_unsettled else end
 
     def _turns(self, guess: Guess, point: Point) -> list[Turn]:
         problem, listed = self._problem, [Method(name) for name in self._problem.options.strategies or ()]
@@ -158,7 +150,10 @@ class Plan:
         if linearization and self._is_system_without_energy(linearization, guess, point):
             return default_schedule(Traits(Method.FLOW, script, has_rival=True))
         is_convective = problem.fields.has_multipliers and not (problem.fields.are_coupled or form.suggests_energy)
-        return default_schedule(Traits(Method.BLEND, script, names_a_search or is_newton, is_convective))
+        has_gradient_energy = bool(linearization and linearization.has_gradient_law and form.suggests_energy
+                                   and not (linearization.holds_values or problem.fields.are_coupled))
+        return default_schedule(Traits(Method.BLEND, script, names_a_search or is_newton, is_convective,
+                                       has_gradient_energy))
 
     def _is_system_without_energy(self, linearization: Linearization, guess: Guess, point: Point) -> bool:
         """A rheology is left to the blend, unless it holds the pressure, which its line search would leave out."""

@@ -15,7 +15,7 @@ from firedrake_kacanov.backend.settings import options_of
 from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
-from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.failure import ROUND_OFF, Failure
 from firedrake_kacanov.core.iterates import Guess
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
@@ -227,13 +227,16 @@ def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, ch
 def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:
     """The default leaves the iterate with the least residual, or the guess if the others may have run away."""
     snes, residual = problem.snes, problem.residual
-    findings = findings_of(fault, examination, residual.outside)
+    findings = findings_of(fault, examination, residual.outside) if problem.options.report else []
     if problem.is_default and examination.best:
         loop.leave(guess.point if any(finding.kind == "free mode" for finding in findings) else examination.best)
-    f = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0])).f
+    if not problem.options.report:
+        return Report([fault.seen], [], "", problem.log.record.tried, "")
+    point = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0]))
+    remedy = ROUND_OFF if fault.may_be_rounding and problem.step_tolerance.is_rounding(point) else fault.remedy
     unsettled = ["No stable steady state has been reached."] * problem.options.steady_state
-    return Report([fault.seen, *unsettled, *residual_lines(problem.user, residual.scaling, f)], findings,
-                  nothing_found(examination, problem.user), problem.log.record.tried, fault.remedy)
+    return Report([fault.seen, *unsettled, *residual_lines(problem.user, residual.scaling, point.f)], findings,
+                  nothing_found(examination, problem.user), problem.log.record.tried, remedy)
 
 
 def _view(options: Options, record: Record | None, operator: Operator | None) -> Iterator[str]:
