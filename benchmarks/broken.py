@@ -113,7 +113,7 @@ def zero_a_coefficient(m: Model, rng: np.random.Generator) -> Broken:
 def overload(m: Model, rng: np.random.Generator) -> Broken:
     m.hardening.assign(0)
     m.load.assign(rng.uniform(6, 20))
-    return m, "no solution.*about 0"
+    return m, "limit load, at about 0"
 
 
 #: Each mistake, and the kind of finding that names it.

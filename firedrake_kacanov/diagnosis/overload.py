@@ -113,10 +113,12 @@ def _fraction(model: Model, branch: Branch, crosses_a_pole: PoleTest) -> str | N
 
     The fold of such a source is at the most of 1 - <F, d> / <S, d> along d.
     """
-    if not (terms := list(growing_sources(model.linearization)) if model.linearization else []):
+    terms = list(growing_sources(model.linearization)) if model.linearization else []
+    if not terms or (branch.has_levelled and not branch.has_turned):
+        if terms or model.vectors.any(branch.origin != 0):
+            return f"{branch.fraction:.2g} of the way from the guess to the full load"
         has_values = model.vectors.any(branch.solution[model.fields.fixed] != 0)
-        return f"{branch.fraction:.2g} of the " + ("way from the guess to the full load" if model.vectors.any(
-            branch.origin != 0) else "load" + " and the boundary values" * has_values)
+        return f"{branch.fraction:.2g} of the load{' and the boundary values' * has_values}"
     source, way = model.part_of_residual(terms), (branch.solution - branch.origin) * model.fields.free
     for sense in 1, -1:
         states = (branch.solution + (sense * t - 1) * way for t in np.geomspace(0.1, 100, 150))

@@ -134,7 +134,8 @@ def _trial(problem: Problem, controller: Controller, line: ResidualLine, fractio
     if controller.is_transient and delta < wanted:
         # A shorter time step would change the direction too.
         return delta, math.inf
-    if (domain.poles and domain.poles.has_exponential_coefficient) or not theta_at(delta) < FLOW.largest_theta:
+    may_vanish = domain.poles and domain.poles.has_exponential_coefficient
+    if may_vanish or not (controller.is_transient or theta_at(delta) < FLOW.largest_theta):
         delta = domain.limit_exponents(line, delta)
     return delta, theta_at(delta) if delta else math.inf
 

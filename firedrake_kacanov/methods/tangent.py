@@ -51,7 +51,7 @@ class Tangent:
 
     def retreat(self) -> bool:
         """Fall back on A alone for a step; False if that is where things stand already."""
-        if retreats := bool(self._weight and self._weight.retreat()):
+        if retreats := bool(self._form.has_remainder and self._weight and self._weight.retreat()):
             self._log.note("operator", "A alone for this step")
         return retreats
 

@@ -64,7 +64,8 @@ def crosses_a_ridge(line: Line, delta: float, is_convex: bool) -> bool:
     if not line.initial_slope > 0:
         return False
     # Unevenly spaced, so that no period fits them all.
-    trials = {fraction * end for fraction in (0.0, 0.05, 0.13, 0.29, 0.53, 0.71) for end in (delta, min(delta, 1.0))}
+    fractions = (0.0, 0.05, 0.13, 0.29, 0.53, 0.71) if is_convex else (0.0, 0.13, 0.29, 0.71)
+    trials = {fraction * end for fraction in fractions for end in (delta, min(delta, 1.0))}
     slopes = [line.slope(trial) / line.initial_slope for trial in sorted(trials)]
     grows = any(later > earlier + EXACT.ridge_slope / 4 for earlier, later in pairwise(slopes))
     return min(slopes) < -EXACT.ridge_slope or (is_convex and grows)
@@ -73,8 +74,11 @@ def crosses_a_ridge(line: Line, delta: float, is_convex: bool) -> bool:
 def _is_resolved(line: Line, short: float, long: float, tolerance: float) -> bool:
     if line.slope(short) <= tolerance * line.steepest:
         return True
-    # Stop at a jump in the slope, and well clear of the edge of the law's domain.
-    return long <= short * (2.0 if math.isnan(line.slope(long)) else 1.0 + tolerance / 100)
+    if math.isnan(line.slope(long)):
+        # Stop well clear of the edge of the law's domain. A slope that has grown on the way there has no root.
+        return long <= 2 * short or (short > 1 and line.slope(short) > line.initial_slope)
+    # Stop at a jump in the slope.
+    return long <= short * (1 + tolerance / 100)
 
 
 def _descends(line: Line, delta: float) -> bool:

@@ -13,13 +13,17 @@ from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, mak
 
 from benchmarks import broken
 from benchmarks.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of_depth, thermostat
+from benchmarks.large_problems import scalars
+from firedrake_kacanov import history
+
+NOTHING = "Nothing. The checks of the model found no cause."
 
 
 def found(solver, **arguments):
     """The findings' section of the message."""
     message = failure_of(solver, **arguments)
     # An overload or a jump is blamed only after the fallbacks have had their turns.
-    most_steps = 150 if "as it is raised" in message.lower() or "jumps" in message else 60
+    most_steps = 150 if "As the load is raised" in message or "jumps" in message else 60
     assert solver.snes.getConvergedReason() < 0 and solver.snes.getIterationNumber() <= most_steps
     return re.search(r"(?s)\nFound:\n(.*?)(\nTr|$)", message).group(1).strip()
 
@@ -92,10 +96,10 @@ def test_a_bound_or_a_contact_holds_a_loaded_mode():
     m = model("scalar")
     V = m.u.function_space()
     low, high = fd.Function(V).assign(-np.inf), fd.Function(V).assign(50)
-    assert found(replace(m, bcs=[]).solver(KACANOV | {"snes_max_it": 0}), bounds=(low, high)).startswith("No fault")
+    assert found(replace(m, bcs=[]).solver(KACANOV | {"snes_max_it": 0}), bounds=(low, high)) == NOTHING
     assert "out of balance" in found(replace(m, bcs=[]).solver(), bounds=(fd.Function(V), high.assign(np.inf)))
     contact = m.F + fd.max_value(m.u - 50, 0) * m.F.arguments()[0] * DX
-    assert found(make_solver(contact, m.u, [], KACANOV | {"snes_max_it": 0})).startswith("No fault")
+    assert found(make_solver(contact, m.u, [], KACANOV | {"snes_max_it": 0})) == NOTHING
 
 
 def test_the_operation_that_gives_nan_and_its_operands_range():
@@ -122,7 +126,7 @@ def test_a_field_with_no_equation_and_an_unknown_in_none():
 def test_the_share_of_a_load_past_a_fold(strength):
     # The fold of Bratu's problem on the unit square is at 6.808.
     text = found(bratu(strength).solver())
-    assert "fold" in text and share(text) == pytest.approx(6.808 / strength, rel=0.1)
+    assert "fold" in text and share(text) == pytest.approx(6.808 / strength, rel=0.05)
 
 
 @pytest.mark.parametrize("load", [5, 12, 100])
@@ -137,6 +141,53 @@ def test_the_share_of_a_load_past_a_limit(load):
     failure_of(m.solver({"snes_linesearch_type": "bt", "snes_stol": 0}))
 
 
+@pytest.mark.parametrize("pose, fraction", [(broken.pull_in, 0.62), (broken.drained_reservoir, 0.8)])
+def test_the_fraction_is_right_before_a_pole_and_for_a_reservoir(pose, fraction):
+    # The bridge's fold is at 1.4 * 1.1**3 / 3 of its voltage squared. The soil holds 0.5, and is asked for 0.625.
+    text = found(pose().solver(KACANOV))
+    assert share(text) == fraction and "no solution" not in text
+
+
+@pytest.mark.parametrize("steps", [0, 3, 12])
+@pytest.mark.parametrize("holder", ["a time derivative", "a small obstacle"])
+def test_a_weak_term_that_holds_a_field_is_seen(holder, steps):
+    z, (a, b), (p, q) = scalars(broken.mesh(), 2)
+    # Without the last term, a + b is conserved and has a source.
+    F = inner(grad(z), grad(fd.as_vector([p, q]))) + 1e12 * (a**3 - b**3) * (p - q) - p
+    F += (1e-6 * a if holder == "a time derivative" else fd.conditional(abs(a - 7) < 1e-3, 1e9 * (a - 7), 0)) * p
+    assert "determine" not in failure_of(make_solver(F * DX, z, [], KACANOV | {"snes_max_it": steps, "snes_rtol": 0}))
+
+
+def test_a_reaction_that_conserves_a_sum_does_not_hold_it():
+    z, (a, b), (p, q) = scalars(broken.mesh(), 2)
+    F = inner(grad(z), grad(fd.as_vector([p, q]))) + 5 * (a**3 - b) * (p - q) - p
+    assert re.search("together only up to.*out of balance", found(make_solver(F * DX, z, [], KACANOV)))
+
+
+def test_scattered_rows_are_not_given_as_a_box():
+    z = fd.Function(fd.VectorFunctionSpace(broken.mesh(), "CG", 1) * fd.FunctionSpace(broken.mesh(), "CG", 1))
+    (u, p), (v, q) = fd.split(z), fd.TestFunctions(z.function_space())
+    F = ((1 + inner(u, u)) * inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u) - v[0]) * DX
+    message = failure_of(make_solver(F, z, [fd.DirichletBC(z.function_space().sub(0), 0, "on_boundary")], KACANOV))
+    assert re.search(r"(?s)vanishes at 2 places, such as \(0, 0\), as Dirichlet.*inf-sup", message)
+
+
+def test_snes_atol_is_advised_only_at_rounding_and_then_helps():
+    assert "snes_atol" not in failure_of(bratu(10).solver(KACANOV | {"snes_max_it": 12}))
+    m, options = model("scalar"), KACANOV | {"snes_rtol": 0, "snes_stol": 0, "snes_max_it": 30}
+    message = failure_of(m.solver(options))
+    assert "set snes_atol above it" in message
+    m.u.assign(0)
+    m.solver(options | {"snes_atol": 10 * float(re.search(r"At u the residual is (\S+),", message).group(1))}).solve()
+
+
+def test_without_a_report_the_model_is_not_tested_and_the_steps_are_the_same():
+    runs = [bratu(10).solver(KACANOV | {"snes_kacanov_report": report}) for report in (True, False)]
+    with_report, without = map(failure_of, runs)
+    assert "Found" in with_report and "Found" not in without and "Tried" in without
+    np.testing.assert_array_equal(*(history(solver).residual for solver in runs))
+
+
 def test_a_jump_is_blamed_only_if_the_solution_would_lie_in_it():
     assert re.match(r"F's conditional\(height < 0.1, .* jumps, and the iterates cycle", found(thermostat(0.1).solver()))
     thermostat(5).solver().solve()
@@ -146,7 +197,7 @@ def test_a_jump_is_blamed_only_if_the_solution_would_lie_in_it():
 def test_a_sound_model_that_runs_out_of_steps_has_no_finding(kind):
     m = model(kind)
     message = failure_of(m.solver(KACANOV | {"snes_max_it": 1}))
-    assert "Found:\n   No fault in the model.\n" in message
+    assert f"Found:\n   {NOTHING}\n" in message
     if kind == "mixed":
         norms = [float(text) for text in re.findall(r"of field \d \(\w+\) is (\S+), and largest near", message)]
         assert norms == pytest.approx([part.norm for part in fd.assemble(m.F, bcs=m.bcs).dat], rel=1e-3)

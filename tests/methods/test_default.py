@@ -173,7 +173,7 @@ def test_the_true_energy_falls_on_hard_problems(p):
 
 def test_a_problem_without_a_solution_says_so():
     F, u, bcs = quasilinear(law=lambda t: 1 / sqrt(1 + t))
-    with pytest.raises(fd.ConvergenceError, match="(?s)no solution for this load.*limit load.*Reduce the load"):
+    with pytest.raises(fd.ConvergenceError, match="(?s)limit load.*none was found beyond.*Reduce the load"):
         solved(F, u, bcs, KACANOV)
     assert np.isfinite(values(u)).all()
 
