@@ -107,8 +107,9 @@ def _is_free_in_each_term(survey: Survey, weights: np.ndarray) -> bool:
     parts, samples = [model.part_of_residual([term]) for term in terms], []
     for seed in range(MODES.states if terms else 0):
         model.set_state(survey.centre + survey.sizes * np.abs(model.vectors.noise(seed)) * 0.5**seed)
-        samples.append(model.vectors.sum([[f @ z, abs(f) @ abs(z)] for f in (part() for part in parts)]))
-    works, sizes = np.reshape(samples, (len(samples), len(terms), 2)).T
+        residuals = np.array([part() for part in parts])
+        samples.append(model.vectors.sum([*residuals @ z, *abs(residuals) @ abs(z)]))
+    works, sizes = np.reshape(samples, (len(samples), 2, len(terms))).transpose(1, 2, 0)
     works = works[(np.abs(works) > MODES.unchanged * sizes).any(axis=1)]
     shapes = works / np.linalg.norm(works, axis=1, keepdims=True)
     are_alike = np.abs(shapes @ shapes.T) > 1 - MODES.unchanged
