@@ -38,7 +38,10 @@ GROUPS: dict[str, dict[str, Switch]] = {
         "nested iteration": _setting(nested, "NESTING", least_unknowns=inf),
     },
     "step length": {
+        "no second long step": _setting(kacanov, "BLEND", long_delta=inf),
         "residual safeguard": (safeguards.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
+    },
+    "domain": {
         "poles": (poles.Poles, "nears_a_pole", lambda *_: False),
         "positive concentrations": _setting(domain, "DOMAIN", negligible=inf),
         "limited exponents": _setting(domain, "DOMAIN", exponent_change=inf),
@@ -46,6 +49,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     "schedule": {
         "scaling of the equations": (scaling.Scaling, "measure", lambda *_: None),
         "moving fronts": _setting(monitor, "MONITOR", front_growth=0.0),
+        "end of a drift": _setting(monitor, "MONITOR", drift=inf, stalled_drift=inf),
     },
     "linear solves": {
         "loose linear solves": (policy.SolvePolicy, "sets_tolerance", False),

@@ -70,6 +70,10 @@ class Controller:
         blend = (fraction if self.changes_operator else 1.0) * self._derivative.blend
         return Weights(blend, blend), fraction
 
+    def mass_along(self, line: ResidualLine) -> np.ndarray:
+        """The operator's mass term times the direction."""
+        return np.zeros_like(line.direction)
+
     def objection(self, line: ResidualLine, delta: float, theta: float) -> str | None:
         """Why the step is rejected, if it is."""
         return None if theta < FLOW.largest_theta else f"theta is {theta:.2g}"
@@ -99,7 +103,7 @@ def flow(problem: Problem, guess: Guess, controller: Controller | None = None) -
                 rho = problem.domain.keep_positive(controller.concentrations, direction.start.x, direction.rho)
                 line = lines.along(direction.start, rho)
                 is_settled = problem.step_tolerance.has_settled(line, direction.length)
-                theta_at = cache(partial(_theta, problem, weights, line, is_close))
+                theta_at = cache(partial(_theta, problem, controller, weights, line, is_close))
                 delta, theta = (1.0, 0.0) if is_settled else _trial(problem, controller, line, fraction, theta_at)
                 if not (objection := controller.objection(line, delta, theta)):
                     break
@@ -140,14 +144,16 @@ def _trial(problem: Problem, controller: Controller, line: ResidualLine, fractio
     return delta, theta_at(delta) if delta else math.inf
 
 
-def _theta(problem: Problem, weights: Weights, line: ResidualLine, is_close: bool, delta: float) -> float:
+def _theta(problem: Problem, controller: Controller, weights: Weights, line: ResidualLine, is_close: bool,
+           delta: float) -> float:
     start, end, residual = line.start, line.point(delta), problem.residual
     if not end.is_finite:
         return math.inf
     if is_close and delta == 1 and end.norm < FLOW.close_theta * start.norm:
         return end.norm / start.norm
-    if weights == problem.directions.derivative:
-        slope = problem.operator.multiply(line.direction)
+    is_unfrozen = problem.form.can_blend and not problem.form.has_remainder
+    if weights == problem.directions.derivative or (is_unfrozen and problem.user.has_symbolic_derivative):
+        slope = problem.operator.multiply(line.direction) - controller.mass_along(line)
     else:
         slope = residual.change(start, line.direction, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
     defect = problem.operator.inactive_part(end.unprojected - start.unprojected + delta * slope)

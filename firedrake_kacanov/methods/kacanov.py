@@ -19,8 +19,12 @@ from firedrake_kacanov.search.safeguards import Guard, Valley
 
 @dataclass(frozen=True)
 class BlendLimits:
-    """When the blend starts afresh."""
+    """When the blend holds a step back, and when it starts afresh."""
 
+    #: A Newton step with a longer delta overshoots where the problem is nearly linear, so the next is not lengthened.
+    long_delta: float = 1.5
+    #: A long step is harmless if |F_new| / |F_old| is below this.
+    good_contraction: float = 0.5
     #: A delta below this says that the operator is too soft somewhere by as large a factor.
     tiny_delta: float = 1e-3
     #: A restart needs the energy to fall for at least this fraction of the way to the extension.
@@ -68,16 +72,18 @@ class _Blend:
                               bool(form and form.is_nonlinear_in_values) and not problem.fields.has_multipliers)
 
     def steps(self) -> Steps:
-        guess, has_floor, point = self._guess, self._problem.form.has_floor, self._guess.point
+        guess, has_floor, point, was_long = self._guess, self._problem.form.has_floor, self._guess.point, False
         self._guard.note(point.norm)
         while not self._guard.is_running_away:
             is_first = point is guess.point
             if is_first and guess.is_singular and has_floor:
                 move = self._afresh(point, "the law is singular at the guess")
             else:
-                move = self._step(point)
+                move = self._step(point, was_long)
                 if isinstance(move, Move):
                     self._tangent.learn(point, move, moves_floor=not is_first)
+                    was_long = (move.blend == 1 and move.delta > BLEND.long_delta
+                                and move.point.norm > BLEND.good_contraction * point.norm)
                 elif move.status is Status.NOT_CONVEX:
                     return move
                 if has_floor:
@@ -88,11 +94,11 @@ class _Blend:
             self._guard.note(point.norm)
         return failure.ENERGY_UNBOUNDED
 
-    def _step(self, point: Point) -> Move | Failure:
+    def _step(self, point: Point, stops_at_full_step: bool) -> Move | Failure:
         """A step with the tangent. If that fails: with an accurate linear solve, and then with A alone."""
         while True:
             direction = self._problem.directions.at(point, self._tangent.weights_at(point))
-            move = direction if isinstance(direction, Failure) else self._search.step(direction)
+            move = direction if isinstance(direction, Failure) else self._search.step(direction, stops_at_full_step)
             if isinstance(direction, Direction) and self._valley.is_left(direction, move):
                 move = failure.NOT_CONVEX
             if isinstance(move, Move):

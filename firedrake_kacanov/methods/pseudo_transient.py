@@ -64,10 +64,11 @@ class MassController(Controller):
         mass = problem.contexts.with_mass.mass
         assert mass
         self.changes_operator, self._problem, self._mass = True, problem, mass
-        self._damping = Controller(problem, guess)
+        self._damping, self._was_rejected = Controller(problem, guess), False
         self._mass_fractions, self.cell_time = _weigh(mass, problem, guess)
         first = self.cell_time * (1 if problem.options.steady_state else TRANSIENT.first)
         self.dt = problem.options.steady_state_dt or first
+        self._last_mass = (np.zeros(0),) * 2
         #: The length of the last step, and the limit on the next.
         self.taken, self.longest = 0.0, math.inf
         #: False at a stable root, where g would only measure rounding.
@@ -83,18 +84,19 @@ class MassController(Controller):
     def objection(self, line: ResidualLine, delta: float, theta: float) -> str | None:
         if objection := super().objection(line, delta, theta):
             return objection
-        if theta > TRANSIENT.nearly_linear and self._may_have_ridges and crosses_a_ridge(line, delta, is_convex=False):
-            return "the step crosses a ridge of the energy"
         self._gain, dot = 1.0, self._problem.vectors.dot
         if theta and self.watches_gain:
             weighted = line.direction * self.inner_product(self._envelope_with(line))
-            image = self._problem.linear.estimate(self.mass_term(line.start.x, line.direction))
+            image = self._problem.linear.estimate(self.mass_along(line))
             self._gain = dot(weighted, image) / (dot(weighted, line.direction) or math.inf)
         low, high = TRANSIENT.gains
-        return None if low < self._gain < high else f"a mode's gain is {self._gain:.2g}"
+        if not low < self._gain < high:
+            return f"a mode's gain is {self._gain:.2g}"
+        may_cross = theta > TRANSIENT.nearly_linear and self._may_have_ridges
+        return "the step crosses a ridge of the energy" if may_cross and crosses_a_ridge(line, delta, False) else None
 
     def shorten(self, theta: float) -> None:
-        self.dt /= TRANSIENT.growth
+        self.dt, self._was_rejected = self.dt / TRANSIENT.growth, True
         if not theta < FLOW.largest_theta:
             self._damping.shorten(theta)
 
@@ -103,12 +105,20 @@ class MassController(Controller):
         self._damping.accept(line, theta)
         # sigma dt = 1 - 1 / g.
         excess = max(theta / FLOW.wanted_theta, (1 - 1 / max(self._gain, 1)) / TRANSIENT.wanted_growth)
-        self.dt = min(self.dt / clip(excess, 1 / TRANSIENT.growth, TRANSIENT.growth), self.longest)
+        # dt does not grow straight after a rejection (Hairer, Nørsett and Wanner, Solving ODEs I, II.4).
+        least, self._was_rejected = 1.0 if self._was_rejected else 1 / TRANSIENT.growth, False
+        self.dt = min(self.dt / clip(excess, least, TRANSIENT.growth), self.longest)
 
     def mass_term(self, x: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The assembled operator's term in M(x), times ``vector``."""
         self._problem.user.set_state(x)
         return self._mass.multiply(vector) * self._problem.fields.free * self._problem.operator.weights.mass
+
+    def mass_along(self, line: ResidualLine) -> np.ndarray:
+        """Both theta and the gain need it, so the last is kept."""
+        if self._last_mass[0] is not line.direction:
+            self._last_mass = line.direction, self.mass_term(line.start.x, line.direction)
+        return self._last_mass[1]
 
     def inner_product(self, sizes: np.ndarray) -> np.ndarray:
         """The weights of an L2 inner product in which each field is divided by its largest entry in ``sizes``."""

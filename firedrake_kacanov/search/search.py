@@ -53,7 +53,8 @@ class Search:
         self._conjugate = Conjugate(lines.residual.vectors) if "cg" in options.accelerations else None
         self._is_indefinite = False
 
-    def step(self, direction: Direction) -> Move | Failure:
+    def step(self, direction: Direction, stops_at_full_step: bool = False) -> Move | Failure:
+        """With ``stops_at_full_step``, the rule is not asked to go beyond one that is still downhill."""
         lines, step_tolerance = self._lines, self._step_tolerance
         if (delta := self._fixed.delta(direction)) is not None:
             line = lines.along(direction.start, direction.rho)
@@ -67,7 +68,7 @@ class Search:
         if step_tolerance.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
         line = self._descent_line(direction, line)
-        delta, rule = None, self.rule
+        delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
         if line.initial_slope > 0:
             delta = self.guard.choose(line, rule, direction.has_energy) if self.guard else rule(line)
         self.forget_directions()
@@ -80,6 +81,10 @@ class Search:
     def forget_directions(self) -> None:
         if self._conjugate:
             self._conjugate.restart()
+
+    def _up_to_full_step(self, line: ResidualLine) -> float | None:
+        may_stop = self._lines.full_step == 1 and not self._options.alpha
+        return 1.0 if may_stop and line.slope(1.0) > 0 else self.rule(line)
 
     def _with_multipliers_updated(self, direction: Direction) -> tuple[Point, np.ndarray]:
         """Give the multipliers their full step, which leaves a minimisation in the other fields."""
