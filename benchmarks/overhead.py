@@ -45,7 +45,7 @@ def reductions() -> None:
         # With a direct solve, which has no vector reductions, and no kept factors.
         result = profile.runcall(run, problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
         own = sum(row[0] for (path, _, function), row in pstats.Stats(profile).stats.items()
-                  if path.endswith("adapter/vectors.py") and function == "_reduce")
+                  if path.endswith("core/vectors.py") and function == "_reduce")
         print(f"Vector reductions a step, {name}: {(logged() - before + own) / result.iterations:.1f}")
 
 
