@@ -62,11 +62,25 @@ def updated(entries: dict[str, Entry], results: dict[str, Result], expected: dic
     return {name: rows[name] for name in catalogue.entries() if name in rows}
 
 
+def findings_when_cut_short(entries: dict[str, Entry], limit: int, fresh: int, processes: int | None) -> int:
+    """Print and count the sound models that get a finding, or a wrong answer, when ``snes_max_it`` is ``limit``."""
+    jobs = [Job(name, fresh=fresh, max_it=limit) for name, entry in entries.items() if isinstance(entry.answer, Sound)]
+    results = {job.problem: result for job, result in run_all(jobs, processes).items()}
+    summarise(results)
+    wrong = [name for name, result in results.items() if result.outcome.is_worse_than(Outcome.FAILED)]
+    for name in wrong:
+        print(f"WORSE  {name}: {results[name].outcome.value}")
+    return len(wrong) + len(jobs) - len(results)
+
+
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--update", action="store_true", help="write these results to the expected table")
+    parser.add_argument("--cut", type=int, help="end each solve after this many steps, and allow no false finding")
     arguments = parse(parser)
     entries, expected = selected(arguments), table.read()
+    if arguments.cut is not None:
+        sys.exit(bool(findings_when_cut_short(entries, arguments.cut, arguments.fresh, arguments.processes)))
     jobs = (Job(name, fresh=arguments.fresh) for name in entries)
     results = {job.problem: result for job, result in run_all(jobs, arguments.processes).items()}
     summarise(results)

@@ -37,6 +37,8 @@ class Job(NamedTuple):
     #: A mechanism or a group of them, as in ``benchmarks.mechanisms``.
     without: str | None = None
     fresh: int = 0
+    #: A limit on the steps of each solve.
+    max_it: int | None = None
 
 
 def run(job: Job) -> Result:
@@ -49,6 +51,7 @@ def run(job: Job) -> Result:
         if any(space.ufl_element().family() == "Real" for space in case.problem.u.function_space()):
             # Firedrake chooses a linear solver for Real blocks only if it is given no options.
             options |= set_defaults({}, fd.derivative(case.problem.F, case.problem.u).arguments())
+    options = options | ({} if job.max_it is None else {"snes_max_it": job.max_it})
     solver = case.problem.solver(case.options | options, is_picard)
     snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
     with switched_off(job.without), _time_limit():

@@ -6,8 +6,10 @@ taken as many idle steps in a row as its patience allows.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -38,12 +40,12 @@ class MonitorLimits:
     divergence: float = 1e4
     #: A step that lowers no energy is refused if it raises the residual by this factor.
     explosion: float = 1e12
-    #: A method has drifted once its distance from the guess grows by this factor since the residual's last low.
+    #: A method has drifted once |u - u0| / |F| has grown by this factor since the residual's last low.
     drift: float = 1e12
     #: The same for a method that has stalled.
     stalled_drift: float = 100.0
-    #: The steps with no new low of the residual between two looks for a cycle.
-    cycle: int = 6
+    #: The steps with no new low of the residual before a look for a drift or a cycle, and between two for a cycle.
+    window: int = 6
 
 
 MONITOR = MonitorLimits()
@@ -72,7 +74,8 @@ class Monitor:
         self._guess, self._metric, self._full_step = guess, metric, min(full_step, 1.0)
         self._norm: Callable[[np.ndarray], float] | None = None
         self._lows, self._last = np.full(2, np.inf), np.zeros(2)
-        self._furthest = self._idle_steps = self._distance = self._last_useful_distance = 0.0
+        self._furthest = self._idle_steps = self._distance = self._useful_compliance = 0.0
+        self._recent_norms: deque[float] = deque(maxlen=MONITOR.window)
         self._short_steps = self._blocked_steps = self._flat_steps = 0
 
     def refusal(self, start: Point, move: Move) -> Failure | None:
@@ -92,18 +95,27 @@ class Monitor:
         # A search for the steady state has no other method to give way to, so it follows any front.
         if self._is_progress(start, move, not is_guided or move.is_provisional):
             self._idle_steps = 0.0
-        if not self._flat_steps or (move.stage and not self._idle_steps):
-            self._last_useful_distance = self._distance
         has_stalled = self._idle_steps >= patience.idle
-        if self._distance > (MONITOR.stalled_drift if has_stalled else MONITOR.drift) * self._last_useful_distance > 0:
+        if self._drift(move) > (MONITOR.stalled_drift if has_stalled else MONITOR.drift):
             return failure.DRIFTED
-        if self._flat_steps and not self._flat_steps % MONITOR.cycle and self._cycles():
+        if self._flat_steps and not self._flat_steps % MONITOR.window and self._cycles():
             return failure.CYCLED
         if has_stalled:
             has_diverged = move.point.norm > MONITOR.divergence * self._guess.norm
             return failure.DIVERGED if has_diverged else failure.STALLED
         is_slow = self._short_steps >= patience.short or self._flat_steps >= patience.flat
         return failure.SLOW if is_slow else None
+
+    def _drift(self, move: Move) -> float:
+        """The growth of |u - u0| / |F| since the last progress. An instability raises both, and not this."""
+        # A homotopy's solved stages have the residual (1 - tau) F(u0).
+        self._recent_norms.append(norm := 1 - move.stage.tau if move.stage else move.point.norm)
+        if not self._flat_steps or (move.stage and not self._idle_steps):
+            self._useful_compliance = self._distance / (norm or math.inf)
+        # Steps away from a singular guess grow by many orders before F responds.
+        if self._flat_steps < MONITOR.window:
+            return 1.0
+        return self._distance / (median(self._recent_norms) * self._useful_compliance or math.inf)
 
     def _is_progress(self, start: Point, move: Move, follows_fronts: bool) -> bool:
         # A system's fields keep the sizes that they had at the first step.

@@ -20,8 +20,8 @@ class SurveyStates:
 
     #: The roughness of the first state: the first of these at which F is finite.
     roughness: tuple[float, ...] = (1e-2, 1e-6, 1e-12)
-    #: The far ones are this far from it, each way.
-    reaches: tuple[float, ...] = (1.0, 1e3, 1e9, 1e24)
+    #: The far ones are this far from it, each way. A guess may be next to zero, as one moved off a singularity is.
+    reaches: tuple[float, ...] = (1.0, 1e3, 1e9, 1e24, 1e48, 1e72)
 
 
 SURVEY = SurveyStates()

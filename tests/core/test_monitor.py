@@ -37,8 +37,23 @@ def test_newtons_cycle_stalls_when_the_patience_runs_out(patience):
 
 @pytest.mark.parametrize("flag", ["descends", "is_transient"])
 def test_guided_steps_get_five_times_as_long(flag):
-    status, count = fate(np.ones_like, lambda x: -x, 1.0, **{flag: True})
+    status, count = fate(np.ones_like, lambda x: 2 * x, 1.0, **{flag: True})
     assert status is Status.STALLED and count == pytest.approx(41, abs=1)
+
+
+def test_growth_that_the_residual_does_not_follow_is_a_drift():
+    assert fate(np.ones_like, lambda x: -99 * x, 1.0, descends=True) == (Status.DRIFTED, 8)
+
+
+def test_an_instability_that_grows_from_a_tiny_disturbance_is_no_drift():
+    # Steps of the logistic flow, which grow 1e15-fold before it saturates.
+    def F(x):
+        return x * (x - 1)
+
+    def implicit_step(x):
+        return x - 10 * x / (1 + 9 * x)
+
+    assert fate(lambda x: 1e7 * F(x), implicit_step, 1e-15, is_transient=True)[0] == "converged"
 
 
 def test_growth_is_divergence_and_an_explosion_is_refused():

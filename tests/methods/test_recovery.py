@@ -121,7 +121,7 @@ def test_a_failure_leaves_the_best_iterate_and_says_what_was_tried_and_where():
     with pytest.raises(fd.ConvergenceError) as error:
         solver.solve()
     assert fd.assemble(F).dat.norm == pytest.approx(min(seen)) and solver.snes.norm == min(seen)
-    assert re.search(r"(?s)largest in field 1 \(fuel\), near \(0\.7\).*no solution.*Tried:.*flow.*homotopy",
+    assert re.search(r"(?s)largest in field 1 \(fuel\), near \(0\.7\).*none was found beyond.*Tried:.*flow.*homotopy",
                      str(error.value))
     assert len(seen) <= 151
 
