@@ -24,7 +24,8 @@ _NEEDED = {
     ],
     "firedrake.dmhooks": ["add_hooks.__init__.appctx", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
                           "get_function_space"],
-    "firedrake.assemble": ["get_assembler", "ParloopFormAssembler._form", "ParloopFormAssembler.local_kernels"],
+    "firedrake.assemble": ["get_assembler", *(f"ParloopFormAssembler.{name}" for name in (
+        "_apply_bc", "_as_pyop2_type", "_bcs", "_form", "local_kernels", "parloops", "result"))],
     "firedrake.adjoint_utils.blocks": ["GenericSolveBlock"],
     "firedrake.formmanipulation": ["split_form"],
     "firedrake.mg.ufl_utils": ["coarsen"],
@@ -38,6 +39,8 @@ _NEEDED = {
     "ufl.classes": ["Integral.extra_domain_integral_type_map", "Form._cache", "Operator._ufl_expr_reconstruct_",
                     "BinaryCondition._name"],
     "firedrake.petsc": ["DEFAULT_DIRECT_SOLVER"],
+    "pyop2.global_kernel": ["compile_global_kernel"],
+    "pyop2.parloop": ["Parloop.arglist", "Parloop.replace_lgmaps", "Parloop.restore_lgmaps"],
     "pyop2.types": ["DatView._parent"],
     "petsctools": ["add_citation", "flatten_parameters", "OptionsManager.inserted_options",
                    "OptionsManager._used_options", "OptionsManager.to_delete", "options._commandline_options"],

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,9 +15,11 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
+from firedrake_kacanov.backend.kernels import repeated
 from firedrake_kacanov.backend.settings import prefix_of
 from firedrake_kacanov.backend.versions import reconstructed, without_relatives
 from firedrake_kacanov.forms.assembly import array_of, with_nullspaces_of
+from firedrake_kacanov.forms.checksums import Checksums
 from firedrake_kacanov.forms.mass import MassForm, Penalty
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.forms.spaces import has_diagonal_kernel
@@ -40,12 +42,14 @@ class OperatorContext:
         self.operator, self.has_bounds = operator, has_bounds
         self._user = self._context = user
         self.mass = MassForm(user._problem, user.appctx) if has_mass else None
-        self._penalty = Penalty(user._x) if has_bounds and isinstance(operator.form, ufl.Form) else None
-        self._form = self._shifted(operator.form)
-        form = self._form + self._penalty.form if self._penalty else self._form
+        self._penalty = Penalty(user._x) if has_bounds and isinstance(operator.plain, ufl.Form) else None
+        self._version: int | None = None
         #: Whether a preconditioner set up here holds forms that are not the user's.
-        self.has_own_forms = form is not user._problem.J
+        self.has_own_forms = bool(self.mass or self._penalty or operator.has_floor
+                                  or operator.plain is not user._problem.J)
         if self.has_own_forms:
+            # Only a linear solver that reads forms needs the one with all the weights, so that waits for ``attached``.
+            form = self._penalised if user.matfree or user.Jp is not None else self._shifted(operator.plain)
             self._context = _with_jacobian(user, operator, form, self._shifted(user._problem.Jp))
             self._prepare_matrices(share_matrices)
 
@@ -61,15 +65,28 @@ class OperatorContext:
     def has_diagonal(self) -> bool:
         return not self._user.matfree or has_diagonal_kernel(self._form)
 
-    def assemble(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
-        """Fill the matrices through the SNES, which applies its lags. This context must be attached."""
-        user, context = self._user, self._context
+    def assemble(self, snes: PETSc.SNES, x: PETSc.Vec, weights: Weights, may_keep: bool) -> None:
+        """Fill the matrices through the SNES, which applies its lags.
+
+        If it ``may_keep`` them, those of a linear problem stay as they are, with their factors, until its data change.
+        """
+        user, context, dm = self._user, self._context, snes.getDM()
+        self.operator.weigh(weights)
         # With constant_jacobian, the user's invalidate_jacobian clears this flag in their context alone.
         context._jacobian_assembled &= user._jacobian_assembled
         for theirs, ours in (user._jac, context._jac), (user._pjac, context._pjac):
             if ours is not theirs:
                 with_nullspaces_of(theirs.petscmat, ours.petscmat)
-        snes.computeJacobian(x, context._jac.petscmat, context._pjac.petscmat)
+        is_same = self._data and not self._data.have_changed() and self._version == context._jac.petscmat.stateGet()
+        if is_same and may_keep:
+            return
+        self._version = None
+        dmhooks.push_appctx(dm, context)
+        try:
+            snes.computeJacobian(x, context._jac.petscmat, context._pjac.petscmat)
+        finally:
+            dmhooks.pop_appctx(dm, context)
+        self._version = context._jac.petscmat.stateGet() if may_keep else None
         if user._problem._constant_jacobian and context._jac is user._jac and context._pjac is user._pjac:
             user._jacobian_assembled = True
 
@@ -77,6 +94,22 @@ class OperatorContext:
         """Add about ``stiffness`` to the diagonal that a preconditioner finds in the form, if ``pc`` may look there."""
         if self._penalty and (self._user.pmatfree or pc.getType() not in ALGEBRAIC):
             self._penalty.set_active(stiffness)
+
+    @cached_property
+    def _data(self) -> Checksums | None:
+        """What the matrix depends on, if that is known and is not u."""
+        form, user = self.operator.plain, self._user
+        if not self.operator.is_linear or self.operator.is_given or form.base_form_operators():
+            return None
+        return None if self.mass or self.has_bounds or user.Jp is not None else Checksums(form)
+
+    @cached_property
+    def _form(self) -> ufl.BaseForm:
+        return self._shifted(self.operator.form)
+
+    @cached_property
+    def _penalised(self) -> ufl.BaseForm:
+        return self._form + self._penalty.form if self._penalty else self._form
 
     @cached_property
     def _unpenalised(self) -> Any:
@@ -97,6 +130,7 @@ class OperatorContext:
         context = self._context
         with ExitStack() as stack:
             if self.has_own_forms:
+                context.J = context._problem.J = self._penalised
                 context._transfer_manager = self._user._transfer_manager or context._transfer_manager
                 # Firedrake finds a coefficient's transfer manager through the context on its DM.
                 for field_dm in (field.function_space().dm for field in self.operator.own_fields):
@@ -143,7 +177,8 @@ class OperatorContext:
 
         if share and _fits(assembler(operator.plain), user._assembler_jac):
             context._jac = user._jac
-        context._assemble_jac = lambda matrix: assembler(operator.cheapest_form()).assemble(matrix)
+        assemble = cache(lambda assembler: repeated(assembler.assemble))
+        context._assemble_jac = lambda matrix: assemble(assembler(operator.cheapest_form()))(matrix)
 
 
 def _with_jacobian(user: _SNESContext, operator: Operator, J: ufl.BaseForm, Jp: ufl.BaseForm | None) -> _SNESContext:

@@ -1,8 +1,9 @@
-"""Keep firedrake.adjoint from differentiating a solve wrongly."""
+"""Keep firedrake.adjoint from differentiating a solve wrongly, and tell a replay of the tape where the last ended."""
 
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import firedrake
@@ -11,9 +12,10 @@ from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint import annotate_tape, get_working_tape
 
 from firedrake_kacanov.backend import capi
-from firedrake_kacanov.forms.assembly import norm_of
+from firedrake_kacanov.forms.assembly import array_of, norm_of
 
 _DERIVATIVES = ("evaluate_adj_component", "evaluate_tlm_component", "evaluate_hessian_component")
+_last_solution: ContextVar[firedrake.Function | None] = ContextVar("firedrake_kacanov_replay", default=None)
 
 
 def refuse_kept_bounds(solver: firedrake.NonlinearVariationalSolver, arguments: dict[str, Any]) -> None:
@@ -28,8 +30,8 @@ def refuse_kept_bounds(solver: firedrake.NonlinearVariationalSolver, arguments: 
 
 
 @contextmanager
-def checking_derivatives(u: firedrake.Function) -> Iterator[None]:
-    """If the enclosed solve for ``u`` is taped, have its block raise an error in place of a derivative that is NaN."""
+def watching_block(u: firedrake.Function) -> Iterator[None]:
+    """If the enclosed solve for ``u`` is taped, wrap its block's derivatives, to refuse a NaN, and its replay."""
     tape = get_working_tape()
     count = len(tape.get_blocks()) if tape else 0
     yield
@@ -39,6 +41,26 @@ def checking_derivatives(u: firedrake.Function) -> Iterator[None]:
     if is_new and isinstance(block, GenericSolveBlock) and block.func is u:
         for name in _DERIVATIVES:
             setattr(block, name, _requiring_finite(getattr(block, name)))
+        block.recompute_component = _offering_last_solution(block.recompute_component)
+
+
+def last_replayed(u: firedrake.Function) -> np.ndarray | None:
+    """During the replay of a block, the solution that it had before, if that is in the space of ``u``."""
+    solution = _last_solution.get()
+    return array_of(solution) if solution is not None and solution.function_space() == u.function_space() else None
+
+
+def _offering_last_solution(recompute: Callable) -> Callable:
+    @functools.wraps(recompute)
+    def wrapper(inputs: Any, output: Any, *args: Any) -> Any:
+        # A checkpoint may have been dropped, or be on disk.
+        token = _last_solution.set(output.checkpoint if isinstance(output.checkpoint, firedrake.Function) else None)
+        try:
+            return recompute(inputs, output, *args)
+        finally:
+            _last_solution.reset(token)
+
+    return wrapper
 
 
 def _requiring_finite(method: Callable) -> Callable:

@@ -1,6 +1,5 @@
 """The user's problem, as Firedrake's solver context holds it."""
 
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
@@ -14,9 +13,8 @@ from firedrake import dmhooks
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Terminal
 
+from firedrake_kacanov.backend.kernels import repeated
 from firedrake_kacanov.forms.assembly import (
     array_of,
     cached_on,
@@ -26,6 +24,7 @@ from firedrake_kacanov.forms.assembly import (
     quadratures_of,
     set_array,
 )
+from firedrake_kacanov.forms.checksums import Checksums
 from firedrake_kacanov.forms.fields import Fields
 from firedrake_kacanov.forms.measures import Measures
 from firedrake_kacanov.forms.names import field_name, near_largest
@@ -104,16 +103,17 @@ class UserProblem:
         if self.lifts_boundary_values:
             if context._bc_residual is not None and not self.is_posed_as_linear:
                 context._assemble_residual = partial(self._assemble_lifting_if_unmet, own)
-        elif not self.has_equation_bcs and not self.is_posed_as_linear:
-            context._assemble_residual = self._assemble_with_kept_load or own
+        else:
+            context._assemble_residual = self._assemble_cheaply
         try:
             yield
         finally:
             context._assemble_residual = own
 
     @cached_property
-    def _assemble_with_kept_load(self) -> Callable[..., None] | None:
-        return assembler_with_kept_load(self.context)
+    def _assemble_cheaply(self) -> Callable[..., None]:
+        may_keep_load = not (self.has_equation_bcs or self.is_posed_as_linear)
+        return (may_keep_load and assembler_with_kept_load(self.context)) or repeated(self.context._assemble_residual)
 
     def _assemble_lifting_if_unmet(self, lifted: Callable[..., None], **arguments: Any) -> None:
         """With ``pre_apply_bcs=False`` Firedrake subtracts J (u - g) from F.
@@ -190,16 +190,11 @@ class _KeptLoad:
     def __init__(self, context: _SNESContext, load: ufl.Form, rest: ufl.Form) -> None:
         options = {"bcs": context.bcs_F, "form_compiler_parameters": context.fcp}
         self._assemble_load, self._assemble_rest = (get_assembler(form, **options).assemble for form in (load, rest))
-        data = [item for item in extract_type(load, Terminal) if hasattr(item, "dat")]
-        data += [mesh.coordinates for mesh in ufl.domain.extract_domains(load)]
-        self._data = [part for item in data for part in item.subfunctions]
-        self._checksums: list[int] = []
+        self._data = Checksums(load)
         self._load: Any = None
 
     def __call__(self, tensor: Any, **arguments: Any) -> None:
-        # A monitor or a callback may change a coefficient at any time, and on one rank alone.
-        checksums = [zlib.crc32(np.ascontiguousarray(part.dat.data_ro).data) for part in self._data]
-        if tensor.comm.allreduce(checksums != self._checksums):
-            self._load, self._checksums = self._assemble_load(tensor=self._load), checksums
+        if self._data.have_changed():
+            self._load = self._assemble_load(tensor=self._load)
         self._assemble_rest(tensor=tensor, **arguments)
         tensor.dat.data[...] += self._load.dat.data_ro

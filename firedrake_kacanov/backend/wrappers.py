@@ -56,7 +56,7 @@ def _preparing(solve: Callable, context_type: type) -> Callable:
         tape.refuse_kept_bounds(solver, kwargs)
         call.defaults = _defaults_of(solver)
         call.guess = array_of(problem.u) if problem.bcs and not problem.restrict else None
-        with tape.checking_derivatives(problem.u):
+        with tape.watching_block(problem.u):
             result = solve(solver, *args, **kwargs)
         if call.warning:
             warnings.warn(call.warning, stacklevel=3)

@@ -83,8 +83,8 @@ class Accuracy:
     def describe(self, excess: Excess) -> str:
         return f"{excess.test} in {self._field_name(excess.field)} is {excess.ratio:.2g} times the allowed one"
 
-    def excess(self, move: Move, tolerance: float) -> Excess:
-        """The error after a step, over the allowed one."""
+    def excess(self, move: Move, tolerance: float, is_direct: bool) -> Excess:
+        """The error after a step, over the allowed one. ``is_direct`` says that fresh factors gave the step."""
         point, state = move.point, self._operator.state
         step = self._sizes(point.x - (point.x if state is None else state))
         sizes = self._sizes(point.x)
@@ -96,10 +96,14 @@ class Accuracy:
             if (step > reach + slack).any():
                 return _worst(step, allowed + slack, "the last step")
             # An operator that holds F' stands in for the residuals, as long as it lets the point pass.
-            for change in [self._operator.multiply] * (move.blend == 1) + [partial(self._residual.change, point)]:
+            holds_derivative = move.blend == 1 or self._is_linear
+            for change in [self._operator.multiply] * holds_derivative + [partial(self._residual.change, point)]:
                 if (excess := self._row_excess(point, change, tolerance, allowed, slack)).ratio <= 1:
                     break
             else:
+                return excess
+            # Factors solve a linear problem down to rounding, which the rows have just confirmed.
+            if self._is_linear and is_direct and move.delta == 1 and self._operator.active is None:
                 return excess
             if move.delta > 0.5 and (self._predicted_correction(move) <= allowed + slack).all():
                 return excess

@@ -119,7 +119,7 @@ class Stopping:
         if not accuracy.has_operator and point.norm and iteration < max_it:
             return self._withhold("this guess meets snes_rtol, and one step is needed to estimate its error")
         tolerance = max(self._error_per_rtol * rtol, min(stol, PETSC_STOL) if move.is_settled else 0.0)
-        if not (excess := accuracy.excess(move, tolerance)).ratio > 1:
+        if not (excess := accuracy.excess(move, tolerance, self._linear.was_direct)).ratio > 1:
             return
         if stol_is_chosen and move.is_settled:
             return set_reason(snes, Reason.CONVERGED_SNORM_RELATIVE)

@@ -65,6 +65,7 @@ OPERATOR_SINGULAR = Failure(
     Status.OPERATOR_SINGULAR, "The operator has empty rows at this iterate.",
     "Regularise the law, or start where its coefficient is positive.", Reason.DIVERGED_LINEAR_SOLVE)
 NO_MASS = Failure(Status.NO_STEP, "A mass term cannot be added to an operator that is not a form.")
+NO_ACTIVE_SET = Failure(Status.NO_STEP, "No active set that was tried lowers the linearised residual.", _NEARER)
 RAN_AWAY = Failure(
     Status.RAN_AWAY, "u has diverged along a null vector of the operator, and the load on that vector is unchanged.",
     reason=Reason.DIVERGED_DTOL)

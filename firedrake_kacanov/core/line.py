@@ -68,6 +68,8 @@ class Line:
 
     def decay(self, delta: float) -> float:
         """Estimate H(u) - H(u - delta rho) from the slopes known so far."""
+        if self._slopes.keys() == {0.0, delta}:
+            return delta * (self.initial_slope + self._slopes[delta]) / 2
         return float(self._integrate(0.0, delta)[1].sum())
 
     def least_decay(self, delta: float) -> float:

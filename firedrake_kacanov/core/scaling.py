@@ -8,6 +8,7 @@ own s (Deuflhard, Newton Methods for Nonlinear Problems, 2004, 1.2.2). For a sin
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -26,8 +27,11 @@ class Scaling:
         self.vectors, self._slices = vectors, fields.slices if fields else [slice(None)]
         self._free: np.ndarray | np.bool_ = fields.free if fields else np.True_
         self._multiplier: np.ndarray | np.bool_ = fields.multiplier if fields else np.False_
+        self._counts = fields.counts if fields else vectors.state.getLocalSize()
         self.is_system = len(self._slices) > 1
         self.weights = np.ones(len(self._slices)) if earlier is None or not earlier.all() else earlier
+        #: Whether the solve began with the last one's weights.
+        self.is_inherited = self.weights is earlier
         #: Whether this solve has measured them all.
         self.is_measured = False
         self._least_sizes = np.zeros(len(self._slices))
@@ -35,16 +39,15 @@ class Scaling:
         self._first_norm = self._factor = 0.0
 
     def field_norms(self, vector: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.sqrt(self.vectors.sum([vector[part] @ vector[part] for part in self._slices]))
+        return np.sqrt(self.vectors.sum([np.vdot(vector[part], vector[part]) for part in self._slices]))
 
     def both_norms(self, f: np.ndarray) -> tuple[float, float]:
         """A residual's scaled and plain norms. A field with no weight yet and a nonzero residual counts as |F(u0)|."""
         if not self.is_system:
             return (self.vectors.norm(f),) * 2
-        norms = self.field_norms(f)
-        with np.errstate(all="ignore"):
-            weighted = np.where(self.weights > 0, self.weights * norms, self._first_norm * np.sign(norms))
+        norms = self.field_norms(f).tolist()
+        weighted = (weight * norm if weight else self._first_norm * np.sign(norm)
+                    for weight, norm in zip(self.weights.tolist(), norms, strict=True))
         return math.hypot(*weighted), math.hypot(*norms)
 
     def norm(self, f: np.ndarray) -> float:
@@ -103,8 +106,8 @@ class Scaling:
             self._least_sizes = _VISIBLE * np.where(np.isfinite(least), least, 0.0)
 
     def _sizes(self, *states: np.ndarray) -> np.ndarray:
-        largest = self.vectors.largest(np.max(np.abs(states), axis=0), self._slices)
+        largest = self.vectors.largest(reduce(np.maximum, map(np.abs, states)), self._slices)
         return np.maximum(largest, self._least_sizes)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
-        return np.repeat(values, [part.stop - part.start for part in self._slices])
+        return values.repeat(self._counts)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cache
 from inspect import GEN_SUSPENDED, getgeneratorstate
 from typing import NamedTuple
 
@@ -61,7 +62,8 @@ class Traits(NamedTuple):
 _BRIEF, _LONG = Patience(idle=5), Patience(idle=25)
 
 
-def default_schedule(traits: Traits) -> list[Turn]:
+@cache
+def default_schedule(traits: Traits) -> Sequence[Turn]:
     connected = [Method.PSEUDO_TRANSIENT, Method.HOMOTOPY][::-1 if traits.is_convective else 1]
     jumping = dict.fromkeys([*traits.script, Method.PICARD, Method.NEWTON, Method.BLEND, Method.FLOW])
     # Where such an energy has no floor, the other methods that descend it would follow the first.

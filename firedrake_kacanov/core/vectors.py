@@ -44,11 +44,11 @@ class Vectors:
         return float(self._reduce([value], MPI.MIN)[0])
 
     def any(self, mask: np.ndarray) -> bool:
-        return bool(self.sum([float(mask.any())])[0])
+        return bool(mask.any() if self._is_serial else self.sum([float(mask.any())])[0])
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        with np.errstate(all="ignore"):
-            local = float(a @ b)
+        # Unlike a @ b, vdot does not warn of an overflow.
+        local = float(np.vdot(a, b))
         return local if self._is_serial else float(self.sum([local])[0])
 
     def norm(self, a: np.ndarray) -> float:
@@ -56,7 +56,8 @@ class Vectors:
 
     def largest(self, a: np.ndarray, parts: Sequence[slice] = (slice(None),)) -> np.ndarray:
         """The maximum norm of each part, which is infinite if the part holds a NaN."""
-        local = [np.abs(a[part]).max(initial=0.0) for part in parts]
+        sizes = np.abs(a)
+        local = [np.maximum.reduce(sizes[part], initial=0.0) for part in parts]
         return self._reduce([math.inf if math.isnan(size) else size for size in local], MPI.MAX)
 
     def _reduce(self, values: Sequence[float] | np.ndarray, operation: MPI.Op) -> np.ndarray:

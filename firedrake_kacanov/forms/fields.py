@@ -21,6 +21,7 @@ class Fields:
 
         #: Each field's entries, fixed or not.
         self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.counts = np.diff(ends)
         #: The entries of each component of each field.
         self.components = [slice(part.start + offset, part.stop, size) for part, size in zip(
             self.slices, (field.function_space().block_size for field in labels.subfunctions), strict=True)
@@ -41,4 +42,4 @@ class Fields:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A vector with each field's value in its free entries."""
-        return np.repeat(values, [part.stop - part.start for part in self.slices]) * self.free
+        return values.repeat(self.counts) * self.free

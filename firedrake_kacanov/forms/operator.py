@@ -11,6 +11,7 @@ from ufl.algorithms import expand_derivatives
 from firedrake_kacanov.forms.assembly import cached_on, field_sizes, integrals_of, linearization_of
 from firedrake_kacanov.forms.poles import Poles
 from firedrake_kacanov.forms.secant import LocalSecant
+from firedrake_kacanov.forms.uniqueness import Uniqueness
 from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.linearization.error import LinearizationError
@@ -24,11 +25,10 @@ class Operator:
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
                  with_floor: bool) -> None:
-        u = problem.u_restrict
+        self._problem = problem
+        self._u = u = problem.u_restrict
         self._weights = Weights(*(firedrake.Constant(value) for value in dataclasses.astuple(Weights())))
         self._current = Weights()
-        #: The uniform state that bounds the operator: a Constant for u and for each derivative.
-        self.reference: dict[ufl.classes.Expr, firedrake.Constant] = {}
         self.linearization = None
         self._source = "the problem's own Jacobian form"
         if not problem.is_linear:
@@ -44,36 +44,14 @@ class Operator:
 
         #: A(u) itself.
         self.frozen = problem.J if self.is_given or not linearization else linearization.operator
-        #: A(u) with its weights.
-        self.form = self.frozen
-        #: A(u) with the blend's weights alone, which is cheaper while the other weights are at their defaults.
-        self.plain = self.frozen
-        self.can_blend = self.has_floor = self.has_remainder = False
-        self.secant: LocalSecant | None = None
-        if not linearization or self.is_linear or not isinstance(self.frozen, ufl.Form):
-            return
-        if self.is_given:
-            self.frozen = self.form = self.plain = expand_derivatives(self.frozen)
-        if blended:
-            if self.is_given:
-                jacobian = expand_derivatives(firedrake.derivative(integrals_of(problem.F, u), u))
-                remainder = blend.switched(jacobian - self.frozen, self._weights.blend)
-            else:
-                remainder = linearization.remainder(lambda term: blend.weigh_remainder(term, u, self._weights))
-            self.form = self.plain = self.frozen + remainder
-            self.can_blend, self.has_remainder = True, not remainder.empty()
-            is_own_law = not (self.is_given or linearization.has_offset_gradient)
-            if with_floor and is_own_law and LocalSecant.suits(u, remainder):
-                self.secant = LocalSecant(problem, linearization, self._weights)
-                self.form = self.frozen + self.secant.remainder
-        if with_floor:
-            derivatives = blend.derivatives_used(self.form, u)
-            self.reference = {item: firedrake.Constant(np.ones((1, *item.ufl_shape))) for item in derivatives}
-            sizes = field_sizes(u)
-            is_multiplier = [field in linearization.multipliers for field, size in enumerate(sizes)
-                             for _ in range(size)]
-            self.form = blend.with_floor(self.frozen, self.form, self._weights, self._uniform_state, is_multiplier)
-            self.has_floor = True
+        is_nonlinear_form = bool(linearization) and not self.is_linear and isinstance(self.frozen, ufl.Form)
+        if is_nonlinear_form and self.is_given:
+            self.frozen = expand_derivatives(self.frozen)
+        self.can_blend, self.has_floor = is_nonlinear_form and blended, is_nonlinear_form and with_floor
+        self._remainder = self._weighted_remainder() if self.can_blend else ufl.Form([])
+        self.has_remainder = not self._remainder.empty()
+        #: A(u) with the blend's weights alone, which is all that most steps need.
+        self.plain = self.frozen + self._remainder if self.can_blend else self.frozen
 
     @classmethod
     def of(cls, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
@@ -85,9 +63,37 @@ class Operator:
         key = ("operator", blended, with_floor)
         if derived and not problem.is_linear:
             shared = cached_on(problem.F, problem.u_restrict, key, problem.form_compiler_parameters, build)
-            if not shared.is_given or shared.form is problem.J:
+            if not shared.is_given or shared.plain is problem.J:
                 return shared
         return build()
+
+    @cached_property
+    def form(self) -> ufl.BaseForm:
+        """A(u) with all its weights."""
+        if not (self.has_floor and self.linearization):
+            return self.plain
+        is_multiplier = [field in self.linearization.multipliers for field, size in enumerate(field_sizes(self._u))
+                         for _ in range(size)]
+        blended = self.frozen + self.secant.remainder if self.secant else self.plain
+        return blend.with_floor(self.frozen, blended, self._weights, self._uniform_state, is_multiplier)
+
+    @cached_property
+    def secant(self) -> LocalSecant | None:
+        linearization = self.linearization
+        if not (self.has_floor and linearization) or self.is_given or linearization.has_offset_gradient:
+            return None
+        suits = LocalSecant.suits(self._u, self._remainder)
+        return LocalSecant(self._problem, linearization, self._weights) if suits else None
+
+    @cached_property
+    def uniqueness(self) -> Uniqueness | None:
+        return self.linearization and Uniqueness(self.linearization, self._u, self._problem.form_compiler_parameters)
+
+    @cached_property
+    def reference(self) -> dict[ufl.classes.Expr, firedrake.Constant]:
+        """The uniform state that bounds the operator: a Constant for u and for each derivative."""
+        derivatives = blend.derivatives_used(self.plain, self._u) if self.has_floor else []
+        return {item: firedrake.Constant(np.ones((1, *item.ufl_shape))) for item in derivatives}
 
     @property
     def suggests_energy(self) -> bool:
@@ -113,6 +119,14 @@ class Operator:
         if weights.state != 1 or weights.floor or (weights.local and not weights.dual):
             return self.form
         return self._primal_dual if weights.dual else self.plain
+
+    def _weighted_remainder(self) -> ufl.Form:
+        """lambda (F' - A)."""
+        u, weights = self._u, self._weights
+        if self.linearization and not self.is_given:
+            return self.linearization.remainder(lambda term: blend.weigh_remainder(term, u, weights))
+        jacobian = expand_derivatives(firedrake.derivative(integrals_of(self._problem.F, u), u))
+        return blend.switched(jacobian - self.frozen, weights.blend)
 
     @cached_property
     def _primal_dual(self) -> ufl.Form:

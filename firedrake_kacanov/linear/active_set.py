@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.bounds import Bounds
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.scaling import Scaling
@@ -20,6 +21,8 @@ class ActiveSetLimits:
 
     #: The linear solves that it may take. The next step goes on from where these end.
     most_solves: int = 50
+    #: With no energy the set may never settle. This many solves in a row may bring no new low of the linear residual.
+    patience: int = 3
     #: While the set is changing, a solve need only show where it changes.
     searching_rtol: float = 1e-2
 
@@ -71,8 +74,9 @@ class ActiveSet:
         """Solve until the projected linear residual has fallen by ``rtol``."""
         bounds, operator, norm = self._bounds.box, self._operator, self._norm
         rtol, searching_rtol = self._tolerance(rtol), ACTIVE_SET.searching_rtol
-        goal = rtol * norm(f - bounds.reaction(x, f))
-        rho, seen = np.zeros_like(x), [self._fingerprint()]
+        first = norm(f - bounds.reaction(x, f))
+        goal = rtol * first
+        rho, seen, norms = np.zeros_like(x), [self._fingerprint()], []
         is_last, is_cycling = self._clips or rtol > searching_rtol**3, False
         for _ in range(1 if self._clips else ACTIVE_SET.most_solves):
             active = self._sides != _FREE
@@ -87,8 +91,12 @@ class ActiveSet:
                 rho = rho + correction
             step = bounds.limit(x, rho)
             left = f - operator.multiply(step)
-            if norm(left - bounds.reaction(bounds.after(x, step), left)) <= goal:
+            norms.append(norm(left - bounds.reaction(bounds.after(x, step), left)))
+            if norms[-1] <= goal:
                 break
+            if not has_energy and len(norms) - np.argmin(norms) > ACTIVE_SET.patience:
+                # An operator nearer to A, or with a larger mass term, is more likely to be an M-matrix.
+                return step if min(norms) < first else failure.NO_ACTIVE_SET
             # Once a set has come round again, none is released, so that the loop ends.
             self._update(rho - step, None if is_cycling else f - operator.multiply(rho))
             is_same = (fingerprint := self._fingerprint()) == seen[-1]

@@ -12,7 +12,7 @@ from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.core.vectors import entries, fill
 from firedrake_kacanov.linear.blocks import Layout
 from firedrake_kacanov.linear.operator import AssembledOperator
-from firedrake_kacanov.linear.presets import Choice, Kind, MatrixProperties, choose, factorisation_price
+from firedrake_kacanov.linear.presets import Choice, Kind, MatrixProperties, choose, factorisation_price, is_small
 from firedrake_kacanov.linear.private import PrivateKSP, has_mumps_controls, is_untouched
 
 
@@ -30,6 +30,7 @@ class RateLimits:
 
 RATE = RateLimits()
 _USERS = Choice(Kind.USERS, "it is set by the user or no choice applies", {})
+_SMALL = Choice(Kind.USERS, "the problem is small", {})
 
 
 @dataclass(eq=False)
@@ -48,7 +49,7 @@ class Chooser:
                  operator: AssembledOperator, scaling: Scaling, log: Log) -> None:
         self._users, self._kept, self._layout, self._operator = users, kept, kept.layout, operator
         self._scaling, self._vectors, self._log = scaling, scaling.vectors, log
-        self.choice = _USERS
+        self.choice = _SMALL if is_small(self._layout) else _USERS
         if may_choose and is_untouched(users):
             self._choose(kept.properties or properties)
         else:

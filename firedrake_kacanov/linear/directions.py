@@ -44,12 +44,13 @@ class Directions:
         problem, vectors, tolerances = self.problem, self.residual.vectors, self.tolerances
         point = self.residual.revisit(point)
         tolerances.note(point)
+        self.probe.note(point.norm)
         if not keeps_preconditioner:
             self.linear.drop_preconditioner()
         if is_kept := keeps_preconditioner and self._serves_again(weights):
             self.log.note("operator", "not assembled, as the last F' is close enough to finish")
         elif not self.operator.is_unused(point.x, weights):
-            self.operator.assemble(point.x, weights)
+            self.operator.assemble(point.x, weights, self.linear.may_keep_preconditioner)
         self.operator.uses += 1
         has_unmet_values = problem.lifts_boundary_values and vectors.any(point.f[problem.fields.fixed] != 0)
         if problem.has_jacobian_callbacks or has_unmet_values:
@@ -66,7 +67,8 @@ class Directions:
             rho = self.linear.solve(rhs, rtol, tolerances.contraction)
         if isinstance(rho, Failure):
             return rho
-        self.residual.scaling.measure(point.x, point.f, rho, self.operator.multiply)
+        if not self.probe.is_trusted:
+            self.residual.scaling.measure(point.x, point.f, rho, self.operator.multiply)
         rho = self.precheck(point.x, rho)
         return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, self.linear.was_loose)
 

@@ -47,7 +47,9 @@ class Krylov:
         """Solve, to ``rtol`` if the tolerance is ours."""
         ksp, vectors, operator, policy = self.ksp, self._vectors, self._operator, self._policy
         vectors.direction.zeroEntries()
-        with _EVENT, operator.attached(), ExitStack() as settings:
+        with _EVENT, ExitStack() as settings:
+            if not self._chooser.is_private and operator.is_read_by(ksp):
+                settings.enter_context(operator.attached())
             sets_tolerance, sets_norm = policy.sets_tolerance or self._chooser.choice.is_iterative, policy.sets_norm
             given = operator.inactive_part(rhs)
             if self._chooser.is_private:

@@ -1,14 +1,14 @@
 """The operator's matrices during one solve."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import product
 
 import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend import capi
-from firedrake_kacanov.backend.context import Contexts, OperatorContext
+from firedrake_kacanov.backend.context import ALGEBRAIC, Contexts, OperatorContext
 from firedrake_kacanov.backend.galerkin import use_galerkin_levels
 from firedrake_kacanov.backend.user import UserProblem
 from firedrake_kacanov.core.vectors import Vectors, entries, fill
@@ -48,14 +48,19 @@ class AssembledOperator:
         """Under bounds the KSP gets each new operator only from ``set_active``."""
         return self._context.has_bounds and self.active is None
 
-    def assemble(self, x: np.ndarray, weights: Weights) -> None:
+    def assemble(self, x: np.ndarray, weights: Weights, may_keep: bool = False) -> None:
         self._contexts.select(self._snes, has_mass=bool(weights.mass))
         self.state, self.weights, self.uses = x, weights, 0
-        with self.attached():
-            self._context.assemble(self._snes, fill(self._vectors.state, x))
+        may_keep = may_keep and self._problem.is_its_form
+        self._context.assemble(self._snes, fill(self._vectors.state, x), weights, may_keep)
         self.matrices, self.active, self._diagonal = self._context.matrices, None, None
         if not self._context.has_bounds:
             self._snes.getKSP().setOperators(*self.matrices)
+
+    def is_read_by(self, ksp: PETSc.KSP) -> bool:
+        """Whether ``ksp`` may read the operator's form or its state, and not only its entries."""
+        is_algebraic = ksp.getType() != "python" and ksp.getPC().getType() in ALGEBRAIC
+        return not (is_algebraic and all(map(has_entries, self.matrices)))
 
     def is_unused(self, x: np.ndarray, weights: Weights) -> bool:
         """Whether this very operator has just been assembled, and has served no step."""
@@ -84,14 +89,14 @@ class AssembledOperator:
         return vector if self.active is None else vector * ~self.active
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
-        with nullcontext() if has_entries(self.matrices[0]) else self.attached():
+        with self._attached_if_matrix_free():
             self.matrices[0].mult(fill(self._vectors.direction, vector), self._vectors.residual)
         return entries(self._vectors.residual)
 
     def diagonal(self) -> np.ndarray:
         """The diagonal or, if Firedrake cannot find it, about the size of each row within its own field."""
         if self._diagonal is None and self._context.has_diagonal:
-            with self.attached():
+            with self._attached_if_matrix_free():
                 self._diagonal = entries(self._context.matrices[0].getDiagonal(self._vectors.residual))
         elif self._diagonal is None:
             self._diagonal = np.zeros_like(self._vectors.noise())
@@ -112,6 +117,9 @@ class AssembledOperator:
         self._problem.set_state(self.state)
         with self._context.attached(self._snes.getDM(), self.weights):
             yield
+
+    def _attached_if_matrix_free(self) -> AbstractContextManager[None]:
+        return nullcontext() if has_entries(self.matrices[0]) else self.attached()
 
 
 def with_active_rows(matrices: tuple[PETSc.Mat, PETSc.Mat], active: np.ndarray,

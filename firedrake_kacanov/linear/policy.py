@@ -60,6 +60,7 @@ class SolvePolicy:
         """Before each linear solve, as the user may set the KSP at any time. During one, its type may be ours."""
         self._chooser.defer_to_user()
         ksp = self._snes.getKSP()
+        self._is_steered = sets_accuracy_or_lag(self._snes)
         self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
 
     @property
@@ -93,7 +94,7 @@ class SolvePolicy:
     @property
     def keeps_preconditioner(self) -> bool:
         """Eisenstat and Walker's rule counts on one solve in each step, and an old preconditioner may need a second."""
-        if not self.is_inexact or sets_accuracy_or_lag(self._snes):
+        if not self.is_inexact or self._is_steered:
             return False
         return self.sets_tolerance and not self._names_a_test if self.is_direct else self.ksp.getType() != "preonly"
 

@@ -103,9 +103,12 @@ class Choice:
         return f"{self.name or self.kind.value}, as {self.why}" + f": {self.options}" * bool(self.options)
 
 
+def is_small(layout: Layout) -> bool:
+    """Whether no solver would gain on Firedrake's LU."""
+    return layout.unknowns < SIZES.cholesky or layout.dimension < 2
+
+
 def choose(layout: Layout, properties: MatrixProperties) -> Choice:
-    if layout.unknowns < SIZES.cholesky or layout.dimension < 2:
-        return Choice(Kind.LU, "the problem is small", {})
     is_symmetric = properties.is_symmetric and layout.fields == 1
     if objection := properties.objection or _objection(layout):
         if not is_symmetric:

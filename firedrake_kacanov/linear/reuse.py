@@ -29,6 +29,8 @@ class ReuseLimits:
     matrix_free_contraction: float = 0.2
     #: The first iteration alone understates how fast GMRES will converge.
     iterations_for_a_rate: int = 2
+    #: Factors that take fewer operations than this, at rows * fill^2, cost less than the calls of an iteration do.
+    least_work: float = 5e5
 
 
 REUSE = ReuseLimits()
@@ -68,12 +70,15 @@ class Reuse:
         old = self.set_up
         if not (old and old.is_worth_keeping and old.identity == self._identity):
             return None
-        if self._operator.active is not None and self._vectors.any(self._operator.active != old.active):
-            is_close, why = False, "the active set has changed"
+        active = self._operator.active
+        changes = 0 if active is None else int(self._vectors.sum([np.count_nonzero(active != old.active)])[0])
+        # An entry that joins or leaves the active set changes the matrix by rank two, and so adds two iterations.
+        if changes and not (self._is_direct and 2 * changes < self._price(rtol)):
+            is_close, why = False, f"{changes} entries of the active set have changed"
         elif old.log_diagonal is None:
             is_close, why = contraction < REUSE.matrix_free_contraction, f"the last step left {contraction:.2g} of |F|"
         else:
-            drift = self._drift(old.log_diagonal)
+            drift = self._drift(old.log_diagonal, np.False_ if active is None else active != old.active)
             is_close, why = self._bears(drift, rtol), f"the diagonal has drifted by {drift:.2g}"
         self._log.note("preconditioner", f"{'kept' if is_close else 'dropped'}, as {why}")
         return math.ceil(2 * self._price(rtol)) if is_close else None
@@ -109,9 +114,11 @@ class Reuse:
         if has_converged and self._is_direct and not fill:
             factors = ksp.getPC().getFactorMatrix()
             fill = factors.getInfo()["nz_used"] / factors.getSize()[0]
-        self.set_up = SetUp(self._identity, self._log_diagonal() if has_entries(ksp.getOperators()[1]) else None,
+        matrix = ksp.getOperators()[1]
+        is_worth_keeping = has_converged and (not self._is_direct or matrix.getSize()[0] * fill**2 >= REUSE.least_work)
+        self.set_up = SetUp(self._identity, self._log_diagonal() if is_worth_keeping and has_entries(matrix) else None,
                             np.False_ if active is None else active, _digits(rtol) / max(ksp.getIterationNumber(), 1),
-                            fill, has_converged)
+                            fill, is_worth_keeping)
 
     def note_reuse(self, rtol: float, iterations: int) -> None:
         """Record a solve with the old one, which is its last if a new one would have been cheaper."""
@@ -148,8 +155,10 @@ class Reuse:
             return 1.3 * _digits(rtol) / self.set_up.digits_per_iteration + 2
         return round(min(max(self.set_up.fill / 15, 3), 30))
 
-    def _drift(self, reference: np.ndarray) -> float:
+    def _drift(self, reference: np.ndarray, is_left_out: np.ndarray | np.bool_) -> float:
         change = (self._log_diagonal() - reference).astype(float)
+        if is_left_out.any():
+            change[is_left_out[self._mask]] = 0
         count, total, squares = self._vectors.sum([len(change), change.sum(), change @ change])
         count = max(count, 1)
         # A common factor does not matter to GMRES. Multigrid smooths with the new operator, so there it does.

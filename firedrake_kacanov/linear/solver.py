@@ -64,6 +64,15 @@ class LinearSolver:
         return self._chooser.ksp
 
     @property
+    def may_keep_preconditioner(self) -> bool:
+        return self._policy.keeps_preconditioner
+
+    @property
+    def was_direct(self) -> bool:
+        """Whether the last solution came from the factors of its own operator."""
+        return self._policy.is_direct and not self.was_loose
+
+    @property
     def may_hide_errors(self) -> bool:
         """Whether the steps come from a multigrid of our choice, which may be blind to a weakly held region."""
         return self._chooser.choice.is_iterative and not self._solves_to_rounding

@@ -1,5 +1,6 @@
 """What a few products with random vectors reveal about the assembled operator."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,14 +16,17 @@ from firedrake_kacanov.linear.operator import AssembledOperator
 
 Product = Callable[[np.ndarray], np.ndarray]
 
+
 @dataclass(frozen=True)
 class ProbeLimits:
-    """What rounding can explain."""
+    """What rounding can explain, and when the last solve's structure is tested again."""
 
-    #: The relative gap between <Ax, y> and <x, Ay>.
+    #: The relative gap between <Ax, y> and <x, Ay> that rounding can explain.
     asymmetry: float = 1e-11
-    #: A normalised curvature down to minus this.
+    #: Rounding can explain a normalised curvature down to minus this.
     negative_curvature: float = 1e-6
+    #: The last solve's structure is trusted while |F_new| / |F_old| is below this at every step.
+    trusted_contraction: float = 0.1
 
 
 PROBE = ProbeLimits()
@@ -56,10 +60,11 @@ class Probe:
     """Finds the operator's signs and symmetry. It works for any matrix type, and answers alike on all ranks."""
 
     def __init__(self, operator: AssembledOperator, form: Operator, diffuse: Product, vectors: Vectors, fields: Fields,
-                 bounded: np.ndarray | None, earlier: Structure | None, is_affine: bool, is_needed: bool) -> None:
+                 bounded: np.ndarray | None, earlier: Structure | None, is_affine: bool, is_needed: bool,
+                 trusts: bool) -> None:
         """``diffuse`` applies the terms in two gradients, and ``earlier`` is what the last solve found.
 
-        The data may have changed since then, so that is only a first guess.
+        The data may have changed since then, so that is tested again: at once or, if it ``trusts``, after a poor step.
         """
         self._operator, self._multiply, self._diffuse = operator, operator.multiply, diffuse
         self._vectors, self._fields, self._bounded = vectors, fields, bounded
@@ -73,6 +78,13 @@ class Probe:
         self._knows_signs = self._knows_energy = False
         #: Whether the structure is an earlier solve's.
         self.is_inherited = self.structure is earlier
+        #: Whether every step so far has converged as Newton's do, so that nothing needs to be measured again.
+        self.is_trusted, self._norm = trusts and self.is_inherited, math.inf
+
+    def note(self, norm: float) -> None:
+        """Record the residual norm at which a direction is sought."""
+        self.is_trusted &= norm < PROBE.trusted_contraction * self._norm
+        self._norm = norm
 
     def inspect(self, f: np.ndarray, active: np.ndarray | np.bool_ = np.False_) -> Failure | None:
         """Find what would break a preconditioner before it is set up, and learn signs and symmetry.
@@ -93,6 +105,8 @@ class Probe:
             return failure.OPERATOR_NOT_FINITE
         if empty:
             return failure.OPERATOR_SINGULAR
+        if self.is_trusted:
+            return None
         if not self._knows_signs:
             self.structure, self._knows_signs = self._with_signs(image), True
         if self._knows_energy:

@@ -78,7 +78,7 @@ class Linearization:
         #: The fields that are absent from their own equation, such as an incompressible flow's pressure.
         self.multipliers = fields - {
             slot.field for term in self._terms for test, flux in term.fluxes.items()
-            for slot in flux.slots | test.slots if slot.field == _slot_of(test).field
+            for slot in flux.slots | test.slots if slot.field == slot_of(test).field
         }
         if self.multipliers == fields:
             # The equations are in another order than the fields.
@@ -129,7 +129,7 @@ class Linearization:
             Coupling(test.field, slot.field, len(test.directions), len(slot.directions),
                      (test.field, slot.field) in treatment.live)
             for term, treatment in zip(self._terms, self._treatments, strict=True)
-            for node, flux in term.fluxes.items() for test in [_slot_of(node)] for slot in flux.slots)
+            for node, flux in term.fluxes.items() for test in [slot_of(node)] for slot in flux.slots)
 
     @property
     def suggests_energy(self) -> bool:
@@ -186,7 +186,7 @@ class Linearization:
     @cached_property
     def has_exponential_coefficient(self) -> bool:
         """Whether an exponential is in a flux, so that the operator may vanish with it."""
-        fluxes = (flux for term in self._terms for test, flux in term.fluxes.items() if _slot_of(test).directions)
+        fluxes = (flux for term in self._terms for test, flux in term.fluxes.items() if slot_of(test).directions)
         return any(True for _ in limits.exponents(limits.nodes_in(fluxes), self._writer.write))
 
     def _read(self, quantities: Callable[[list[Node]], Iterable[c.Expr]]) -> list[tuple[c.Integral, c.Expr]]:
@@ -198,8 +198,8 @@ class Linearization:
     def fluxes(self) -> list[tuple[c.Integral, dict[Node, Node]]]:
         """Each equation's fluxes by test component, with a measure that has the points at which F uses them."""
         one = ufl.as_ufl(1)
-        return [(measure, {test: flux for test, flux in term.fluxes.items() if _slot_of(test).field == field})
-                for term in self._terms for field in {_slot_of(test).field for test in term.fluxes}
+        return [(measure, {test: flux for test, flux in term.fluxes.items() if slot_of(test).field == field})
+                for term in self._terms for field in {slot_of(test).field for test in term.fluxes}
                 for measure in self._quadratures[field].pin(term.integral, one) if measure.integrand() == one]
 
     def expression(self, node: Node) -> c.Expr:
@@ -220,7 +220,7 @@ class Linearization:
         for term, treatment in zip(self._terms, self._treatments, strict=True):
             by_field: dict[int, c.Expr] = {}
             for test, flux in term.fluxes.items():
-                slot = _slot_of(test)
+                slot = slot_of(test)
                 # A constraint is linearised exactly, or a full step would not satisfy it.
                 exact = frozenset(s.field for s in flux.slots) if slot.field in self.multipliers else never_lagged
                 choice = FactorChoice(slot, term.integral.integral_type() != "cell", exact)
@@ -247,7 +247,7 @@ class Linearization:
                            {self._u: factor, self._lagged: self._u, self._held: self._u})
 
 
-def _slot_of(test: Node) -> Slot:
+def slot_of(test: Node) -> Slot:
     """The test component in a node, which may be an average of it."""
     while test.slot is None or not test.has_test:
         test = next(operand for operand in test.operands if operand.has_test)

@@ -23,12 +23,12 @@ from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import ForcingTerms, SolvePolicy, sets_accuracy_or_lag
-from firedrake_kacanov.linear.presets import MatrixProperties
+from firedrake_kacanov.linear.presets import MatrixProperties, is_small
 from firedrake_kacanov.linear.reuse import Reuse, SetUp
 from firedrake_kacanov.linear.solver import LinearSolver
 from firedrake_kacanov.linear.structure import Probe, Product, Structure
 from firedrake_kacanov.linearization.blend import Weights
-from firedrake_kacanov.methods.prediction import Correction
+from firedrake_kacanov.methods.prediction import Past
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.checks import Checks, restricted
 from firedrake_kacanov.search.damping import StepRule
@@ -48,11 +48,12 @@ class Memory:
     set_up: SetUp | None = None
     #: The residual's scaling of each field.
     weights: np.ndarray | None = None
-    #: The guesses' errors in the last few solves, if each solve began at the solution of the one before.
-    corrections: tuple[Correction, ...] = ()
+    past: Past = Past()
     #: Whether the solve ended with a long run of full Newton steps.
     needed_full_steps: bool = False
     properties: MatrixProperties | None = None
+    #: The steps of this solve and of the warm ones that led to it.
+    steps: int = 0
 
 
 class Problem:
@@ -78,7 +79,8 @@ class Problem:
         self._choose_linear_solver(guess, choice)
         self.probe = Probe(self.operator, self.form, self.diffuse, self.vectors, self.fields,
                            bounds.box.applies if bounds else None, memory.structure, self._is_affine,
-                           is_needed=not (self.is_linear or options.has_fixed_step))
+                           is_needed=not (self.is_linear or options.has_fixed_step),
+                           trusts=guess.is_last_solution and residual.scaling.is_inherited)
         verifies = self.is_default and not user.is_posed_as_linear and self.step_tolerance.is_tested
         accuracy = Accuracy(residual, self.operator, self.linear.estimate, self.fields, user.field_name,
                             entries(snes.getSolution()), self._is_affine)
@@ -113,11 +115,11 @@ class Problem:
     def _choose_linear_solver(self, guess: Guess, kept: KeptChoice) -> None:
         snes, user, memory, ksp = self.snes, self.user, self.memory, self.snes.getKSP()
         may_choose = (self.options.choose_linear_solver and self.is_default and self.step_tolerance.is_tested
-                      and calls.is_outermost(snes)
+                      and calls.is_outermost(snes) and not is_small(kept.layout)
                       and not (snes.hasNPC() or sets_accuracy_or_lag(snes) or user.has_preconditioning_form))
         self.chooser = Chooser(ksp, kept, may_choose, memory.properties or MatrixProperties(self.form.suggests_energy),
                                self.operator, self.residual.scaling, self.log)
-        if guess.is_last_solution and memory.corrections and memory.set_up:
+        if guess.is_last_solution and memory.past.corrections and memory.set_up:
             self.chooser.note_time_loop()
         self.policy = SolvePolicy(snes, self.chooser, self.log, is_inexact=self.is_default or self._is_affine,
                                   has_coupled_fields=self.fields.are_coupled and not self._is_affine)

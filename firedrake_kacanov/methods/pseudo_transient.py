@@ -49,7 +49,7 @@ _REACHES = (1e3, 1.0, 1e-3)
 
 
 def pseudo_transient(problem: Problem, guess: Guess) -> Steps:
-    if not isinstance(problem.form.form, ufl.Form | ufl.FormSum):
+    if not isinstance(problem.form.plain, ufl.Form | ufl.FormSum):
         return failure.NO_MASS
     return (yield from flow(problem, guess, MassController(problem, guess)))
 

@@ -19,6 +19,10 @@ class SecantNeed:
     easy_contraction: float = 0.4
     #: The secant is skipped after a step with |F_new| / |F_old| below this.
     final_contraction: float = 0.01
+    #: Its kernels take seconds to compile, so it waits until the steps so far, times the unknowns, come to this.
+    least_work: float = 1.5e5
+    #: Or it waits until 1 / delta, summed over the steps with F', comes to this, as the solve will then be long.
+    least_effort: float = 16.0
 
 
 SECANT_NEED = SecantNeed()
@@ -32,7 +36,7 @@ class Tangent:
 
     def __init__(self, problem: Problem, is_warm: bool) -> None:
         self._problem, self._form, self._options, self._log = problem, problem.form, problem.options, problem.log
-        self._floor = Floor()
+        self._floor, self._effort = Floor(), 0.0
         self._forget(is_warm)
 
     def weights_at(self, point: Point) -> Weights:
@@ -62,9 +66,10 @@ class Tangent:
             self._floor.update(self._fraction(move))
         # Where a law only softens, A is too stiff, and a Kačanov step is never short.
         self._stiffens |= not move.blend and self._fraction(move) < SECANT_NEED.easy_delta
-        secant = self._form.secant
-        self._uses_secant = bool(secant) and move.descends and self._needs_secant(move, contraction)
-        self._uses_dual = bool(secant and self._uses_secant and self._fit(secant, start, move))
+        self._effort += 1 / min(self._fraction(move), 1.0) if move.blend else 0.0
+        is_needed = move.descends and self._needs_secant(move, contraction) and self._can_repay_kernels()
+        secant = self._form.secant if is_needed else None
+        self._uses_secant, self._uses_dual = bool(secant), bool(secant and self._fit(secant, start, move))
 
     def begin_afresh(self, start: Point, move: Move, keeps_floor: bool) -> None:
         """Take a step that was found in another way as the first."""
@@ -104,6 +109,11 @@ class Tangent:
         else:
             secant.switch_off()
         return softens
+
+    def _can_repay_kernels(self) -> bool:
+        problem = self._problem
+        work = (problem.memory.steps + problem.snes.getIterationNumber() + 1) * problem.vectors.state.getSize()
+        return self._effort >= SECANT_NEED.least_effort or work >= SECANT_NEED.least_work
 
     def _needs_secant(self, move: Move, contraction: float) -> bool:
         # That a step with A alone is slow says nothing of F'.

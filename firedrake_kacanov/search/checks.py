@@ -85,4 +85,6 @@ def restricted(options: Options, search: PETSc.SNESLineSearch) -> Options:
         ceilings.append(1.0)
     longest = options.delta_max or min(filter(None, ceilings), default=None)
     shortest = options.delta_min or chosen("minlambda", least, 1e-12)
+    if not (shortest or longest):
+        return options
     return replace(options, delta_min=shortest and min(shortest, longest or shortest), delta_max=longest)

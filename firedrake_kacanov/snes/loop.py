@@ -24,7 +24,7 @@ class Loop:
         self._snes, self._user, self._bounds = problem.snes, problem.user, problem.bounds
         self._residual, self._directions = problem.residual, problem.directions
         self._stopping, self._damping, self._log = problem.stopping, problem.options.damping, problem.log
-        self._examination, self._counted = examination, (0, 0)
+        self._examination, self._counted, self._published = examination, (0, 0), (0, 0)
 
     def run(self, method: Callable[[Guess], Steps], guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
         self._counted = self._counts()
@@ -121,11 +121,13 @@ class Loop:
         snes.setIterationNumber(iteration)
         snes.setFunctionNorm(point.plain_norm)
         self._user.set_state(point.x)
+        self._published = self._counts()
 
     def _monitor(self, point: Point, linear_iterations: int, stage: Stage | None = None) -> Point:
         # The stopping test may have evaluated F elsewhere, and Firedrake assembles into the SNES's own vector.
         snes, point = self._snes, self._residual.revisit(point)
-        self._publish(point, snes.getIterationNumber())
+        if self._counts() != self._published:
+            self._publish(point, snes.getIterationNumber())
         self._examination.note(point, stage)
         snes.logConvergenceHistory(point.plain_norm, linear_iterations)
         snes.monitor(snes.getIterationNumber(), point.plain_norm)

@@ -1,14 +1,15 @@
 """Bind the schedule to one solve: its traits, its methods, and the tests of the model between turns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from firedrake_kacanov.backend import tape
 from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Status
-from firedrake_kacanov.core.iterates import Guess, Point, Steps
+from firedrake_kacanov.core.iterates import Guess, Move, Point, Steps
 from firedrake_kacanov.core.monitor import Monitor, Patience
 from firedrake_kacanov.core.schedule import (
     Method,
@@ -52,7 +53,7 @@ class Plan:
 
     def __init__(self, problem: Problem, examination: Examination) -> None:
         self._problem, self._examination = problem, examination
-        self.predictor = Predictor(problem.residual, problem.fields.free, problem.memory.corrections, problem.log)
+        self.predictor = Predictor(problem.residual, problem.fields.free, problem.memory.past, problem.log)
         self._scheduler: Scheduler | None = None
         self._guess: Guess | None = None
 
@@ -83,7 +84,9 @@ class Plan:
 
     def _default(self, guess: Guess) -> Steps:
         problem, point = self._problem, guess.point
-        if guess.is_last_solution and self._may_jump() and not problem.options.steady_state:
+        if move := self._to_last_replay(guess):
+            guess, point = replace(guess, is_warm=True, is_singular=False), problem.stopping.note(move)
+        elif guess.is_last_solution and self._may_jump() and not problem.options.steady_state:
             problem.directions.tolerances.note(point)
             if move := self.predictor.predict(point):
                 # Scripts steer by the count of steps, so a prediction counts only if it ends the solve.
@@ -92,6 +95,22 @@ class Plan:
                 else:
                     point = problem.stopping.note(move)
         return (yield from self._scheduled(guess, point))
+
+    def _to_last_replay(self, guess: Guess) -> Move | None:
+        """A replay of the adjoint's tape may start from its last solution, if the guess cannot choose among roots."""
+        problem, start, fields = self._problem, guess.point.x, self._problem.fields
+        last = tape.last_replayed(problem.user.u)
+        if last is None or problem.is_linear or problem.snes.getIterationNumber():
+            return None
+        if not (problem.user.is_its_form and self._may_jump() and (uniqueness := problem.form.uniqueness)):
+            return None
+        if not uniqueness.holds_around(start, np.where(fields.primal, last, start)):
+            problem.log.note("guess", "the taped one, as F is not known to be monotone")
+            return None
+        if not 0 < (end := problem.residual.at(np.where(fields.free, last, start))).norm < np.inf:
+            return None
+        problem.log.note("guess", "the last replay's solution, as F is monotone")
+        return Move(end)
 
     def _scheduled(self, guess: Guess, point: Point) -> Steps:
         """The first method starts at ``point``, and the others at ``guess``."""
@@ -127,7 +146,7 @@ class Plan:
         is_unsettled = problem.options.steady_state and end.status in (Status.STALLED, Status.DRIFTED)
         return failure.UNSETTLED if is_unsettled else end
 
-    def _turns(self, guess: Guess, point: Point) -> list[Turn]:
+    def _turns(self, guess: Guess, point: Point) -> Sequence[Turn]:
         problem, listed = self._problem, [Method(name) for name in self._problem.options.strategies or ()]
         names_a_search = named_line_search(problem.snes) not in (None, *FULL_STEPS)
         script = (Method.NEWTON, Method.WATCHDOG) if names_a_search else (Method.WATCHDOG,)

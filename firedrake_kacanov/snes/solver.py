@@ -1,6 +1,7 @@
 """The ``kacanov`` SNES type."""
 
 import dataclasses
+import gc
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.backend import calls, capi, structs
 from firedrake_kacanov.backend.context import Contexts, renew_preconditioner
-from firedrake_kacanov.backend.settings import options_of
+from firedrake_kacanov.backend.settings import changed, options_of
 from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
@@ -29,6 +30,7 @@ from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear.blocks import Layout
 from firedrake_kacanov.linear.choice import KeptChoice
+from firedrake_kacanov.methods.prediction import Past
 from firedrake_kacanov.methods.problem import Memory, Problem
 from firedrake_kacanov.methods.start import classified, repaired
 from firedrake_kacanov.options import Options
@@ -205,7 +207,8 @@ class KacanovSNES:
         recipe = options.operator == "derived", "newton" in options.accelerations, options.damping == "auto"
         terms = has_bounds, options.steady_state
         if not (kept and kept.problem is problem and kept.recipe == (recipe, terms)):
-            with _SETUP_EVENT:
+            # Forms and kernels are many small objects that stay alive, so a search for garbage would only cost time.
+            with _SETUP_EVENT, changed(_set_collecting, gc.isenabled(), False):
                 operator = Operator.of(problem.posed, *recipe)
                 contexts = Contexts(problem.context, operator, calls.is_outermost(snes), *terms, options_of(snes))
                 memory = _LAST_SOLVES.get(operator, Memory())
@@ -216,12 +219,18 @@ class KacanovSNES:
         return kept
 
 
+def _set_collecting(is_on: bool) -> None:
+    (gc.enable if is_on else gc.disable)()
+
+
 def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, choice: KeptChoice) -> Memory:
     continues = guess.is_last_solution and not problem.user.lifts_boundary_values
+    steps = problem.snes.getIterationNumber()
+    past = plan.predictor.extended(guess.point, solution, steps) if continues else Past()
     last = [step.strategy for step in problem.log.record.steps[-_LONG_RUN:]]
     return Memory(problem.vectors.norm(solution * problem.fields.free), problem.probe.structure, problem.reuse.set_up,
-                  problem.residual.scaling.weights, plan.predictor.extended(guess.point, solution) if continues else (),
-                  last == [Method.WATCHDOG.value] * _LONG_RUN, choice.properties)
+                  problem.residual.scaling.weights, past, last == [Method.WATCHDOG.value] * _LONG_RUN,
+                  choice.properties, problem.memory.steps + steps)
 
 
 def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:
