@@ -1,6 +1,7 @@
 """Pictures of solves. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Iterable, Mapping
+from itertools import groupby, pairwise
 from os import PathLike
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.arguments import require
+from firedrake_kacanov.branches.branch import Branch
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.meshes.result import AdaptiveResult
+
+_MARKERS = {"fold": "o", "branch point": "s", "hopf": "D"}
 
 
 def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
@@ -73,6 +77,42 @@ def plot_estimates(results: Any, filename: str | PathLike | None = None, axes: A
     if filename is not None:
         axes.figure.savefig(filename, dpi=110)
     return axes.figure
+
+
+def plot_branches(branches: Any, filename: str | PathLike | None = None, axes: Any = None) -> Any:
+    """Plot the functional against the parameter, and return the matplotlib Figure.
+
+    ``branches`` is a :class:`Branch`, a list of them, or a dictionary of them by label. Unstable stretches are dashed,
+    and special points are marked. ``axes`` are those to draw in, if not a new figure's.
+    """
+    for _, branch in _labelled(branches):
+        require(branch, Branch, "plot_branches", "the results of continuation")
+    axes = axes or _pyplot("plot_branches").subplots(figsize=(5, 4), layout="constrained")[1]
+    for label, branch in _labelled(branches):
+        (key,) = axes.plot([], [], label=label if isinstance(branches, Mapping) else None)
+        for is_unstable, segments in groupby(_segments(branch), key=lambda segment: segment[0]):
+            ends = np.array([segment[1:] for segment in segments])
+            axes.plot(*np.vstack([ends[0, 0], ends[:, 1]]).T, "--" if is_unstable else "-", color=key.get_color())
+    for kind, marker in _MARKERS.items():
+        if points := [(point.parameter, point.functional) for _, branch in _labelled(branches)
+                      for point in branch.special_points if point.kind == kind]:
+            axes.plot(*np.transpose(points), marker, color="black", markerfacecolor="white", label=kind)
+    axes.set(xlabel="Parameter", ylabel="Functional")
+    axes.grid(alpha=0.3)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend()
+    if filename is not None:
+        axes.figure.savefig(filename, dpi=110)
+    return axes.figure
+
+
+def _segments(branch: Branch) -> Iterable[tuple[bool, tuple[float, float], tuple[float, float]]]:
+    """Each piece of the line, through the special points too: whether it is unstable, and its two ends."""
+    counts = branch.unstable if branch.has_stability else np.zeros(len(branch))
+    for number, (start, end) in enumerate(pairwise(zip(branch.parameter, branch.functional, strict=True)), start=1):
+        inner = [(point.parameter, point.functional) for point in branch.special_points if point.index == number]
+        for piece, ends in enumerate(pairwise([start, *inner, end])):
+            yield bool(counts[number if piece else number - 1]), *ends
 
 
 def _pyplot(user: str) -> Any:

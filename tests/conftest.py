@@ -1,5 +1,6 @@
 import gc
 import os
+from dataclasses import replace
 
 import pytest
 
@@ -14,10 +15,17 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import benchmarks.scorecard  # noqa: E402, F401
 import firedrake_kacanov  # noqa: E402, F401
 from benchmarks.compiler import prepare_compiler  # noqa: E402
+from firedrake_kacanov.methods import tangent  # noqa: E402
 
 
 def pytest_configure():
     prepare_compiler()
+
+
+@pytest.fixture
+def eager_secant(monkeypatch):
+    """Use the secant and the primal-dual tangent as on a mesh that is large enough to repay their kernels."""
+    monkeypatch.setattr(tangent, "SECANT_NEED", replace(tangent.SECANT_NEED, least_work=0))
 
 
 @pytest.fixture(autouse=True)

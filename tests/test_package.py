@@ -137,7 +137,7 @@ LAYERS = {
     "linearization": {"ufl"}, "forms": {"ufl", "firedrake"}, "backend": {"ufl", "firedrake", "petsc4py"},
     "core": {"petsc4py"}, "linear": {"firedrake", "petsc4py"}, "convergence": {"petsc4py"}, "search": {"petsc4py"},
     "methods": {"ufl", "petsc4py"}, "diagnosis": {"ufl", "firedrake"}, "meshes": {"ufl", "firedrake", "petsc4py"},
-    "snes": {"petsc4py"},
+    "branches": {"ufl", "firedrake"}, "snes": {"petsc4py"},
 }
 
 

@@ -71,6 +71,12 @@ def variable_bounds(snes: PETSc.SNES) -> list[PETSc.Vec]:
     return _objects("SNESVIGetVariableBounds", snes, "Vec", 2)
 
 
+def has_finite_bounds(snes: PETSc.SNES) -> bool:
+    """Collective. PETSc's infinity is a quarter of the largest float."""
+    is_bounded = any((np.abs(bound.array_r) < PETSc.INFINITY).any() for bound in variable_bounds(snes))
+    return bool(snes.comm.tompi4py().allreduce(is_bounded, op=max))
+
+
 def factor_matrix(pc: PETSc.PC) -> PETSc.Mat | None:
     return next(iter(_objects("PCFactorGetMatrix", pc, "Mat", 1)), None)
 

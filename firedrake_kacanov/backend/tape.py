@@ -20,13 +20,9 @@ _last_solution: ContextVar[firedrake.Function | None] = ContextVar("firedrake_ka
 
 def refuse_kept_bounds(solver: firedrake.NonlinearVariationalSolver, arguments: dict[str, Any]) -> None:
     """Firedrake refuses to tape ``solve(bounds=...)``, and does not see bounds that the SNES has from before."""
-    if annotate_tape(dict(arguments)) and arguments.get("bounds") is None:
-        # PETSc's infinity is a quarter of the largest float.
-        is_bounded = any((np.abs(bound.array_r) < firedrake.PETSc.INFINITY).any()
-                         for bound in capi.variable_bounds(solver.snes))
-        if solver.snes.comm.tompi4py().allreduce(is_bounded, op=max):
-            raise ValueError("This solver still has bounds, and the adjoint cannot differentiate a solve with bounds. "
-                             "Tape a new solver that has none, or solve under stop_annotating().")
+    if annotate_tape(dict(arguments)) and arguments.get("bounds") is None and capi.has_finite_bounds(solver.snes):
+        raise ValueError("This solver still has bounds, and the adjoint cannot differentiate a solve with bounds. "
+                         "Tape a new solver that has none, or solve under stop_annotating().")
 
 
 @contextmanager

@@ -1,9 +1,9 @@
-"""A solve of the user's problem that leaves no trace in it."""
+"""Solvers of our own for the user's problem, with the linear solver and the arguments of theirs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake
 import numpy as np
@@ -16,6 +16,11 @@ from firedrake_kacanov.forms.assembly import array_of, data_of, set_array
 BoundFunctions = tuple[firedrake.Function, firedrake.Function] | None
 # What belongs to the nonlinear method, prints, or would turn a failure into another error.
 _NOT_CARRIED = re.compile("^(snes|npc|fas)_|monitor|view|converged_reason|error_if_not_converged")
+# Of those, what applies to a linear solve along a branch.
+_OBSERVING = re.compile("^(?!snes_|npc_|fas_).*(monitor|view|converged_reason)|^snes_kacanov_(monitor|choose|operator)")
+#: The attribute under which a SNES finds the task that takes the place of its solve.
+TASK = "kacanov_task"
+T = TypeVar("T")
 
 
 class Trial:
@@ -32,14 +37,17 @@ class Trial:
 
     def solve_from(self, guess: np.ndarray, **options: Any) -> firedrake.NonlinearVariationalSolver:
         """A solver that has run, whether or not it converged."""
-        options |= self._options | {"snes_type": "kacanov"}
         with stop_annotating(), self._keeping_data():
             set_array(self._problem.u, guess)
-            solver = solver_with(options, self._problem, self._arguments)
-            if self._transfer_manager:
-                solver.set_transfer_manager(self._transfer_manager)
+            solver = self.solver(options)
             with suppress(firedrake.ConvergenceError):
                 solver.solve(bounds=self._bounds or None)
+        return solver
+
+    def solver(self, options: dict[str, Any]) -> firedrake.NonlinearVariationalSolver:
+        solver = solver_with(options | self._options | {"snes_type": "kacanov"}, self._problem, self._arguments)
+        if self._transfer_manager:
+            solver.set_transfer_manager(self._transfer_manager)
         return solver
 
     @contextmanager
@@ -56,6 +64,28 @@ class Trial:
                     set_array(datum, values)
                 elif not np.array_equal(datum.values(), values, equal_nan=True):
                     datum.assign(values.reshape(datum.ufl_shape))
+
+
+class Lender:
+    """Lends the residual, the operator and the linear solver of a solve to a task, which takes that solve's place."""
+
+    def __init__(self, solver: firedrake.NonlinearVariationalSolver, has_mass: bool = False) -> None:
+        options = {name: value for name, value in given_to(solver).items() if _OBSERVING.search(name)}
+        self._solver = Trial(solver, None).solver(options | {"snes_kacanov_steady_state": has_mass})
+        self.problem = solver._problem
+
+    def run(self, task: Callable[[Any, Callable[[], None]], T]) -> T:
+        """``task`` gets the Problem, and a function that delivers a held Ctrl-C. ``u`` is left as it was."""
+        results, u = [], self.problem.u
+        state = array_of(u)
+        self._solver.snes.setAttr(TASK, lambda *arguments: results.append(task(*arguments)))
+        try:
+            with stop_annotating():
+                self._solver.solve()
+        finally:
+            self._solver.snes.setAttr(TASK, None)
+        set_array(u, state)
+        return results[0]
 
 
 def _linear_options(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any]:

@@ -145,9 +145,12 @@ class UserProblem:
     def boundary_values(self) -> np.ndarray:
         """A vector with the Dirichlet values in its fixed entries, and zero in the others."""
         values = firedrake.Function(self.u.function_space())
-        for bc in self.posed.dirichlet_bcs():
-            bc.apply(values)
+        self.impose_boundary_values(values)
         return array_of(values)
+
+    def impose_boundary_values(self, function: firedrake.Function) -> None:
+        for bc in self.posed.dirichlet_bcs():
+            bc.apply(function)
 
     def describe_largest(self, entries: np.ndarray) -> str:
         """The field and the place of a vector's largest entry. Collective."""

@@ -65,10 +65,16 @@ class Direction:
 
 
 class Stage(NamedTuple):
-    """A state, and the fraction tau of the data that a homotopy has applied to it."""
+    """A state and the parameter of its curve, such as the fraction of the data in a homotopy; or a change of both."""
 
     x: np.ndarray
     tau: float
+
+    def plus(self, other: "Stage", factor: float = 1.0) -> "Stage":
+        return Stage(self.x + factor * other.x, self.tau + factor * other.tau)
+
+    def times(self, factor: float) -> "Stage":
+        return Stage(factor * self.x, factor * self.tau)
 
 
 @dataclass(frozen=True, eq=False)

@@ -115,7 +115,7 @@ class Monitor:
         # Steps away from a singular guess grow by many orders before F responds.
         if self._flat_steps < MONITOR.window:
             return 1.0
-        return self._distance / (median(self._recent_norms) * self._useful_compliance or math.inf)
+        return self._distance / (max(norm, median(self._recent_norms)) * self._useful_compliance or math.inf)
 
     def _is_progress(self, start: Point, move: Move, follows_fronts: bool) -> bool:
         # A system's fields keep the sizes that they had at the first step.

@@ -90,11 +90,7 @@ class Scaling:
         """Set the weights from an operator and its direction, until all are nonzero. The first ``f`` keeps its norm."""
         if not self.is_system or self.is_measured:
             return
-        # Entry (i, j) is the change in equation i for a unit change of field j.
-        noise = self.vectors.noise() * self._free
-        blocks = np.transpose([self.field_norms(multiply(noise * self._spread(unit)))
-                               for unit in np.eye(len(self._slices))])
-        norms, first_norm = self.field_norms(f), self._first_norm or self.norm(f)
+        blocks, norms, first_norm = self.block_sizes(multiply), self.field_norms(f), self._first_norm or self.norm(f)
         with np.errstate(all="ignore"):
             terms = np.maximum(blocks @ self._sizes(x, x - rho), norms)
             weights = np.where(terms > 0, 1 / terms, 0.0)
@@ -104,6 +100,12 @@ class Scaling:
             self.weights, self._first_norm, self._factor = factor * weights, first_norm, float(factor)
             self.is_measured = bool(self.weights.all())
             self._least_sizes = _VISIBLE * np.where(np.isfinite(least), least, 0.0)
+
+    def block_sizes(self, multiply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Entry (i, j) is the change in equation i for a random change of field j with the size one."""
+        noise = self.vectors.noise() * self._free
+        return np.transpose([self.field_norms(multiply(noise * self._spread(unit)))
+                             for unit in np.eye(len(self._slices))])
 
     def _sizes(self, *states: np.ndarray) -> np.ndarray:
         largest = self.vectors.largest(reduce(np.maximum, map(np.abs, states)), self._slices)

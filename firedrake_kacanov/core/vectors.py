@@ -37,7 +37,7 @@ class Vectors:
             self._noises[seed] = values.astype(np.float32)
         return self._noises[seed].astype(float)
 
-    def sum(self, values: Sequence[float]) -> np.ndarray:
+    def sum(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
         return self._reduce(values, MPI.SUM)
 
     def least(self, value: float) -> float:

@@ -87,7 +87,8 @@ class Operator:
 
     @cached_property
     def uniqueness(self) -> Uniqueness | None:
-        return self.linearization and Uniqueness(self.linearization, self._u, self._problem.form_compiler_parameters)
+        parameters = self._problem.form_compiler_parameters
+        return Uniqueness(self.linearization, self._u, parameters) if self.linearization else None
 
     @cached_property
     def reference(self) -> dict[ufl.classes.Expr, firedrake.Constant]:

@@ -21,7 +21,7 @@ class ActiveSetLimits:
 
     #: The linear solves that it may take. The next step goes on from where these end.
     most_solves: int = 50
-    #: With no energy the set may never settle. This many solves in a row may bring no new low of the linear residual.
+    #: Under an unsymmetric F' the set may never settle, so only this many solves in a row may bring no new low.
     patience: int = 3
     #: While the set is changing, a solve need only show where it changes.
     searching_rtol: float = 1e-2
@@ -70,7 +70,7 @@ class ActiveSet:
         return self._sides != _FREE
 
     def solve(self, x: np.ndarray, f: np.ndarray, rtol: float, contraction: float,
-              has_energy: bool) -> np.ndarray | Failure:
+              has_energy: bool, holds_derivative: bool) -> np.ndarray | Failure:
         """Solve until the projected linear residual has fallen by ``rtol``."""
         bounds, operator, norm = self._bounds.box, self._operator, self._norm
         rtol, searching_rtol = self._tolerance(rtol), ACTIVE_SET.searching_rtol
@@ -94,7 +94,7 @@ class ActiveSet:
             norms.append(norm(left - bounds.reaction(bounds.after(x, step), left)))
             if norms[-1] <= goal:
                 break
-            if not has_energy and len(norms) - np.argmin(norms) > ACTIVE_SET.patience:
+            if holds_derivative and not has_energy and len(norms) - np.argmin(norms) > ACTIVE_SET.patience:
                 # An operator nearer to A, or with a larger mass term, is more likely to be an M-matrix.
                 return step if min(norms) < first else failure.NO_ACTIVE_SET
             # Once a set has come round again, none is released, so that the loop ends.

@@ -30,7 +30,7 @@ class RateLimits:
 
 RATE = RateLimits()
 _USERS = Choice(Kind.USERS, "it is set by the user or no choice applies", {})
-_SMALL = Choice(Kind.USERS, "the problem is small", {})
+_SMALL = Choice(Kind.LU, "the problem is small", {})
 
 
 @dataclass(eq=False)
@@ -49,8 +49,11 @@ class Chooser:
                  operator: AssembledOperator, scaling: Scaling, log: Log) -> None:
         self._users, self._kept, self._layout, self._operator = users, kept, kept.layout, operator
         self._scaling, self._vectors, self._log = scaling, scaling.vectors, log
-        self.choice = _SMALL if is_small(self._layout) else _USERS
-        if may_choose and is_untouched(users):
+        self.choice = _USERS
+        if may_choose and is_small(self._layout):
+            # Nothing would change, so the options need not be searched.
+            self.choice = _SMALL if (users.getType(), users.getPC().getType()) == ("preonly", "lu") else _USERS
+        elif may_choose and is_untouched(users):
             self._choose(kept.properties or properties)
         else:
             kept.private = None
@@ -95,11 +98,11 @@ class Chooser:
         is_symmetric = self._kept.properties.is_symmetric and self.choice.is_iterative
         self._choose(MatrixProperties(is_symmetric, f"{self.choice.kind.value} {why}"))
 
-    def note_time_loop(self) -> None:
+    def expect_many_solves(self, occasion: str) -> None:
         """In 2D a solve with kept factors costs less than one by algebraic multigrid, so they pay in the end."""
         if self._layout.dimension == 2 and self.choice.is_iterative and not self.choice.is_geometric:
             assert self._kept.properties
-            self._choose(replace(self._kept.properties, objection="factors can be kept through a time loop"))
+            self._choose(replace(self._kept.properties, objection=f"factors can be kept through {occasion}"))
 
     @contextmanager
     def running(self, rhs: np.ndarray) -> Iterator[np.ndarray]:

@@ -62,7 +62,7 @@ class Directions:
 
         rtol, has_energy = tolerances.rtol(weights.blend), self.probe.structure.has_energy
         if self.active_set:
-            rho = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy)
+            rho = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy, weights.blend > 0)
         else:
             rho = self.linear.solve(rhs, rtol, tolerances.contraction)
         if isinstance(rho, Failure):

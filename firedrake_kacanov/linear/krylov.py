@@ -115,26 +115,29 @@ _Failed = PETSc.PC.FailedReason
 def renew_failed_factors(pc: PETSc.PC) -> bool:
     """Discard the failed factors in ``pc``, which would refuse every later matrix.
 
-    True if some ran out of workspace, and were tried again with more.
+    True if some were tried again: with more workspace, or with null pivots if the matrix has a null space.
     """
     retried = False
     for *outer, inner in _nested(pc):
         if inner.getType() in ("lu", "cholesky") and inner.getFactorSolverType() == "mumps" and inner.getFailedReason():
-            is_exhausted = inner.getFailedReason() == _Failed.FACTOR_OUTMEMORY
-            relaxation, matrices = inner.getFactorMatrix().getMumpsIcntl(_RELAXATION), inner.getOperators()
+            control, matrices, remedy = inner.getFactorMatrix().getMumpsIcntl, inner.getOperators(), {}
+            if inner.getFailedReason() == _Failed.FACTOR_OUTMEMORY and control(_RELAXATION) < _MOST_RELAXATION:
+                remedy = {_RELAXATION: 4 * max(control(_RELAXATION), 25), _NULL_PIVOTS: control(_NULL_PIVOTS)}
+            elif matrices[1].getNullSpace() and not (control(_NULL_PIVOTS) or is_given(inner, _option(_NULL_PIVOTS))):
+                remedy = {_RELAXATION: control(_RELAXATION), _NULL_PIVOTS: 1}
             inner.reset()
             inner.setOperators(*matrices)
             for failed in (*outer, inner):
                 failed.setFailedReason(_Failed.NOERROR)
-            if is_exhausted and relaxation < _MOST_RELAXATION:
-                _factor(inner, 4 * max(relaxation, 25))
+            if remedy:
+                _factor(inner, remedy)
                 retried = True
     return retried
 
 
 def detect_null_pivots(pc: PETSc.PC) -> bool:
     """Factorise again and from now on with that detection; False if ``pc`` has none to switch on, or the user chose."""
-    if pc.getFactorSolverType() != "mumps" or is_given(pc, f"mat_mumps_icntl_{_NULL_PIVOTS}"):
+    if pc.getFactorSolverType() != "mumps" or is_given(pc, _option(_NULL_PIVOTS)):
         return False
     if was_off := not pc.getFactorMatrix().getMumpsIcntl(_NULL_PIVOTS):
         pc.getFactorMatrix().setMumpsIcntl(_NULL_PIVOTS, 1)
@@ -142,15 +145,21 @@ def detect_null_pivots(pc: PETSc.PC) -> bool:
     return was_off
 
 
-def _factor(pc: PETSc.PC, relaxation: int) -> None:
-    """Through the option, which would override any other way of setting it."""
-    options, name = PETSc.Options(pc.getOptionsPrefix()), f"mat_mumps_icntl_{_RELAXATION}"
-    given = options.getString(name, "")
-    options.setValue(name, relaxation)
+def _option(control: int) -> str:
+    return f"mat_mumps_icntl_{control}"
+
+
+def _factor(pc: PETSc.PC, controls: dict[int, int]) -> None:
+    """Through the options, which would override any other way of setting them."""
+    options = PETSc.Options(pc.getOptionsPrefix())
+    given = {name: options.getString(name, "") for name in map(_option, controls)}
+    for name, value in zip(given, controls.values(), strict=True):
+        options.setValue(name, value)
     try:
         pc.setUp()
     finally:
-        options.setValue(name, given) if given else options.delValue(name)
+        for name, text in given.items():
+            options.setValue(name, text) if text else options.delValue(name)
 
 
 def _nested(pc: PETSc.PC) -> Iterator[tuple[PETSc.PC, ...]]:

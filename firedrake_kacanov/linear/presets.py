@@ -74,6 +74,8 @@ class MatrixProperties:
     is_symmetric: bool
     #: Why multigrid is not to be used, or nothing.
     objection: str = ""
+    #: False along a branch, where CG would break down past the first fold.
+    is_definite: bool = True
 
 
 class Kind(Enum):
@@ -121,7 +123,7 @@ def choose(layout: Layout, properties: MatrixProperties) -> Choice:
         f"{name} for {' and '.join(map(layout.user.field_name, block.fields))}"
         for name, block in zip(names, blocks, strict=True))
     options = option_sets.BLOCK_MULTIGRID
-    if is_symmetric:
+    if is_symmetric and properties.is_definite:
         options = {name: value for name, value in options.items() if not name.startswith("ksp_")} | {"ksp_type": "cg"}
     return Choice(Kind.MULTIGRID, "the problem is large", options, name, any(block.has_hierarchy for block in blocks))
 

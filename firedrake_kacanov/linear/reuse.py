@@ -70,15 +70,15 @@ class Reuse:
         old = self.set_up
         if not (old and old.is_worth_keeping and old.identity == self._identity):
             return None
-        active = self._operator.active
-        changes = 0 if active is None else int(self._vectors.sum([np.count_nonzero(active != old.active)])[0])
+        has_changed = None if self._operator.active is None else self._operator.active != old.active
+        changes = 0 if has_changed is None else int(self._vectors.sum([has_changed.sum()])[0])
         # An entry that joins or leaves the active set changes the matrix by rank two, and so adds two iterations.
         if changes and not (self._is_direct and 2 * changes < self._price(rtol)):
             is_close, why = False, f"{changes} entries of the active set have changed"
         elif old.log_diagonal is None:
             is_close, why = contraction < REUSE.matrix_free_contraction, f"the last step left {contraction:.2g} of |F|"
         else:
-            drift = self._drift(old.log_diagonal, np.False_ if active is None else active != old.active)
+            drift = self._drift(old.log_diagonal, has_changed)
             is_close, why = self._bears(drift, rtol), f"the diagonal has drifted by {drift:.2g}"
         self._log.note("preconditioner", f"{'kept' if is_close else 'dropped'}, as {why}")
         return math.ceil(2 * self._price(rtol)) if is_close else None
@@ -155,9 +155,9 @@ class Reuse:
             return 1.3 * _digits(rtol) / self.set_up.digits_per_iteration + 2
         return round(min(max(self.set_up.fill / 15, 3), 30))
 
-    def _drift(self, reference: np.ndarray, is_left_out: np.ndarray | np.bool_) -> float:
+    def _drift(self, reference: np.ndarray, is_left_out: np.ndarray | None) -> float:
         change = (self._log_diagonal() - reference).astype(float)
-        if is_left_out.any():
+        if is_left_out is not None:
             change[is_left_out[self._mask]] = 0
         count, total, squares = self._vectors.sum([len(change), change.sum(), change @ change])
         count = max(count, 1)

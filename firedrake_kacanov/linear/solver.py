@@ -174,7 +174,7 @@ class LinearSolver:
         with krylov.may_fail() if may_fail else nullcontext():
             solution = krylov.run(rhs, rtol)
         while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
-            self._log.note("preconditioner", "factorised again, with more workspace")
+            self._log.note("preconditioner", "factorised again, with more workspace or with null pivots")
             solution = krylov.run(rhs, rtol)
         if self._has_lost_its_digits(rhs, solution) and detect_null_pivots(ksp.getPC()):
             self._log.note("preconditioner", "factorised again with null pivots, as the direct solve was inaccurate")

@@ -5,7 +5,7 @@
 where P_i approximates A_ii or, for a pressure, the Schur complement. No change of a field's units or sign alters it.
 """
 
-from typing import Self
+from __future__ import annotations
 
 import firedrake
 import numpy as np
@@ -66,7 +66,7 @@ class Split:
 class _Stage:
     """One block of the sweep. ``indices`` are its entries on this rank, node by node."""
 
-    def __init__(self, block: Block, indices: np.ndarray, earlier: list[Self], prefix: str,
+    def __init__(self, block: Block, indices: np.ndarray, earlier: list[_Stage], prefix: str,
                  vectors: Vectors) -> None:
         self.block, self.indices, self._prefix, self._vectors = block, indices, prefix, vectors
         self.rows = self._index_set(indices, block.components)
@@ -138,7 +138,7 @@ class _Pressure(_Stage):
     Its local size is read from the diagonal of B diag(A)^-1 B', and the common factor from one product with S.
     """
 
-    def __init__(self, block: Block, indices: np.ndarray, earlier: list[Self], prefix: str, vectors: Vectors,
+    def __init__(self, block: Block, indices: np.ndarray, earlier: list[_Stage], prefix: str, vectors: Vectors,
                  velocity: _Stage) -> None:
         super().__init__(block, indices, earlier, prefix, vectors)
         self._velocity, space = velocity, block.spaces[0].collapse()

@@ -3,16 +3,15 @@
     F(u) = (1 - tau) F(u0),    tau from 0 to 1,
 
 with the boundary values moved from u0's by the same fraction. Each stage starts on the secant through the last two and
-takes Newton steps. From the first turning point on, these are at right angles to the secant and change tau too
-(Keller's pseudo-arclength; Allgower and Georg, Numerical Continuation Methods, 1990). The iterates that it shows have
-the true boundary values, so their residuals are those of the user's problem.
+takes Newton steps. From the first turning point on, these are at right angles to the secant and change tau too, as in
+``arclength.py``. The iterates that it shows have the true boundary values, so their residuals are the user's.
 
 Where the boundary values or the bounds would invert cells, the bounds are ramped too, and the first stage follows the
 tangent and tries to go the whole way.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +21,7 @@ import numpy as np
 from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Guess, Move, Point, Stage, Steps, advance
+from firedrake_kacanov.methods.arclength import Curve, Norm
 from firedrake_kacanov.methods.newton import newton
 from firedrake_kacanov.methods.problem import Problem
 
@@ -64,15 +64,14 @@ def homotopy(problem: Problem, guess: Guess) -> Steps:
             return path.fault or failure.branch_ended(highest)
         is_last = solved.tau + factor * stride.tau >= 1
         factor = (1 - solved.tau) / stride.tau if is_last else factor
-        stride = Stage(factor * stride.x, factor * stride.tau)
+        stride = stride.times(factor)
         start = Stage(solved.x + stride.x, 1.0 if is_last else solved.tau + stride.tau)
         turns = may_turn and not is_last and solved.tau != 0
-        corrections = path.corrections(solved, start, stride.x if turns else None)
-        for steps, (stage, is_solved) in enumerate(corrections, start=1):
+        for steps, (stage, is_solved) in enumerate(path.stages(solved, start, stride.x if turns else None), start=1):
             retries = 0
             if is_solved:
                 problem.log.note("strategy", f"the homotopy has reached {stage.tau:.3g} of the data")
-                solved, stride = stage, Stage(stage.x - solved.x, stage.tau - solved.tau)
+                solved, stride = stage, stage.plus(solved, -1)
                 factor, highest = 2.0 if steps <= STAGES.quick_steps else 1.0, max(highest, stage.tau)
                 recent.append(stage.tau)
             point = yield Move(path.shown(stage, point), blend=1.0, stage=solved)
@@ -98,70 +97,63 @@ def ramped(problem: Problem, point: Point) -> Point | None:
     return None
 
 
-class _Path:
+class _Path(Curve):
     """The solutions for each tau, from the guess as the user gave it if F is finite there."""
 
     def __init__(self, problem: Problem, guess: Guess) -> None:
-        self._problem, self._residual, self._directions = problem, problem.residual, problem.directions
+        super().__init__(problem)
+        self._residual, self._directions = problem.residual, problem.directions
         self._unbounded = problem.origin if guess.is_inverted else None
-        with self._bounds_at(0.0):
-            origin = None if problem.origin is None else self._residual.at(problem.origin)
+        origin = None if problem.origin is None else self.at(problem.origin, 0.0)
         self.origin = origin if origin and origin.is_finite else guess.point
         #: The change of the boundary values from tau = 0 to 1.
         self.ramp = (guess.point.x - self.origin.x) * ~problem.fields.free
-        #: Why the last stage had no direction, if it had none.
-        self.fault: Failure | None = None
+
+    def at(self, x: np.ndarray, t: float) -> Point:
+        with self._bounds_at(t):
+            return self._residual.at(x)
+
+    def newton(self, point: Point, t: float) -> np.ndarray | Failure:
+        with self._bounds_at(t):
+            direction = self._directions.at(point, self._directions.derivative, target=(1 - t) * self.origin.f)
+        return direction if isinstance(direction, Failure) else direction.rho
+
+    def slope(self, point: Point, t: float) -> np.ndarray | Failure:
+        response = self.problem.linear.solve(self.origin.f + self._lifting(point, t), STAGES.accuracy**2)
+        return response if isinstance(response, Failure) else self.ramp - response
 
     def tangent(self) -> np.ndarray | None:
         """du/dtau at the origin, which carries the boundary values and the bounds into the interior."""
         if not self.origin.is_finite:
             return None
-        with self._bounds_at(0.0):
-            lifting = self._residual.change(self.origin, self.ramp, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
+        lifting = self._lifting(self.origin, 0.0)
         direction = self._directions.at(self.origin, self._directions.derivative, target=-lifting)
         return None if isinstance(direction, Failure) else self.ramp - direction.rho
 
-    def corrections(self, solved: Stage, start: Stage, secant: np.ndarray | None) -> Iterator[tuple[Stage, bool]]:
+    def stages(self, solved: Stage, start: Stage, secant: np.ndarray | None) -> Iterator[tuple[Stage, bool]]:
         """Newton's iterates while they converge, and whether each is close. They cross ``secant``, or else hold tau."""
-        crosses_a_pole, tau, last_length, norm = self._problem.domain.crosses_a_pole, start.tau, np.inf, None
-        self.fault = None
-        with self._bounds_at(tau):
-            point = self._residual.at(start.x)
-        if not self.origin.is_finite or crosses_a_pole(solved.x, point.x):
-            return
-        while point.is_finite:
-            with self._bounds_at(tau):
-                if (correction := self._correction(point, tau, secant)) is None:
-                    return
-                before, point, tau = point, self._residual.along(point, correction.x, 1.0), tau + correction.tau
-            norm = norm or self._residual.scaling.metric(before.x, point.x)
-            is_converging = (length := norm(correction.x)) <= STAGES.slowest_contraction * last_length
-            if not (is_converging and point.is_finite and tau <= 1) or crosses_a_pole(before.x, point.x):
+        def metric(before: np.ndarray, after: np.ndarray) -> Norm:
+            norms.append(scaling.metric(before, after))
+            return lambda step: norms[0](step.x)
+
+        scaling, norms = self._residual.scaling, list[Callable[[np.ndarray], float]]()
+        normal = None if secant is None else Stage(scaling.dual(secant, start.x), 0.0)
+        iterates = self.corrections(solved, start, normal, STAGES.slowest_contraction, metric)
+        for stage, length, _ in iterates if self.origin.is_finite else ():
+            if stage.tau > 1:
                 return
-            yield Stage(point.x, tau), length <= STAGES.accuracy * norm(point.x - solved.x)
-            last_length = length
+            yield stage, length <= STAGES.accuracy * norms[0](stage.x - solved.x)
 
     def shown(self, stage: Stage, last: Point) -> Point:
         """``stage`` with the true boundary values and bounds; the ``last`` iterate if F is not finite there."""
         end = self._residual.at(np.where(self.ramp == 0, stage.x, last.x))
         return end if end.is_finite else last
 
-    def _correction(self, point: Point, tau: float, secant: np.ndarray | None) -> Stage | None:
-        """What Newton's method subtracts from u and adds to tau."""
-        residual, dot = self._residual, self._residual.vectors.dot
-        direction = self._directions.at(point, self._directions.derivative, target=(1 - tau) * self.origin.f)
-        if isinstance(direction, Failure):
-            self.fault = direction
-            return None
-        if secant is None:
-            return Stage(direction.rho, 0.0)
-        along_tau = self.origin.f + residual.change(point, self.ramp, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
-        if isinstance(response := self._problem.linear.solve(along_tau, STAGES.accuracy**2), Failure):
-            return None
-        slope, normal = self.ramp - response, residual.scaling.dual(secant, point.x)
-        change = dot(normal, direction.rho) / (dot(normal, slope) or np.nan)
-        return Stage(direction.rho - change * slope, change)
+    def _lifting(self, point: Point, tau: float) -> np.ndarray:
+        """F' times the ramp of the boundary values."""
+        with self._bounds_at(tau):
+            return self._residual.change(point, self.ramp, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
 
     def _bounds_at(self, tau: float) -> Any:
-        bounds = self._problem.bounds
+        bounds = self.problem.bounds
         return bounds.relaxed(self._unbounded, 1 - tau) if bounds and self._unbounded is not None else nullcontext()

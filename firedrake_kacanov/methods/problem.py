@@ -23,7 +23,7 @@ from firedrake_kacanov.linear.directions import Directions
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import ForcingTerms, SolvePolicy, sets_accuracy_or_lag
-from firedrake_kacanov.linear.presets import MatrixProperties, is_small
+from firedrake_kacanov.linear.presets import MatrixProperties
 from firedrake_kacanov.linear.reuse import Reuse, SetUp
 from firedrake_kacanov.linear.solver import LinearSolver
 from firedrake_kacanov.linear.structure import Probe, Product, Structure
@@ -115,12 +115,12 @@ class Problem:
     def _choose_linear_solver(self, guess: Guess, kept: KeptChoice) -> None:
         snes, user, memory, ksp = self.snes, self.user, self.memory, self.snes.getKSP()
         may_choose = (self.options.choose_linear_solver and self.is_default and self.step_tolerance.is_tested
-                      and calls.is_outermost(snes) and not is_small(kept.layout)
+                      and calls.is_outermost(snes)
                       and not (snes.hasNPC() or sets_accuracy_or_lag(snes) or user.has_preconditioning_form))
         self.chooser = Chooser(ksp, kept, may_choose, memory.properties or MatrixProperties(self.form.suggests_energy),
                                self.operator, self.residual.scaling, self.log)
         if guess.is_last_solution and memory.past.corrections and memory.set_up:
-            self.chooser.note_time_loop()
+            self.chooser.expect_many_solves("a time loop")
         self.policy = SolvePolicy(snes, self.chooser, self.log, is_inexact=self.is_default or self._is_affine,
                                   has_coupled_fields=self.fields.are_coupled and not self._is_affine)
         self.reuse = Reuse(ksp, self.operator, self.vectors, self.fields.primal, self.policy, memory.set_up, self.log)

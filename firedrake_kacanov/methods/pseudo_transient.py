@@ -65,7 +65,7 @@ class MassController(Controller):
         assert mass
         self.changes_operator, self._problem, self._mass = True, problem, mass
         self._damping, self._was_rejected = Controller(problem, guess), False
-        self._mass_fractions, self.cell_time = _weigh(mass, problem, guess)
+        self._mass_fractions, self.cell_time = weigh_mass(mass, problem, guess)
         first = self.cell_time * (1 if problem.options.steady_state else TRANSIENT.first)
         self.dt = problem.options.steady_state_dt or first
         self._last_mass = (np.zeros(0),) * 2
@@ -134,7 +134,7 @@ class MassController(Controller):
         return np.max(np.abs([self.envelope, line.start.x, line.start.x - line.direction]), axis=0)
 
 
-def _weigh(mass: MassForm, problem: Problem, guess: Guess) -> tuple[np.ndarray, float]:
+def weigh_mass(mass: MassForm, problem: Problem, guess: Guess) -> tuple[np.ndarray, float]:
     """Weigh each field's mass, unless it is the user's. Returns each entry's fraction of it, and a cell's time."""
     def sums(values: np.ndarray) -> np.ndarray:
         return problem.vectors.sum([values[part].sum() for part in fields.slices])

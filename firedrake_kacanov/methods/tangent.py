@@ -31,12 +31,13 @@ SECANT_NEED = SecantNeed()
 class Tangent:
     """A + lambda (F' - A), with lambda set by how the last steps went; A alone if the operator has no F'."""
 
+    _weight: "BlendWeight | None"
     _uses_dual: bool
     _stiffens: bool
 
     def __init__(self, problem: Problem, is_warm: bool) -> None:
         self._problem, self._form, self._options, self._log = problem, problem.form, problem.options, problem.log
-        self._floor, self._effort = Floor(), 0.0
+        self._floor, self._effort, self._has_fitted = Floor(), 0.0, False
         self._forget(is_warm)
 
     def weights_at(self, point: Point) -> Weights:
@@ -68,7 +69,9 @@ class Tangent:
         self._stiffens |= not move.blend and self._fraction(move) < SECANT_NEED.easy_delta
         self._effort += 1 / min(self._fraction(move), 1.0) if move.blend else 0.0
         is_needed = move.descends and self._needs_secant(move, contraction) and self._can_repay_kernels()
-        secant = self._form.secant if is_needed else None
+        if (secant := self._form.secant if is_needed else None) and not self._has_fitted:
+            # The weight of A and the floor have answered the faults of F', which the secant does not have.
+            self._weight, self._floor, self._has_fitted = BlendWeight(True), Floor(), True
         self._uses_secant, self._uses_dual = bool(secant), bool(secant and self._fit(secant, start, move))
 
     def begin_afresh(self, start: Point, move: Move, keeps_floor: bool) -> None:

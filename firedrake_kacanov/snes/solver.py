@@ -13,10 +13,11 @@ from petsc4py import PETSc
 from firedrake_kacanov.backend import calls, capi, structs
 from firedrake_kacanov.backend.context import Contexts, renew_preconditioner
 from firedrake_kacanov.backend.settings import changed, options_of
+from firedrake_kacanov.backend.trial import TASK
 from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
-from firedrake_kacanov.core.failure import ROUND_OFF, Failure
+from firedrake_kacanov.core.failure import ROUND_OFF, Failure, Reason
 from firedrake_kacanov.core.iterates import Guess
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
@@ -30,6 +31,7 @@ from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear.blocks import Layout
 from firedrake_kacanov.linear.choice import KeptChoice
+from firedrake_kacanov.linear.presets import MatrixProperties
 from firedrake_kacanov.methods.prediction import Past
 from firedrake_kacanov.methods.problem import Memory, Problem
 from firedrake_kacanov.methods.start import classified, repaired
@@ -166,6 +168,8 @@ class KacanovSNES:
         structs.linear_failures.clear(snes)
         structs.step_failures.clear(snes)
         try:
+            if task := snes.getAttr(TASK):
+                return self._lend(snes, kept, vectors, task, between_steps)
             problem, guess = self._posed(snes, kept, vectors, bounds)
             examination = Examination(Model(user, vectors), guess.point.x, bounds, problem.form.poles)
             plan, loop, record = Plan(problem, examination), Loop(problem, examination), problem.log.record
@@ -185,6 +189,19 @@ class KacanovSNES:
         if calls.is_outermost(snes) and (warning := plan.warning(solution)):
             problem.log.note("convergence", str(warning))
             calls.warn(warning)
+
+    def _lend(self, snes: PETSc.SNES, kept: _Kept, vectors: Vectors, task: Callable[..., None],
+              between_steps: Callable[[], None]) -> None:
+        """In place of a solve, give the problem to a task that follows a branch or finds its modes."""
+        user, operator = kept.problem, kept.contexts.usual.operator
+        residual = Residual(snes, vectors, Scaling(vectors, user.fields), user.has_function_callbacks)
+        memory = Memory(properties=MatrixProperties(operator.suggests_energy, is_definite=False))
+        problem = Problem(snes, user, kept.contexts, residual, self.options, None,
+                          Guess(residual.at(entries(snes.getSolution()))), memory, kept.choice,
+                          Log(snes, self.options.monitor))
+        problem.chooser.expect_many_solves("a continuation")
+        task(problem, between_steps)
+        set_reason(snes, Reason.CONVERGED_ITS)
 
     def _posed(self, snes: PETSc.SNES, kept: _Kept, vectors: Vectors, bounds: Bounds | None) -> tuple[Problem, Guess]:
         """This solve's problem, and its repaired guess."""

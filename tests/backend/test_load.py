@@ -36,7 +36,7 @@ def test_a_kept_load_follows_data_that_a_monitor_changes(loaded, changed):
     solver = make_solver(F, u, bcs, KACANOV)
     solver.snes.setMonitor(lambda _, step, norm: np.add(data, 0.25 * (step == 1), out=data))
     solver.solve()
-    assert solver._ctx.kacanov_problem._assemble_with_kept_load and len(history(solver)) > 2
+    assert isinstance(solver._ctx.kacanov_problem._assemble_cheaply, user._KeptLoad) and len(history(solver)) > 2
     found = values(u)
     solved(F, u.assign(0), bcs, NEWTON)
     assert_close(found, values(u), 1e-7)

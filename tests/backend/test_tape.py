@@ -7,7 +7,7 @@ import firedrake.adjoint as adjoint
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from helpers import KACANOV, make_solver, quasilinear, scalar, values
+from helpers import KACANOV, make_solver, quasilinear, scalar, solved, values
 
 from benchmarks.obstacles import between
 
@@ -53,3 +53,35 @@ def test_an_unregularised_law_gives_an_error_whose_advice_works(solve):
     # With p = 1.5, u is proportional to exp(-2 q) for a uniform q.
     reduced, integral = functional(1e-8)
     assert np.sum(values(reduced.derivative())) == pytest.approx(-2 * integral, rel=1e-5)
+
+
+def replays(reaction, loads, is_kept):
+    """The mean of u and the decisions about the guess, at each replay of a solve from zero."""
+    u, v = scalar(fd.UnitIntervalMesh(20))
+    load, seen = fd.Function(u.function_space()).assign(loads[0]), []
+    F = (fd.Constant(1e-2) * u.dx(0) * v.dx(0) + (reaction(u) - load) * v) * fd.dx(degree=4)
+    options = KACANOV | {"snes_kacanov_monitor": None}
+    with adjoint.set_working_tape():
+        adjoint.continue_annotation()
+        try:
+            solved(F, u, None, options) if is_kept else fd.solve(F == 0, u, solver_parameters=options)
+            mean = adjoint.ReducedFunctional(fd.assemble(u * fd.dx), adjoint.Control(load))
+        finally:
+            adjoint.pause_annotation()
+        for value in loads[1:]:
+            seen.append(mean(fd.Function(u.function_space()).assign(value)))
+    return seen
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_replay_starts_from_the_last_one_where_the_solution_is_unique(capfd, is_kept, sign):
+    assert replays(lambda u: u + u**3, sign * np.array([2, 10, 30]), is_kept) == pytest.approx([2 * sign, 3 * sign])
+    assert capfd.readouterr().out.count("the last replay's solution") == 2
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_a_replay_of_a_bistable_problem_does_not_depend_on_the_last_one(capfd, is_kept):
+    # With no load the roots are 0, 1 and 2, and the taped guess is the first.
+    assert replays(lambda u: u * (u - 1) * (u - 2), [6, 0, 6], is_kept) == pytest.approx([0, 3], abs=1e-7)
+    assert "the last replay's solution" not in capfd.readouterr().out

@@ -42,7 +42,7 @@ def test_guided_steps_get_five_times_as_long(flag):
 
 
 def test_growth_that_the_residual_does_not_follow_is_a_drift():
-    assert fate(np.ones_like, lambda x: -99 * x, 1.0, descends=True) == (Status.DRIFTED, 8)
+    assert fate(np.ones_like, lambda x: -99 * x, 1.0, descends=True) == (Status.DRIFTED, 7)
 
 
 def test_an_instability_that_grows_from_a_tiny_disturbance_is_no_drift():

@@ -26,7 +26,7 @@ def events_of(problem, options=None):
     (lambda: reported.allen_cahn(128, 3e-3), {},
      ["rejected: not convex", "blend from the guess: not convex\nstrategy: pseudo_transient from"]),
 ], ids=["strategy", "factors", "withheld", "tolerance", "rejected"])
-def test_a_decision_is_recorded(problem, options, patterns):
+def test_a_decision_is_recorded(eager_secant, problem, options, patterns):
     events = events_of(problem(), options)
     assert [pattern for pattern in patterns if not re.search(pattern, events)] == [], events
 

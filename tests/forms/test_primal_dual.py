@@ -49,12 +49,22 @@ def viscoplastic(stress, epsilon):
 @pytest.mark.parametrize("law, most", [
     (lambda s: 1e-3 + (1 + 1e4 * s) ** -0.4, 9), (viscoplastic(2.5, 1e-8), 14), (viscoplastic(25, 1e-14), 22),
 ], ids=["Carreau", "Bingham", "stiff Bingham"])
-def test_cavities_take_few_steps(law, most):
+def test_cavities_take_few_steps(eager_secant, law, most):
     problem = problems.cavity(law, fd.UnitSquareMesh(32, 32))
     solver = problem.solver(KACANOV)
     solver.solve()
     assert len(history(solver)) <= most
     assert fd.assemble(problem.F, bcs=problem.bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+
+
+@pytest.mark.parametrize("law, is_used", [
+    (lambda s: 1e-3 + (1 + 1e4 * s) ** -0.4, False), (viscoplastic(25, 1e-14), True),
+], ids=["Carreau", "stiff Bingham"])
+def test_a_small_problem_gets_it_only_once_its_steps_have_been_very_short(law, is_used):
+    solver = problems.cavity(law, fd.UnitSquareMesh(32, 32)).solver(KACANOV)
+    solver.solve()
+    assert any("primal-dual" in event.message for event in history(solver).events) == is_used
+    assert len(history(solver)) <= 25
 
 
 def test_it_serves_multigrid():

@@ -48,7 +48,7 @@ def test_the_field_against_a_uniform_gradient_worked_by_hand(p, blend, delta):
 
 
 @pytest.fixture
-def updates(monkeypatch):
+def updates(monkeypatch, eager_secant):
     """The step sizes that the field has been fitted to."""
     seen, note = [], LocalSecant.note
     monkeypatch.setattr(LocalSecant, "note", lambda self, x, delta: seen.append(delta) or note(self, x, delta))
@@ -93,7 +93,7 @@ def test_an_easy_problem_never_pays_for_it(updates):
 
 
 @pytest.mark.parametrize("name", ["iron", "bingham"])
-def test_it_saves_steps_and_leaves_the_answer(monkeypatch, name):
+def test_it_saves_steps_and_leaves_the_answer(monkeypatch, eager_secant, name):
     def solve():
         problem = problems.benchmark(name)
         solver = problem.solver(KACANOV)
@@ -107,7 +107,7 @@ def test_it_saves_steps_and_leaves_the_answer(monkeypatch, name):
     assert_close(answer, tangent_answer, 1e-5)
 
 
-def test_a_solve_does_not_depend_on_the_field_that_the_last_one_left():
+def test_a_solve_does_not_depend_on_the_field_that_the_last_one_left(eager_secant):
     F, u, bcs = quasilinear(law=lambda t: laws.power_law(t, Constant(6), 1e-2))
     solver, runs = make_solver(F, u, bcs, KACANOV), []
     for _ in range(2):

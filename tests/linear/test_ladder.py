@@ -1,6 +1,6 @@
 """The ladder of linear solves, with PETSc's own KSP on NumPy matrices."""
 
-from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from firedrake_kacanov.linear.choice import Chooser, KeptChoice
 from firedrake_kacanov.linear.krylov import Krylov
 from firedrake_kacanov.linear.policy import SolvePolicy
 from firedrake_kacanov.linear.presets import MatrixProperties
-from firedrake_kacanov.linear.reuse import Reuse
+from firedrake_kacanov.linear.reuse import REUSE, Reuse
 from firedrake_kacanov.linear.solver import LinearSolver
 
 SIZE = 40
@@ -30,7 +30,6 @@ class Ladder:
     """A linear solver, and the operator that it solves with."""
 
     state, active, awaits_active_set, fixed = np.zeros(SIZE), None, False, np.zeros(0, dtype=int)
-    attached = staticmethod(nullcontext)
 
     def __init__(self, ksp_type, pc_type, **tolerances):
         self.snes = snes = PETSc.SNES().create(PETSc.COMM_SELF)
@@ -42,6 +41,9 @@ class Ladder:
         reuse = Reuse(snes.ksp, self, vectors, np.ones(SIZE, dtype=bool), self.policy, None, self.log)
         krylov = Krylov(snes, self, self.policy, chooser, vectors, converts_multigrid=False)
         self._solver = LinearSolver(snes, krylov, self, self.policy, chooser, reuse, Scaling(vectors), self.log)
+
+    def is_read_by(self, ksp):
+        return False
 
     def multiply(self, vector):
         return self._dense @ vector
@@ -61,7 +63,15 @@ class Ladder:
         return left, "; ".join(event.message for event in self.log.record.events)
 
 
-def test_old_factors_serve_a_nearby_operator_and_not_a_distant_one():
+def test_factors_that_cost_less_than_an_iteration_are_not_kept():
+    ladder = Ladder("preonly", "lu")
+    ladder.solve(diffusion(1), 1e-2)
+    left, decisions = ladder.solve(diffusion(1.001), 1e-2)
+    assert left < 1e-12 and "old preconditioner" not in decisions
+
+
+def test_old_factors_serve_a_nearby_operator_and_not_a_distant_one(monkeypatch):
+    monkeypatch.setattr("firedrake_kacanov.linear.reuse.REUSE", replace(REUSE, least_work=0))
     ladder, wave = Ladder("preonly", "lu"), np.sin(np.arange(SIZE + 1) / 5)
     assert ladder.solve(diffusion(1), 1e-2)[0] < 1e-12
     left, decisions = ladder.solve(diffusion(1 + 0.01 * wave), 1e-2)

@@ -109,3 +109,42 @@ def test_a_prediction_leaves_the_boundary_values_of_another_solver_alone():
     held = u.copy(deepcopy=True)
     solved(F, u, bc := fd.DirichletBC(u.function_space(), held, 1), KACANOV)
     assert (values(u)[bc.nodes] == values(held)[bc.nodes]).all()
+
+
+def test_a_prediction_adds_no_steps_where_newton_takes_one():
+    def steps(options):
+        """Proximal steps towards a rising obstacle. The latent field is far less certain than its residual shows."""
+        V = fd.FunctionSpace(fd.UnitIntervalMesh(200), "CG", 1)
+        z, last, weight, lift = fd.Function(V * V), fd.Function(V * V), Constant(1), Constant(0)
+        (u, psi), (v, w), (x,) = fd.split(z), fd.TestFunctions(V * V), fd.SpatialCoordinate(V.mesh())
+        gap = u - 0.4 - lift + 6 * (x - 0.5) ** 2
+        F = (weight * u.dx(0) * v.dx(0) + (psi - last[1]) * v + (gap - fd.exp(psi)) * w) * dx(degree=4)
+        solver = make_solver(F, z, fd.DirichletBC(z.function_space().sub(0), 0, "on_boundary"),
+                             options | {"snes_atol": 1e-6})
+        for number in range(30):
+            lift.assign(number // 10 * 0.04), weight.assign(2.0 ** (number % 10 - 2)), last.assign(z)
+            solver.solve()
+            yield solver.snes.its
+
+    assert sum(steps(KACANOV)) <= sum(steps({"snes_linesearch_type": "basic"}))
+
+
+@pytest.mark.parametrize("changed", ["nothing", "constant", "function", "mesh", "matrix"])
+def test_a_linear_problem_takes_one_linear_solve_and_keeps_its_matrix_until_that_changes(changed):
+    u, v = scalar(fd.UnitSquareMesh(8, 8))
+    k, c, load = Constant(1), u.copy(deepcopy=True).assign(1), Constant(1)
+    F = (k * inner(grad(u), grad(v)) + (c * u - load) * v) * dx
+    bcs = fd.DirichletBC(u.function_space(), 1, 1)
+    solver = solved(F, u, bcs, KACANOV)
+    load.assign(30)
+    if changed == "matrix":
+        solver.snes.getJacobian()[0].scale(3)
+    elif changed != "nothing":
+        {"constant": k, "function": c, "mesh": u.function_space().mesh().coordinates}[changed].dat.data[:] *= 3
+    before = assemblies()
+    solver.solve()
+    assert assemblies() - before == (changed != "nothing")
+    assert solver.snes.its == solver.snes.getLinearSolveIterations() == 1
+    found = values(u)
+    solved(F, u.assign(0), bcs, NEWTON)
+    assert_close(found, values(u), 1e-12)

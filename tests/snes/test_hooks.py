@@ -19,7 +19,7 @@ METHODS = pytest.mark.parametrize(
 
 
 def test_every_linear_solve_goes_through_the_ksp():
-    solver, seen = make_solver(*quasilinear(fd.UnitSquareMesh(16, 16)), KACANOV), []
+    solver, seen = make_solver(*quasilinear(fd.UnitSquareMesh(40, 40)), KACANOV), []
     solver.snes.ksp.setPostSolve(lambda ksp, *_: seen.append(ksp.getIterationNumber()))
     solver.solve()
     assert len(seen) >= solver.snes.its and max(seen) > 1

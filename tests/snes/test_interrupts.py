@@ -57,7 +57,7 @@ def test_an_interrupt_at_any_moment_leaves_the_solver_as_it_was(linear):
             sys.setprofile(None)
             interrupt()
 
-    solver.snes.setMonitor(lambda _, step, norm: sys.setprofile(count_down if 0 < step < 3 and calls_left[0] else None))
+    solver.snes.setMonitor(lambda _, step, norm: sys.setprofile(count_down if step < 4 and calls_left[0] else None))
     for moment in range(1, 1500, 23):
         calls_left[0] = moment
         u.assign(0)

@@ -1,0 +1,217 @@
+"""The solutions of F(u, lambda) = 0 as a curve, and lengths along it that no change of units can alter.
+
+    |(v, mu)|^2 = mean over the fields i of (mean of v_i^2) / s_i^2 + mu^2 / s_lambda^2.
+
+s_i is the largest entry that field i has had, and s_lambda the largest value of the parameter, up to its range.
+Multipliers follow the other fields, and are left out.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import firedrake
+import numpy as np
+
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Point, Stage
+from firedrake_kacanov.forms.assembly import array_of, set_array
+from firedrake_kacanov.methods.arclength import Curve
+from firedrake_kacanov.methods.problem import Problem
+
+
+@dataclass(frozen=True)
+class CorrectorLimits:
+    """When a point is solved, and how accurately its linear systems are."""
+
+    #: Newton's method is given up if a step is this fraction of the one before.
+    slowest_contraction: float = 0.5
+    most_steps: int = 10
+    #: Steps that stop shrinking below this length are rounding.
+    rounding: float = 1e-6
+    #: The tolerance of Newton's linear solves.
+    newton_rtol: float = 1e-3
+    #: That of du/dlambda, at an ordinary point and on the way to a special one.
+    slope_rtols: tuple[float, float] = (1e-4, 1e-8)
+    #: A field is zero but for rounding if it is under this fraction of what would balance its equation's other terms.
+    negligible: float = 1e-6
+    #: It then counts as this fraction of that.
+    nominal: float = 0.1
+    #: The step of the central difference for dF/dlambda, over the parameter's size.
+    difference_step: float = 1e-5
+
+
+CORRECTOR = CorrectorLimits()
+
+
+class Sizes(NamedTuple):
+    """s_i and s_lambda."""
+
+    fields: np.ndarray
+    parameter: float
+
+
+class Metric:
+    """The inner product for changes along a branch. A field with no size yet is left out."""
+
+    def __init__(self, problem: Problem, sizes: Sizes) -> None:
+        fields, self._vectors, self.sizes = problem.fields, problem.vectors, sizes
+        counts = problem.vectors.sum(fields.counts) * len(fields.primal_numbers)
+        inverses = np.divide(1, sizes.fields, out=np.zeros_like(sizes.fields), where=sizes.fields > 0)
+        self._scale = inverses.repeat(fields.counts) * ~fields.multiplier
+        self._weights = self._scale**2 / counts.repeat(fields.counts)
+
+    def dual(self, change: Stage) -> Stage:
+        return Stage(self._weights * change.x, change.tau / self.sizes.parameter**2)
+
+    def dot(self, a: Stage, b: Stage) -> float:
+        dual = self.dual(a)
+        return self._vectors.dot(dual.x, b.x) + dual.tau * b.tau
+
+    def norm(self, change: Stage) -> float:
+        return math.sqrt(self.dot(change, change))
+
+    def unit(self, change: Stage) -> Stage:
+        return change.times(1 / self.norm(change))
+
+    def angle(self, a: Stage, b: Stage) -> float:
+        """In degrees."""
+        return math.degrees(math.acos(min(max(self.dot(self.unit(a), self.unit(b)), -1), 1)))
+
+    def largest(self, change: Stage) -> float:
+        """The maximum norm, which also sees a change in a few cells."""
+        return max(self._vectors.largest(self._scale * change.x)[0], abs(change.tau) / self.sizes.parameter)
+
+
+class Knot(NamedTuple):
+    """A solution, and the direction in which the branch goes on from it, at any length."""
+
+    place: Stage
+    tangent: Stage
+
+
+class ParameterCurve(Curve):
+    """``span`` is the parameter's range, and ``rtol`` the error that a point may have."""
+
+    def __init__(self, problem: Problem, parameter: Any, span: float, rtol: float) -> None:
+        super().__init__(problem)
+        self._parameter, self.span, self.rtol = parameter, span, rtol
+        self._user, self._operator, self._scaling = problem.user, problem.operator, problem.residual.scaling
+        self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[0], span
+        self._response: np.ndarray | None = None
+        self._last_slope: np.ndarray | None = None
+
+    def place(self, stage: Stage) -> np.ndarray:
+        """Give the parameter and the user's Function these values, with the boundary values that then apply."""
+        user = self._user
+        self._parameter.assign(stage.tau)
+        user.set_state(stage.x)
+        user.impose_boundary_values(user.u)
+        if user.posed.u is not user.u:
+            user.posed.u.assign(user.u)
+        return array_of(user.u)
+
+    def entries(self, mode: firedrake.Function) -> np.ndarray:
+        return array_of(firedrake.Function(self._user.u.function_space()).assign(mode)) * self.problem.fields.free
+
+    def at(self, x: np.ndarray, t: float) -> Point:
+        return self.problem.residual.at(self.place(Stage(x, t)))
+
+    def newton(self, point: Point, t: float) -> np.ndarray | Failure:
+        self.assemble(Stage(point.x, t))
+        rho = self.problem.linear.solve(point.f, CORRECTOR.newton_rtol) if point.plain_norm else np.zeros_like(point.x)
+        if not isinstance(rho, Failure):
+            self._scaling.measure(point.x, point.f, rho, self._operator.multiply)
+        return rho
+
+    def assemble(self, stage: Stage) -> None:
+        self._operator.assemble(self.place(stage), self.problem.directions.derivative)
+        self._last_slope = None
+
+    def slope(self, point: Point, t: float) -> np.ndarray | Failure:
+        """The solve starts from the last one's result, as du/dlambda changes little between Newton's steps."""
+        ramp, load = self.parameter_derivative(Stage(point.x, t))
+        response = np.zeros_like(load) if self._response is None else self._response
+        left, size = load - self._operator.multiply(response), self._scaling.norm(load)
+        if not (error := self._scaling.norm(left)) < size:
+            response, left, error = np.zeros_like(load), load, size
+        if not error <= self._slope_rtol * size:
+            if isinstance(change := self.problem.linear.solve(left, self._slope_rtol * size / error), Failure):
+                return change
+            response = response + change
+        self._response, self._last_slope = response, ramp - response
+        return self._last_slope
+
+    def parameter_derivative(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the boundary values and of F with them. The difference is one-sided at the edge of F's domain."""
+        step = max(CORRECTOR.difference_step * self._parameter_size, CORRECTOR.difference_step**2 * abs(stage.tau))
+        values = [stage.tau - step, stage.tau + step]
+        points = [self.at(stage.x, value) for value in values]
+        for side in (side for side in (0, 1) if not points[side].is_finite):
+            values[side], points[side] = stage.tau, self.at(*stage)
+        # A matrix-free operator reads the parameter.
+        self.place(stage)
+        width = values[1] - values[0] or math.nan
+        return (points[1].x - points[0].x) / width, (points[1].f - points[0].f) / width
+
+    def corrected(self, solved: Stage, start: Stage, heading: Stage, metric: Metric, holds_parameter: bool = False,
+                  is_precise: bool = False) -> Knot | None:
+        """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near."""
+        self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[is_precise], metric.sizes.parameter
+        self._scaling.is_measured, found = False, None
+        iterates = self.corrections(solved, start, None if holds_parameter else metric.dual(heading),
+                                    CORRECTOR.slowest_contraction, lambda *_: metric.largest)
+        for count, (stage, length, contraction) in enumerate(iterates, start=1):
+            # The next step would be about the last times its contraction, or its linear solve's error.
+            error = length * (min(max(3 * contraction, CORRECTOR.newton_rtol), 1.0) if count > 1 else 1.0)
+            found = stage if length <= CORRECTOR.rounding or error <= self.rtol else None
+            if error <= self.rtol or count == CORRECTOR.most_steps:
+                break
+        if not found:
+            return None
+        tangent = self.tangent(found)
+        return tangent and Knot(found, tangent.times(math.copysign(1.0, metric.dot(tangent, heading))))
+
+    def tangent(self, stage: Stage) -> Stage | None:
+        """(du/dlambda, 1), with the operator that was last assembled."""
+        slope = self.slope(self.at(*stage), stage.tau) if self._last_slope is None else self._last_slope
+        if isinstance(slope, Failure):
+            self.fault = slope
+            return None
+        return Stage(slope, 1.0)
+
+    def grown(self, sizes: Sizes, stage: Stage) -> Sizes:
+        """``sizes``, raised to those of ``stage``."""
+        largest = self.problem.vectors.largest(stage.x, self.problem.fields.slices)
+        return Sizes(np.maximum(sizes.fields, largest), max(sizes.parameter, min(abs(stage.tau), self.span)))
+
+    def first_sizes(self, sizes: Sizes, error: np.ndarray, tangent: Stage) -> Sizes:
+        """A field that is no larger than its ``error`` is rounding, and one that the tangent dwarfs has no size yet."""
+        errors, slopes = (self.problem.vectors.largest(x, self.problem.fields.slices) for x in (error, tangent.x))
+        fields = np.where(errors > CORRECTOR.nominal * sizes.fields, errors / CORRECTOR.negligible, sizes.fields)
+        return sizes._replace(fields=np.where(fields < CORRECTOR.negligible * self.span * slopes, 0.0, fields))
+
+    def metric(self, sizes: Sizes) -> Metric:
+        """A field that is zero but for rounding gets a size from its equation, with the last operator."""
+        if not self._scaling.is_system or self._operator.state is None:
+            return Metric(self.problem, sizes)
+        blocks = self._scaling.block_sizes(self._operator.multiply)
+        own = blocks.diagonal()
+        balancing = np.divide(blocks @ sizes.fields, own, out=np.zeros_like(own), where=own > 0)
+        fields = np.where(sizes.fields < CORRECTOR.negligible * balancing, CORRECTOR.nominal * balancing, sizes.fields)
+        return Metric(self.problem, Sizes(fields, sizes.parameter))
+
+
+def mode_functions(problem: Problem, vectors: list[np.ndarray], are_parts: bool) -> list[firedrake.Function]:
+    """Modes in the user's space, each with the largest entry one. The parts of complex modes share one factor."""
+    def extreme(vector: np.ndarray) -> float:
+        entries = vector * problem.fields.primal
+        low, high = (sign * problem.vectors.least((sign * entries).min(initial=0.0)) for sign in (1, -1))
+        return (high if high >= -low else low) or 1.0
+
+    user, extremes, functions = problem.user, [extreme(vector) for vector in vectors], []
+    for vector, size in zip(vectors, extremes, strict=True):
+        function = firedrake.Function(user.u.function_space())
+        set_array(function, vector * problem.fields.free / (max(extremes, key=abs) if are_parts else size))
+        functions.append(firedrake.Function(user.posed.u.function_space(), name="mode").assign(function))
+    return functions

@@ -1,0 +1,84 @@
+"""Problems whose branches have closed forms, and their runs on any number of ranks."""
+
+import firedrake as fd
+import numpy as np
+from firedrake import Constant, dx, grad, inner
+from scipy.optimize import brentq
+
+from firedrake_kacanov import continuation, stability
+
+#: Bratu's problem on the unit interval has lambda = 8 t^2 / cosh^2 t, and u(1/2) = 2 ln cosh t.
+FOLD_T = brentq(lambda t: t * np.tanh(t) - 1, 0.1, 5)
+FOLD = 8 * FOLD_T**2 / np.cosh(FOLD_T) ** 2
+
+
+def line(cells=40, fields=1):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(cells), "CG", 2)
+    u = fd.Function(V if fields == 1 else fd.MixedFunctionSpace([V] * fields))
+    return u, fd.TestFunction(u.function_space())
+
+
+def posed(u, v, source, parameter, held=True, **arguments):
+    """-u'' = source, with u zero at both ends if it is ``held``."""
+    bcs = [fd.DirichletBC(space, 0, "on_boundary") for space in u.function_space()] if held else []
+    F = (inner(grad(u), grad(v)) - inner(source, v)) * dx(degree=6)
+    return fd.NonlinearVariationalProblem(F, u, bcs, **arguments), parameter
+
+
+def bratu(start=1.0, unit=1.0, parameter_unit=1.0, **arguments):
+    (u, v), value = line(), Constant(start * parameter_unit)
+    unit, parameter_unit = Constant(unit), Constant(parameter_unit)
+    return posed(u, v, unit * value / parameter_unit * fd.exp(u / unit), value, **arguments)
+
+
+def bratu_peaks(value):
+    return [2 * np.log(np.cosh(brentq(lambda t: 8 * t**2 / np.cosh(t) ** 2 - value, *span)))
+            for span in ((0, FOLD_T), (FOLD_T, 30))]
+
+
+def peak(u):
+    return u.comm.allreduce(u.subfunctions[0].dat.data_ro.max(initial=-np.inf), op=max)
+
+
+def column(start=1.0, imperfection=0.0):
+    """It buckles at (k pi)^2."""
+    (u, v), load = line(), Constant(start)
+    return posed(u, v, load * fd.sin(u) + Constant(imperfection), load)
+
+
+def oscillator(frequency, start=1.0):
+    """Each sine mode k has the rates growth - (k pi)^2 +- i frequency. A third field adds many slow real rates."""
+    (z, v), growth, omega = line(fields=3), Constant(start), Constant(frequency)
+    a, b, c = fd.split(z)
+    gain = growth - a * a - b * b
+    problem, _ = posed(z, v, fd.as_vector([gain * a - omega * b, gain * b + omega * a, 0 * c]), growth)
+    trial = fd.TrialFunction(z.function_space())
+    return problem, growth, {"kacanov_mass": (trial[0] * v[0] + trial[1] * v[1] + 1e3 * trial[2] * v[2]) * dx}
+
+
+def with_real_block():
+    """-u'' = lambda exp(r), where r is the mean of u, so lambda = 12 r exp(-r)."""
+    mesh = fd.UnitIntervalMesh(10)
+    z = fd.Function(fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "R", 0))
+    (u, r), (v, s) = fd.split(z), fd.TestFunctions(z.function_space())
+    value = fd.Function(fd.FunctionSpace(mesh, "R", 0)).assign(1)
+    F = (u.dx(0) * v.dx(0) - value * fd.exp(r) * v + (r - u) * s) * dx(degree=4)
+    return fd.NonlinearVariationalProblem(F, z, fd.DirichletBC(z.function_space().sub(0), 0, "on_boundary")), value
+
+
+def summary(branch):
+    return {"kinds": [point.kind for point in branch.special_points], "end": branch.end,
+            "values": [point.parameter for point in branch.special_points],
+            "counts": [int(count) for count in dict.fromkeys(branch.unstable)]}
+
+
+def results():
+    problem, value = bratu()
+    fold = continuation(problem, value, 5, peak)
+    buckling = continuation(*column(), 15, peak)
+    buckled = buckling.switch(buckling.special_points[0], 15)
+    problem, growth, appctx = oscillator(50)
+    return {"fold": summary(fold), "peaks": [peak(u) for u in fold.solutions_at(2)], "buckling": summary(buckling),
+            "angle": buckled.functional[-1], "hopf": summary(continuation(problem, growth, 15, appctx=appctx)),
+            "real": summary(continuation(*with_real_block(), 10)), "rate": stability(column(20)[0]).rates[0].real,
+            "stopped": len(continuation(*bratu(), 5, callback=lambda u, value: u.comm.rank == 0 and value > 1))}
