@@ -1,4 +1,4 @@
-"""Time loops, first solves, Python's share and global reductions: python -m benchmarks.overhead"""
+"""What small, warm, first and repeated solves cost beside Newton's: python -m benchmarks.overhead"""
 
 import argparse
 import cProfile
@@ -7,29 +7,41 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import firedrake as fd
+import irksome  # noqa: F401  Irksome must register its UFL types before any form is processed.
 import numpy as np
-from firedrake import dx, grad, inner
+from firedrake import adjoint, dx, grad, inner
 from firedrake.petsc import PETSc
+from scipy.optimize import minimize
 
-from benchmarks import problems, speed
+from benchmarks import obstacles, problems, small_problems, speed
 from benchmarks.peers import child_environment, parse, run
-from firedrake_kacanov import laws
 
-OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "none"}
+OURS, NEWTON, BT = {"snes_type": "kacanov"}, {"snes_linesearch_type": "none"}, {"snes_linesearch_type": "bt"}
 
 
-def first_solve(name: str, options: dict) -> float:
-    """The seconds that a solve takes in a new process with empty kernel caches."""
-    problem = "large_problems.ice()" if name == "ice" else f"problems.benchmark({name!r})"
+def in_a_new_process(problem: str, options: dict, cache: str) -> float:
+    """The seconds that a solve takes with the kernels that are in this folder."""
     code = f"from benchmarks import large_problems, peers, problems; print(peers.run({problem}, {options!r}).seconds)"
-    with tempfile.TemporaryDirectory() as cache:
-        caches = {"PYOP2_CACHE_DIR": cache, "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
-        return float(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True,
-                                    env=child_environment() | caches).stdout.split()[0])
+    caches = dict.fromkeys(("PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME"), cache)
+    return float(subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True,
+                                env=child_environment() | caches).stdout.split()[0])
+
+
+def first_solves() -> None:
+    """A script's only solve: with empty kernel caches, and again with its kernels on disk."""
+    def times(problem: str, options: dict) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as cache:
+            return in_a_new_process(problem, options, cache), in_a_new_process(problem, options, cache)
+
+    for name in "mu2", "p1.5", "carreau", "ice":
+        problem = "large_problems.ice()" if name == "ice" else f"problems.benchmark({name!r})"
+        for label, ours, newton in zip(("First", "Second"), times(problem, OURS), times(problem, BT), strict=True):
+            print(f"{label} run, {name}: {ours:.2f} s against {newton:.2f} s, ratio {ours / newton:.2f}", flush=True)
 
 
 def reductions() -> None:
@@ -60,48 +72,96 @@ def python_share() -> float:
     return own / seconds
 
 
-def time_loop(law, options: dict, cells: int, is_remade: bool) -> Iterator[tuple[float, int]]:
-    """The seconds and nonlinear iterations of each step of backward Euler."""
-    u, t = problems.unknown(fd.UnitSquareMesh(cells, cells))
-    old, v, clock = u.copy(deepcopy=True), fd.TestFunction(u.function_space()), fd.Constant(0)
-    F = ((u - old) / 0.01 * v + law(u, t) * inner(grad(u), grad(v)) - 20 * fd.sin(5 * clock) * v) * dx
-    bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
-
-    def make_solver() -> fd.NonlinearVariationalSolver:
-        return fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, bcs), solver_parameters=options)
-
-    solver = make_solver()
-    for _ in range(6400 // cells):
+def step_ratio(stepper: Callable[[dict], small_problems.Advance], unknowns: int) -> float:
+    """The two take their steps in turns, so that both see the same machine. The first five compile."""
+    def seconds(advance: small_problems.Advance) -> float:
         start = time.perf_counter()
-        clock.assign(float(clock) + 0.01)
-        if is_remade:
-            solver = make_solver()
-        solver.solve()
-        old.assign(u)
-        yield time.perf_counter() - start, solver.snes.getIterationNumber()
+        advance()
+        return time.perf_counter() - start
+
+    steppers = stepper(OURS), stepper(NEWTON)
+    times = [list(map(seconds, steppers)) for _ in range(5 + min(60, max(4, 200_000 // unknowns)))]
+    ours, newton = np.sum(times[5:], axis=0)
+    return ours / newton
+
+
+def time_loops(is_remade: bool) -> None:
+    def plain(loop: Callable, unknowns: int, options: dict) -> small_problems.Advance:
+        return loop(unknowns).stepper(options, is_remade)
+
+    kinds = {name: partial(plain, loop) for name, loop in small_problems.LOOPS.items()}
+    sizes = (100, 1000, 10_000) if is_remade else (100, 1000, 10_000, 100_000)
+    print("| New solvers |" if is_remade else "| One solver |", " | ".join(map(str, sizes)), "|")
+    for name, kind in (kinds if is_remade else kinds | {"Irksome": small_problems.runge_kutta}).items():
+        print(f"| {name} |", " | ".join(f"{step_ratio(partial(kind, size), size):.2f}" for size in sizes), "|",
+              flush=True)
+
+
+def bounds() -> None:
+    peer = obstacles.PEER | {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_stol": 0}
+    for roughness, (name, options) in product((100, 300), {"kacanov": OURS, "vinewtonrsls": peer}.items()):
+        case, options = obstacles.ice_cap(roughness), options | {"snes_rtol": 1e-6}
+        seconds, snes = min((obstacles.timed(case, options) for _ in range(3)), key=lambda pair: pair[0])
+        print(f"Ice cap with bumps of {roughness} m, {name}: {seconds:.2f} s, {snes.its} steps, "
+              f"{snes.getLinearSolveIterations()} linear iterations")
+
+
+def inversion() -> None:
+    """Twenty L-BFGS iterations for the friction under a glacier that follows Glen's law."""
+    def solution(friction: fd.Function, options: dict) -> fd.Function:
+        u, t = problems.unknown(mesh, 2)
+        v = fd.TestFunction(u.function_space())
+        drag = 5 * fd.exp(friction) * (u * u + 1e-8) ** (-1 / 3) * u
+        F = ((t + 1e-8) ** (-1 / 3) * inner(grad(u), grad(v)) + (drag - 6) * v) * dx(degree=4)
+        problems.Problem(F, u, [fd.DirichletBC(u.function_space(), 0, (3, 4))], None).solver(options).solve()
+        return u
+
+    def invert(options: dict) -> tuple[float, float]:
+        def misfit_and_gradient(values: np.ndarray) -> tuple[float, np.ndarray]:
+            return reduced(fd.Function(Q, val=values.copy())), reduced.derivative().dat.data_ro.copy()
+
+        with adjoint.set_working_tape():
+            adjoint.continue_annotation()
+            q = fd.Function(Q)
+            misfit = ((solution(q, options) - seen) ** 2 / scale + 1e-6 * inner(grad(q), grad(q))) * dx
+            reduced = adjoint.ReducedFunctional(fd.assemble(misfit), adjoint.Control(q))
+            adjoint.pause_annotation()
+            misfit_and_gradient(zero := np.zeros(Q.dim()))
+            start = time.perf_counter()
+            least = minimize(misfit_and_gradient, zero, jac=True, method="L-BFGS-B",
+                             options={"maxiter": 20, "gtol": 0, "ftol": 0}).fun
+            return time.perf_counter() - start, least
+
+    Q = fd.FunctionSpace(mesh := fd.UnitSquareMesh(48, 48), "CG", 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    seen = solution(fd.Function(Q).interpolate(1.5 * fd.sin(2 * np.pi * x) * fd.sin(np.pi * y)), OURS)
+    scale = fd.Constant(fd.assemble(seen**2 * dx))
+    (ours, reached), (newton, wanted) = invert(OURS), invert(BT)
+    print(f"Inversion: {ours:.1f} s against {newton:.1f} s, ratio {ours / newton:.2f}; "
+          f"misfit {reached:.3g} against {wanted:.3g}")
+
+
+def capped_failure() -> None:
+    """A solve past the fold of Bratu's problem, as in a loop that shortens its step after each failure."""
+    u, _ = problems.unknown(fd.UnitSquareMesh(32, 32))
+    problem = problems.diffusion(u, 1, lambda v: 10 * fd.exp(u) * v)
+    ours, newton = (min(run(problem, options | {"snes_max_it": 12}).seconds for _ in range(5))
+                    for options in (OURS | {"snes_kacanov_report": False}, BT))
+    print(f"Failure within 12 steps: {ours:.2f} s against {newton:.2f} s, ratio {ours / newton:.2f}")
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    "loops": partial(time_loops, False), "remade": partial(time_loops, True), "first": first_solves, "bounds": bounds,
+    "inversion": inversion, "failure": capped_failure,
+    "python": lambda: print(f"Our Python in p = 1.5 with GAMG: {python_share():.1%}"), "reductions": reductions,
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=["loop", "first", "python", "reductions"])
-    arguments = parse(parser)
-    if "loop" in arguments.only:
-        heat = {"k = 1 + u^2": lambda u, t: 1 + u * u, "mu1": lambda u, t: laws.mu1(t)}
-        for (name, law), case in product(heat.items(), [(32, False), (160, False), (320, False), (32, True)]):
-            # In turns, so that both see the same machine. The first steps compile.
-            steps = list(zip(time_loop(law, OURS, *case), time_loop(law, NEWTON, *case), strict=True))
-            ours, newton = np.mean(steps[5:], axis=0)
-            print(f"Time loop, {name}, {case[0]} cells{', new solvers' * case[1]}: "
-                  f"{1e3 * ours[0]:.1f} ms and {ours[1]:.1f} steps against "
-                  f"{1e3 * newton[0]:.1f} ms and {newton[1]:.1f}, ratio {ours[0] / newton[0]:.2f}")
-    if "first" in arguments.only:
-        for name in ("mu2", "p1.5", "carreau", "ice"):
-            ours, newton = (first_solve(name, options) for options in (OURS, {"snes_linesearch_type": "bt"}))
-            print(f"First solve, {name}: {ours:.1f} s against {newton:.1f} s, ratio {ours / newton:.2f}", flush=True)
-    if "python" in arguments.only:
-        print(f"Our Python in p = 1.5 with GAMG: {python_share():.1%}")
-    if "reductions" in arguments.only:
-        reductions()
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    for name in parse(parser).only:
+        PARTS[name]()
 
 
 if __name__ == "__main__":

@@ -38,6 +38,11 @@ def test_newton_fails_and_kacanov_finds_the_known_answer(example, name, cells, t
     assert result["error"] < tolerance
 
 
+def test_an_arch_snaps_through_at_the_loads_of_the_closed_form(example):
+    result, _ = example("arch", "--cells", 12)
+    assert result["error"] < 1e-6 and [point.kind for point in result["branch"].special_points] == ["fold"] * 2
+
+
 def mutants(problem, seed):
     """F, its conditions, and the mistake's name."""
     F, bcs, v, rng = problem.F, list(problem.bcs), problem.F.arguments()[0], np.random.default_rng(seed)

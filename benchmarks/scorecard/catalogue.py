@@ -22,6 +22,7 @@ from benchmarks import (
     problems,
     reported,
     time_loops,
+    unseen,
 )
 from benchmarks.case import Case
 from benchmarks.scorecard.answers import Fault, Solution, Sound, Value
@@ -171,7 +172,8 @@ def _generated(fresh: int) -> Iterator[Entry]:
             family = module.FAMILIES[seed // 2 % len(module.FAMILIES)]
             yield _plain(f"{group}/{getattr(family, '__name__', family)} {seed}",
                          lambda module=module, seed=seed: module.generate(seed).problem, is_sampled=is_sampled)
-    for group, module, extra in ("coupled", coupled, (156, 208, 234, 390, 520, 728)), ("further", further, ()):
+    for group, module, extra in (("coupled", coupled, (156, 208, 234, 390, 520, 728)), ("further", further, ()),
+                                 ("unseen", unseen, ())):
         for seed, is_sampled in seeds(len(module.FAMILIES), 601, extra):
             name = f"{group}/{module.FAMILIES[seed // 2 % len(module.FAMILIES)].__name__} {seed}"
             yield _system(name, partial(module.generate, seed), is_sampled)

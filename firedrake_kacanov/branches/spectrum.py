@@ -151,15 +151,10 @@ class _Search:
             accuracy = max(accuracy, problem.policy.tolerance(accuracy))
         self._neutral = SEARCH.neutral * accuracy
         self.is_self_adjoint = structure.has_energy and not (mass.is_given and fields.are_coupled)
-        has_mass = np.array([vectors.any(self._mass_term(vectors.noise() * fields.mask(number)) != 0)
-                             for number in range(len(fields.slices))])
-        self._sizes = fields.spread(has_mass * 1.0)
-        if has_mass.sum() > 1:
-            rough = problem.residual.scaling.sizes(x)
-            smooth = self._solve(self._solve(vectors.noise() * np.where(rough, rough, 1)))
-            sizes = vectors.largest(smooth, fields.slices)
-            self._sizes = fields.spread(has_mass * np.where(sizes, sizes, 1))
-        self._inverses = np.divide(1, self._sizes, out=np.zeros_like(x), where=self._sizes > 0)
+        self._has_mass = np.array([vectors.any(self._mass_term(vectors.noise() * fields.mask(number)) != 0)
+                                   for number in range(len(fields.slices))])
+        self._sizes = self._inverses = fields.spread(self._has_mass * 1.0)
+        self._weigh_fields()
 
     def find_nearest(self, count: int) -> None:
         self._run(0.0, count, SEARCH.most_restarts)
@@ -174,11 +169,25 @@ class _Search:
             if self._shift * SEARCH.rung**0.5 >= top or self._is_at_the_top():
                 return
             self._set_shift(SEARCH.rung * self._shift)
+            self._weigh_fields()
 
     def modes(self, first_shift: float, with_vectors: bool = False) -> Modes:
         rates = self.rates[np.lexsort((-self.rates.imag, -self.rates.real))]
         vectors = self._vectors_for(rates, first_shift) if with_vectors and len(rates) else []
         return Modes(rates, self._neutral * np.maximum(np.abs(rates), first_shift) + self._rounding, vectors)
+
+    def _weigh_fields(self) -> None:
+        """A field's size is the one that it has in the modes which the present shift resolves."""
+        if self._has_mass.sum() < 2:
+            return
+        problem, old = self._problem, self._sizes
+        rough = problem.residual.scaling.sizes(self._x)
+        smooth = self._solve(self._solve(problem.vectors.noise() * np.where(rough, rough, 1)))
+        sizes = problem.vectors.largest(smooth, problem.fields.slices)
+        self._sizes = problem.fields.spread(self._has_mass * np.where(sizes, sizes, 1))
+        self._inverses = np.divide(1, self._sizes, out=np.zeros_like(old), where=self._sizes > 0)
+        known = [vector * old * self._inverses for vector in self._basis]
+        self._basis = [vector / problem.vectors.norm(vector) for vector in known]
 
     def _finds_more(self, margin: float, first_shift: float) -> bool:
         """One cycle shows how many Ritz values lie right of the line, and a second search then converges those."""
@@ -190,7 +199,8 @@ class _Search:
 
         centre, growing = self._shift / (self._shift + margin) / 2, self.modes(first_shift).growing
         gains, errors = self._run(centre, 0, 1)
-        if not len(wanted := np.flatnonzero(outside(gains, centre) > 0)):
+        # A fast oscillation lies close to the line whether it grows or not, so its residual counts in its favour.
+        if not len(wanted := np.flatnonzero(outside(gains, centre) + errors * (gains.imag != 0) > 0)):
             return False
         gains, errors = self._run(centre, int(wanted[-1]) + 1, SEARCH.most_restarts)
         has_found = self.modes(first_shift).growing > growing
@@ -239,17 +249,22 @@ class _Search:
             item.destroy()
         return last[0][done:], last[1][done:]
 
-    def _vectors_for(self, rates: np.ndarray, shift: float) -> list[np.ndarray]:
-        """By Rayleigh and Ritz on all that was found. One more product with T gives the fields that have no mass."""
-        self._set_shift(shift)
-        images = np.array([self._solve(self._sizes * vector) for vector in self._basis])
-        projected = self._problem.vectors.sum(np.ravel(np.array(self._basis) @ (self._inverses * images).T))
-        gains, weights = np.linalg.eig(projected.reshape(len(images), -1))
-        vectors = []
-        for rate in rates:
-            nearest = np.abs(gains - shift / (shift - rate)).argmin()
-            vectors.append(weights[:, nearest] @ images)
-            gains[nearest] = np.inf
+    def _vectors_for(self, rates: np.ndarray, first_shift: float) -> list[np.ndarray]:
+        """By Rayleigh and Ritz on all that was found, with a shift that resolves each rate. One more product with T
+        gives the fields that have no mass."""
+        rungs = np.round(np.log(np.maximum(np.abs(rates) / first_shift, 1)) / math.log(SEARCH.rung))
+        vectors, basis = [np.zeros(0)] * len(rates), np.array(self._basis)
+
+        def products(others: np.ndarray) -> np.ndarray:
+            return self._problem.vectors.sum(np.ravel(basis @ others.T)).reshape(len(basis), -1)
+
+        for rung in np.unique(rungs):
+            self._set_shift(shift := first_shift * SEARCH.rung**rung)
+            images = np.array([self._solve(self._sizes * vector) for vector in self._basis])
+            gains, weights = np.linalg.eig(np.linalg.solve(products(basis), products(self._inverses * images)))
+            for place in np.flatnonzero(rungs == rung):
+                nearest = np.abs(gains - shift / (shift - rates[place])).argmin()
+                vectors[place], gains[nearest] = weights[:, nearest] @ images, np.inf
         return vectors
 
     def _is_at_the_top(self) -> bool:

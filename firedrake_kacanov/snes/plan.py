@@ -109,7 +109,7 @@ class Plan:
             return None
         if not 0 < (end := problem.residual.at(np.where(fields.free, last, start))).norm < np.inf:
             return None
-        problem.log.note("guess", "the last replay's solution, as F is monotone")
+        problem.log.note("guess", "the last replay's solution, as F is monotone between that and the taped guess")
         return Move(end)
 
     def _scheduled(self, guess: Guess, point: Point) -> Steps:

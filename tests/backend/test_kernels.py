@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, ds, dS, dx, grad, inner
+from firedrake import Constant, dS, ds, dx, grad, inner
 from firedrake.assemble import get_assembler
 from helpers import dense, two_materials, values
 
@@ -15,8 +15,8 @@ def system(mesh):
     z, k = fd.Function(Z), Constant(2)
     (u, p), (v, q) = fd.split(z), fd.TestFunctions(Z)
     facets = (fd.ds_v + fd.ds_t, fd.dS_h) if mesh.extruded else (ds(2), dS)
-    F = ((k + p) * inner(grad(u), grad(v)) * dx + p * p * q * (dx if mesh.extruded else dx(1)) + k * p * v[0] * facets[0]
-         + fd.jump(p) * fd.jump(q) * facets[1])
+    F = ((k + p) * inner(grad(u), grad(v)) * dx + p * p * q * (dx if mesh.extruded else dx(1))
+         + k * p * v[0] * facets[0] + fd.jump(p) * fd.jump(q) * facets[1])
     return F, z, k, [fd.DirichletBC(Z.sub(0).sub(1), 1, 1)]
 
 

@@ -143,7 +143,8 @@ def test_a_closed_loop_between_two_branch_points():
     branch = continuation(*uniform(lambda u, value: u * (u * u + value * value - 1), -2, 0), 2, peak)
     assert summary(branch)["values"] == pytest.approx([-1, 1])
     loop = branch.switch(branch.special_points[0], 2)
-    assert (loop.end, summary(loop)["kinds"], summary(loop)["values"]) == ("closed", ["branch point"], pytest.approx([1]))
+    assert (loop.end, summary(loop)["kinds"]) == ("closed", ["branch point"])
+    assert summary(loop)["values"] == pytest.approx([1])
     assert loop.functional**2 + loop.parameter**2 == pytest.approx(1) and loop.parameter[-1] == loop.parameter[0]
     assert [peak(u) for u in loop.solutions_at(0.6)] == pytest.approx([0.8, -0.8])
 

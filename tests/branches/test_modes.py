@@ -41,9 +41,8 @@ def test_a_complex_pair_gives_the_parts_of_its_mode():
     problem, _, appctx = oscillator(300, start=12)
     found = stability(problem, count=1, appctx=appctx)
     assert found.rates == pytest.approx(12 - DECAY[0] + np.array([300j, -300j])) and found.unstable == 2
-    mode = values(found.modes[0]) + 1j * values(found.modes[1])
-    J, M = dense(problem.J, bcs=problem.bcs), dense(appctx["kacanov_mass"], bcs=problem.bcs)
-    assert np.linalg.norm(J @ mode + found.rates[0] * M @ mode) < 1e-6 * np.linalg.norm(J @ mode)
+    a, b, c = (values(found.modes[0]) + 1j * values(found.modes[1])).reshape(3, -1)
+    assert np.abs(a).max() >= 0.7 and b == pytest.approx(-1j * a, abs=1e-5) and c == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -53,7 +52,7 @@ def test_random_reactions_with_drift_have_the_growing_modes_of_a_dense_solver(se
     problem, _ = posed(z, v, reactions * z + Constant(random.normal() * 5) * z.dx(0), None)
     mass = inner(fd.TrialFunction(z.function_space()), v) * dx
     free = np.flatnonzero(dense(mass, bcs=problem.bcs).diagonal() != 1)
-    rates = scipy.linalg.eigvals(*(sign * dense(form)[np.ix_(free, free)] for sign, form in ((-1, problem.J), (1, mass))))
+    rates = -scipy.linalg.eigvals(*(dense(form)[np.ix_(free, free)] for form in (problem.J, mass)))
     found, growing = stability(problem, appctx={"kacanov_mass": mass}), rates[rates.real > 0]
     assert found.unstable == len(growing)
     assert all(np.abs(found.rates - rate).min() < 1e-6 * abs(rate) for rate in growing)
@@ -63,7 +62,8 @@ def test_a_double_rate_of_a_square_is_found_twice():
     u = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(8, 8, quadrilateral=True), "CG", 2))
     v = fd.TestFunction(u.function_space())
     F = (inner(grad(u), grad(v)) - 60 * u * v) * dx
-    found = stability(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(u.function_space(), 0, "on_boundary")), count=4)
+    bcs = fd.DirichletBC(u.function_space(), 0, "on_boundary")
+    found = stability(fd.NonlinearVariationalProblem(F, u, bcs), count=4)
     assert found.rates == pytest.approx(60 - np.pi**2 * np.array([2, 5, 5, 8]), abs=0.1) and found.unstable == 3
 
 

@@ -126,7 +126,8 @@ def test_a_prediction_adds_no_steps_where_newton_takes_one():
             solver.solve()
             yield solver.snes.its
 
-    assert sum(steps(KACANOV)) <= sum(steps({"snes_linesearch_type": "basic"}))
+    pairs = zip(steps(KACANOV), steps({"snes_linesearch_type": "basic"}), strict=True)
+    assert [ours for ours, newton in pairs if newton == 1] == [1] * 20
 
 
 @pytest.mark.parametrize("changed", ["nothing", "constant", "function", "mesh", "matrix"])
