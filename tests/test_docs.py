@@ -38,7 +38,17 @@ def finds_the_fold_of_bratus_problem(names):
     assert 0.5 < names.last_solution.dat.data_ro.max() < 1.39 * 1.25
 
 
-CHECKS = {"adaptivity": solves_it_on_a_refined_mesh, "troubleshooting": finds_the_fold_of_bratus_problem}
+def passes_that_fold(names):
+    assert names.fold.parameter == pytest.approx(6.808, rel=3e-3) and fd.norm(names.cool) < fd.norm(names.hot)
+
+
+def differentiates_the_end_of_a_sweep(names):
+    # For p = 6, the solution is proportional to the fifth root of the load.
+    assert names.gradient.dat.data_ro.sum() == pytest.approx(fd.assemble(names.w * fd.dx) / (5 * 1.5), rel=1e-5)
+
+
+CHECKS = {"adaptivity": solves_it_on_a_refined_mesh, "troubleshooting": finds_the_fold_of_bratus_problem,
+          "continuation": passes_that_fold, "recipes": differentiates_the_end_of_a_sweep}
 
 
 @pytest.mark.parametrize("page", [
