@@ -109,13 +109,15 @@ def main() -> None:
         start, small = START[dimension], space(dimension, 8000)
         traces = {f"kacanov, stability={wanted}": partial(ours, start=start, stability=wanted)
                   for wanted in (False, True)}
-        # The small mesh compiles the kernels, and picks the peer's fastest step.
+        # The small mesh compiles the kernels, and ranks the peer's steps.
         peers = {f"plain, step {step}": partial(plain, start=start, step=step) for step in (0.05, 0.1, 0.15, 0.2, 0.3)}
         for trace in *traces.values(), peers["plain, step 0.1"]:
             timed(trace, small)
-        peer = min(peers, key=lambda name: timed(peers[name], small)[0])
-        results = {name: timed(trace, space(dimension, arguments.unknowns))
-                   for name, trace in (traces | {peer: peers[peer]}).items()}
+        results = {name: timed(trace, space(dimension, arguments.unknowns)) for name, trace in traces.items()}
+        for peer in sorted(peers, key=lambda name: timed(peers[name], small)[0]):
+            results[peer] = timed(peers[peer], space(dimension, arguments.unknowns))
+            if results[peer][0] < np.inf:
+                break
         for name, (seconds, fold, count) in results.items():
             print(f"{dimension}D, {name}: {seconds:.1f} s, {count} points, fold at {fold:.9f}, "
                   f"ratio {seconds / results[peer][0]:.2f}", flush=True)

@@ -12,9 +12,10 @@ from functools import partial
 from itertools import product
 
 import firedrake as fd
+import firedrake.adjoint as adjoint
 import irksome  # noqa: F401  Irksome must register its UFL types before any form is processed.
 import numpy as np
-from firedrake import adjoint, dx, grad, inner
+from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 from scipy.optimize import minimize
 
@@ -124,7 +125,7 @@ def inversion() -> None:
             adjoint.continue_annotation()
             q = fd.Function(Q)
             misfit = ((solution(q, options) - seen) ** 2 / scale + 1e-6 * inner(grad(q), grad(q))) * dx
-            reduced = adjoint.ReducedFunctional(fd.assemble(misfit), adjoint.Control(q))
+            reduced = adjoint.ReducedFunctional(fd.assemble(misfit), pyadjoint.Control(q))
             adjoint.pause_annotation()
             misfit_and_gradient(zero := np.zeros(Q.dim()))
             start = time.perf_counter()
