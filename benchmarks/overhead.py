@@ -125,7 +125,7 @@ def inversion() -> None:
             adjoint.continue_annotation()
             q = fd.Function(Q)
             misfit = ((solution(q, options) - seen) ** 2 / scale + 1e-6 * inner(grad(q), grad(q))) * dx
-            reduced = adjoint.ReducedFunctional(fd.assemble(misfit), pyadjoint.Control(q))
+            reduced = adjoint.ReducedFunctional(fd.assemble(misfit), adjoint.Control(q))
             adjoint.pause_annotation()
             misfit_and_gradient(zero := np.zeros(Q.dim()))
             start = time.perf_counter()
