@@ -47,6 +47,8 @@ def first_solves() -> None:
 
 def reductions() -> None:
     """Count the vector reductions that PETSc logs, and those that this package makes through mpi4py."""
+    if fd.COMM_WORLD.size == 1:
+        return print("One rank skips the reductions. Count them under mpiexec -n 2, with --only reductions.")
     PETSc.Log.begin()
     taylor = OURS | {"snes_kacanov_damping": "taylor"}
     for name, options in {"kacanov": OURS, "taylor": taylor, "newton": NEWTON}.items():
@@ -59,7 +61,7 @@ def reductions() -> None:
         result = profile.runcall(run, problems.benchmark("p1.5"), options | {"snes_lag_preconditioner": 1})
         own = sum(row[0] for (path, _, function), row in pstats.Stats(profile).stats.items()
                   if path.endswith("core/vectors.py") and function == "_reduce")
-        print(f"Vector reductions a step, {name}: {(logged() - before + own) / result.iterations:.1f}")
+        PETSc.Sys.Print(f"Vector reductions a step, {name}: {(logged() - before + own) / result.iterations:.1f}")
 
 
 def python_share() -> float:

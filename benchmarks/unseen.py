@@ -36,8 +36,7 @@ def gas_mixture(rng: Random) -> Model:
         # The discrete a undershoots in the corner, where a sink of a^2 would drain it without end.
         return inner(fluxes, grad(fd.as_vector([p, q]))) * DX + t * rate * a * abs(a) * (p - q) * ds(3)
 
-    return Model(scalars(rectangle(int(rng.choice([16, 24]))), 2), residual, [(0, fed[0], 1), (1, fed[1], 1)], fed, t,
-                 least=-0.1)
+    return Model(scalars(rectangle(int(rng.choice([16, 24]))), 2), residual, [(0, fed[0], 1), (1, fed[1], 1)], fed, t)
 
 
 def hillslope(rng: Random) -> Model:
