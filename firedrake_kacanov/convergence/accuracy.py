@@ -191,7 +191,7 @@ def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point,
 def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:
     """Whether one field's equation has the load that it has at ``rest``, and ``motion`` cannot take that up."""
     vectors, z = residual.vectors, point.x * field
-    left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)]))
+    left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)])).tolist()
     if not (left > RUNAWAY.left * load and load > RUNAWAY.balanced * terms):
         return False
     rough = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])

@@ -60,10 +60,13 @@ class Samples:
 
 
 class Model:
-    """The user's form alone: no callback runs, and the SNES counts nothing. Every method is collective."""
+    """The user's form alone: no callback runs, and the SNES counts nothing. Every method is collective.
 
-    def __init__(self, problem: UserProblem, vectors: Vectors) -> None:
-        self.vectors, self.fields, self._user = vectors, problem.fields, problem
+    ``imbalance`` is the part of the load that the solve leaves out, and so cannot be why it failed.
+    """
+
+    def __init__(self, problem: UserProblem, vectors: Vectors, imbalance: np.ndarray | float) -> None:
+        self.vectors, self.fields, self._user, self._imbalance = vectors, problem.fields, problem, imbalance
         self._problem, self._u = problem.posed, problem.u
         self._parameters = problem.context.fcp
         #: Whether the form is all that there is to the residual.
@@ -166,6 +169,6 @@ class Model:
     def _assembler(self, F: ufl.BaseForm) -> Callable[[], np.ndarray]:
         assembler = get_assembler(F, bcs=self._user.context.bcs_F, form_compiler_parameters=self._parameters)
         result = firedrake.Cofunction(self._u.function_space().dual())
-        return lambda: array_of(assembler.assemble(tensor=result))
+        return lambda: array_of(assembler.assemble(tensor=result)) - self._imbalance
 
 

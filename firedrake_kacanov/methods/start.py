@@ -93,7 +93,7 @@ def _balanced(problem: Problem, guess: Guess) -> Guess:
     Newton's method changes the argument of an exponential by about one in a step, so it cannot find such a level.
     """
     def summed(z: np.ndarray, shift: float) -> float:
-        return problem.vectors.dot(residual.at(guess.point.x + shift * z).f, z)
+        return problem.vectors.dot(residual.at(guess.point.x + np.where(z, shift, 0.0)).f, z)
 
     best, residual, fields = guess.point, problem.residual, problem.fields
     for part in fields.components if problem.domain.poles and problem.domain.poles.has_exponents else ():

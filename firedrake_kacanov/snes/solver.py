@@ -171,7 +171,8 @@ class KacanovSNES:
             if task := snes.getAttr(TASK):
                 return self._lend(snes, kept, vectors, task, between_steps)
             problem, guess = self._posed(snes, kept, vectors, bounds)
-            examination = Examination(Model(user, vectors), guess.point.x, bounds, problem.form.poles)
+            model = Model(user, vectors, problem.residual.imbalance)
+            examination = Examination(model, guess.point.x, bounds, problem.form.poles)
             plan, loop, record = Plan(problem, examination), Loop(problem, examination), problem.log.record
             fault = loop.run(plan.steps, guess, between_steps)
         finally:

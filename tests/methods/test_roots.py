@@ -69,6 +69,11 @@ def test_a_load_that_is_slightly_out_of_balance_converges_and_a_grossly_unbalanc
         lookalikes.insulated_bar(1).solve(KACANOV)
 
 
+def test_an_imbalance_that_the_solve_leaves_out_is_not_given_as_the_cause_of_a_failure():
+    with pytest.raises(fd.ConvergenceError, match="found no cause"):
+        lookalikes.insulated_bar(1e-6).solve(KACANOV | {"snes_max_it": 2})
+
+
 def test_a_python_ksps_direction_is_followed_as_newtonls_follows_it():
     class Rescaled:
         """Turns the first direction round, as deflation may."""
