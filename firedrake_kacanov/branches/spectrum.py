@@ -91,14 +91,12 @@ class Modes(NamedTuple):
 class Spectrum:
     """Along a branch it keeps the weights of the mass, the scale of the slowest rates and the fastest growth."""
 
-    def __init__(self) -> None:
-        self._scale, self._cell_rate, self._fastest = 0.0, 0.0, math.inf
+    def __init__(self, cell_rate: float = 0.0) -> None:
+        self._scale, self._cell_rate, self._fastest = 0.0, cell_rate, math.inf
 
     def afresh(self) -> "Spectrum":
         """For another branch, with the same mass."""
-        spectrum = Spectrum()
-        spectrum._cell_rate = self._cell_rate
-        return spectrum
+        return Spectrum(self._cell_rate)
 
     def modes(self, problem: Problem, is_precise: bool = False, with_vectors: bool = False,
               count: int = SEARCH.nearest) -> Modes:

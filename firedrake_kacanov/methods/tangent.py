@@ -22,7 +22,7 @@ class SecantNeed:
     #: Its kernels take seconds to compile, so it waits until the steps so far, times the unknowns, come to this.
     least_work: float = 1.5e5
     #: Or it waits until 1 / delta, summed over the steps with F', comes to this, as the solve will then be long.
-    least_effort: float = 16.0
+    least_effort: float = 20.0
 
 
 SECANT_NEED = SecantNeed()

@@ -82,6 +82,6 @@ def test_a_replay_starts_from_the_last_one_where_the_solution_is_unique(capfd, i
 
 @pytest.mark.parametrize("is_kept", [True, False])
 def test_a_replay_of_a_bistable_problem_does_not_depend_on_the_last_one(capfd, is_kept):
-    # With no load the roots are 0, 1 and 2, and the taped guess is the first.
-    assert replays(lambda u: u * (u - 1) * (u - 2), [6, 0, 6], is_kept) == pytest.approx([0, 3], abs=1e-7)
+    # The second load has three roots. The least, 0.1, is nearest to the taped guess, and the greatest to the last, 3.
+    assert replays(lambda u: u * (u - 1) * (u - 2), [6, 0.171], is_kept) == pytest.approx([0.1])
     assert "the taped one, as F is not known to be monotone" in capfd.readouterr().out
