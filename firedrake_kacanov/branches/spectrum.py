@@ -239,7 +239,8 @@ class _Search:
         done = eps.getConverged() if count else 0
         if done:
             gains, found = last[0][:done], eps.getInvariantSubspace()
-            gains = gains[np.abs(gains) > SEARCH.least_gain * np.abs(gains).max()]
+            # An infinite rate has g = 0, but for the error of g - centre.
+            gains = gains[np.abs(gains) > max(SEARCH.least_gain * np.abs(gains).max(), centre * self._accuracy**0.5)]
             self.rates = np.append(self.rates, self._shift * (1 - 1 / gains))
             self._basis += map(entries, found)
             given += found

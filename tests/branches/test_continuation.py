@@ -180,7 +180,10 @@ def test_the_onset_of_convection_with_a_null_space_for_the_pressure():
                           nullspace=constants)
     assert summary(branch)["values"] == pytest.approx([8 * np.pi**4], rel=1e-3)
     # Blankenbach et al., Geophys. J. Int. 98, 1989, case 1a.
-    assert branch.switch(branch.special_points[0], 1e4).functional[-1] == pytest.approx(4.884409, rel=1e-3)
+    roll = branch.switch(branch.special_points[0], 1e4)
+    assert roll.functional[-1] == pytest.approx(4.884409, rel=1e-3)
+    # The infinite rates of the constraint are not modes.
+    assert not roll.unstable.any() and not roll.special_points
 
 
 @pytest.mark.parametrize("options", [
