@@ -2,7 +2,9 @@
 
 import firedrake as fd
 import numpy as np
+from helpers import KACANOV
 
+from benchmarks import broken
 from benchmarks.broken import MISTAKES, bratu, drop_a_condition, mesh, model, root_of_depth, thermostat
 from firedrake_kacanov import diagnose
 
@@ -20,8 +22,8 @@ def results():
     models = {mistake.__name__: mistake(model("mixed"), np.random.default_rng(0))[0] for mistake in MISTAKES}
     models |= {"rigid": drop_a_condition(model("vector"), np.random.default_rng(0))[0], "fold": bratu(10),
                "jump": thermostat(0.1), "root": root_of_depth()}
-    found = {}
-    for name, m in models.items():
-        messages = mesh().comm.allgather(failure_of(solver := m.solver()))
+    found, solvers = {}, {name: m.solver() for name, m in models.items()}
+    for name, solver in (solvers | {"island": broken.floating_island().solver(KACANOV)}).items():
+        messages = mesh().comm.allgather(failure_of(solver))
         found[name] = len(set(messages)), [finding.message for finding in diagnose(solver)]
     return found

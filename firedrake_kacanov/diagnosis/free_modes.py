@@ -69,12 +69,13 @@ def free_modes(survey: Survey, iterate: np.ndarray) -> list[FreeMode]:
 
 
 def describe(survey: Survey, modes: list[FreeMode], with_harmless: bool) -> Iterator[Finding]:
-    """One finding for each set of fields. A harmless mode leaves many solutions, and not none."""
-    model, groups = survey.model, dict[tuple[int, ...], list[FreeMode]]()
+    """One finding for each set of fields and piece of the mesh. A harmless mode leaves many solutions, and not none."""
+    model, groups = survey.model, dict[tuple[tuple[int, ...], str | None], list[FreeMode]]()
     for mode in modes:
-        fields = tuple(sorted({model.motions[index].field for index in np.flatnonzero(mode.weights)}))
-        groups.setdefault(fields, []).append(mode)
-    for fields, group in groups.items():
+        motions = [model.motions[index] for index in np.flatnonzero(mode.weights)]
+        fields, places = tuple(sorted({motion.field for motion in motions})), {motion.place for motion in motions}
+        groups.setdefault((fields, places.pop() if len(places) == 1 else None), []).append(mode)
+    for (fields, place), group in groups.items():
         names = [model.motions[np.flatnonzero(mode.weights)[0]].name for mode in group]
         subject = listed([model.field_name(number) for number in fields]) + " together" * (len(fields) > 1)
         loads = [f"{abs(mode.net_load):.3g}" + f" for {name}" * (len(group) > 1)
@@ -91,8 +92,11 @@ def describe(survey: Survey, modes: list[FreeMode], with_harmless: bool) -> Iter
             remedy = "Make what flows in through the boundary conditions equal what flows out, or leave an outlet free."
         else:
             remedy = "Add a boundary condition that holds it, or balance the load and pass a nullspace."
-        yield Finding("free mode", f"The equations determine {subject} only up to {motion}. {balance}".strip(), remedy,
-                      model.function(worst.weights @ survey.motions, "free mode"))
+        text = f"The equations determine {subject} only up to {motion}. {balance}".strip()
+        if place is not None:
+            text = f"A piece of the mesh{place} shares no vertex with the rest. There t{text[1:]}"
+            remedy += " If the pieces should touch, merge their vertices."
+        yield Finding("free mode", text, remedy, model.function(worst.weights @ survey.motions, "free mode"))
 
 
 def _is_free_in_each_term(survey: Survey, weights: np.ndarray) -> bool:

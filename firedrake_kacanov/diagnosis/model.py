@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from firedrake_kacanov.backend.user import UserProblem
 from firedrake_kacanov.core.vectors import Vectors
+from firedrake_kacanov.diagnosis.pieces import pieces
 from firedrake_kacanov.forms.assembly import Parameters, array_of, assembler_of, data_of, linearization_of, set_array
 from firedrake_kacanov.forms.names import extent, field_name, text_of
 from firedrake_kacanov.forms.spaces import Motion, motions
@@ -124,7 +125,11 @@ class Model:
 
     @cached_property
     def motions(self) -> list[Motion]:
-        return motions(self._u.function_space())
+        """Those of each piece of the mesh."""
+        parts = [[(mask, extent(field.function_space(), mask)) for mask in pieces(field.function_space())]
+                 for field in self._u.subfunctions]
+        return [motion._replace(entries=motion.entries * mask, place=place)
+                for motion in motions(self._u.function_space()) for mask, place in parts[motion.field] or [(1, None)]]
 
     @property
     def data(self) -> list[Any]:

@@ -78,6 +78,8 @@ class Motion(NamedTuple):
     #: Such as "a constant" or "a rotation".
     name: str
     entries: np.ndarray
+    #: Where it is, if it moves only one piece of the mesh.
+    place: str | None = None
 
 
 def motions(space: Any) -> list[Motion]:

@@ -7,7 +7,7 @@ import ufl
 from ufl import classes as c
 
 from firedrake_kacanov.linearization.derive import Linearization
-from firedrake_kacanov.linearization.graph import ONE, Kind, Node, multiply
+from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, multiply
 from firedrake_kacanov.linearization.limits import nodes_in, vanishes
 
 _HAZARDS = (c.Power, c.Sqrt, c.Ln, c.Exp, c.Cosh, c.Sinh, c.Acos, c.Asin, c.BesselFunction)
@@ -71,7 +71,8 @@ def holding_terms(linearization: Linearization, fields: set[int]) -> list[tuple[
              if not measure.integral_type().startswith("interior_facet")
              and not (test.slot and (test.slot.directions or test.slot.field not in fields))
              for term in _terms(flux, ONE) if term.slots]
-    if any(node.kind is Kind.BRANCH and node.slots for node in nodes_in(term for *_, term in terms)):
+    branches = (node for node in nodes_in(term for *_, term in terms) if node.kind is Kind.BRANCH and node.slots)
+    if not all(map(_chooses_by_data, branches)):
         return None
     return [item for item in terms if any(slot.field in fields and not slot.directions for slot in item[2].slots)]
 
@@ -109,12 +110,20 @@ def _scalars(linearization: Linearization) -> Iterator[Suspect]:
 
 
 def _terms(node: Node, factor: Node) -> Iterator[Node]:
-    """The summands of ``factor`` times ``node``, with data multiplied into the sums."""
+    """The summands of ``factor`` times ``node``, with data and conditions on data taken into the sums."""
     if node.kind is Kind.SUM:
         for operand in node.operands:
             yield from _terms(operand, factor)
     elif node.kind is Kind.PRODUCT and sum(bool(operand.slots) for operand in node.operands) == 1:
         data, varying = sorted(node.operands, key=lambda operand: bool(operand.slots))
         yield from _terms(varying, multiply(factor, data))
+    elif _chooses_by_data(node):
+        condition, first, second = node.operands
+        pairs = [(term, ZERO) for term in _terms(first, factor)] + [(ZERO, term) for term in _terms(second, factor)]
+        yield from (Node(Kind.BRANCH, node.expression, (condition, *pair)) for pair in pairs if pair != (ZERO, ZERO))
     else:
         yield multiply(factor, node)
+
+
+def _chooses_by_data(node: Node) -> bool:
+    return isinstance(node.expression, c.Conditional) and bool(node.slots) and not node.operands[0].slots

@@ -60,6 +60,27 @@ def test_the_net_load_and_the_motions_are_given():
     assert "a rigid motion: a translation along y. " in found(replace(m, bcs=rollers).solver())
 
 
+def test_a_piece_of_the_mesh_that_floats_is_named_with_its_own_load():
+    text = found(broken.floating_island().solver(KACANOV))
+    assert text.startswith("A piece of the mesh within [0.5238, 1] shares no vertex") and f"by {10 / 21:.3g}," in text
+
+
+@pytest.mark.parametrize("is_held", [False, True])
+def test_each_piece_of_a_solid_needs_its_own_support(is_held):
+    square = np.array([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=float)
+    plex = fd.mesh.plex_from_cell_list(2, np.array([[0, 1, 2], [1, 3, 2], [4, 5, 6], [5, 7, 6]]),
+                                       np.vstack([square, square + [2, 0]]), fd.COMM_WORLD)
+    V = fd.VectorFunctionSpace(fd.Mesh(plex), "CG", 1)
+    u, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[0]
+    strain, bed = fd.sym(grad(u)), fd.conditional(x < Constant(4 if is_held else 1.5), 1, 0)
+    F = ((1 + inner(strain, strain)) * inner(strain, grad(v)) + bed * inner(u, v) + 2 * v[1]) * DX
+    if is_held:
+        assert found(make_solver(F, u, [], KACANOV | {"snes_max_it": 0})) == NOTHING
+    else:
+        pattern = r"A piece of the mesh within \[2, 3\] x \[0, 1\] .*a rotation.* 2 for a translation along y.*"
+        assert re.fullmatch(pattern, found(make_solver(F, u, [], KACANOV)))
+
+
 @pytest.mark.parametrize("load", [lambda x: 1, lambda x: x - 0.5], ids=["net", "of zero mean"])
 def test_a_free_mode_under_advection(load):
     m = model("scalar")
