@@ -128,8 +128,11 @@ class Model:
         """Those of each piece of the mesh."""
         parts = [[(mask, extent(field.function_space(), mask)) for mask in pieces(field.function_space())]
                  for field in self._u.subfunctions]
-        return [motion._replace(entries=motion.entries * mask, place=place)
-                for motion in motions(self._u.function_space()) for mask, place in parts[motion.field] or [(1, None)]]
+        found = list[Motion]()
+        for whole in motions(self._u.function_space()):
+            found += [whole._replace(entries=whole.entries * mask, place=place)
+                      for mask, place in parts[whole.field]] or [whole]
+        return found
 
     @property
     def data(self) -> list[Any]:
