@@ -7,13 +7,13 @@ from math import inf
 from typing import Any
 from unittest.mock import patch
 
-from firedrake_kacanov.convergence import accuracy, stopping
+from firedrake_kacanov.convergence import accuracy, runaway, stopping
 from firedrake_kacanov.core import monitor, scaling
 from firedrake_kacanov.forms import poles, secant
 from firedrake_kacanov.linear import policy, reuse, solver
 from firedrake_kacanov.meshes import nested
 from firedrake_kacanov.methods import kacanov, start, tangent
-from firedrake_kacanov.search import domain, safeguards
+from firedrake_kacanov.search import domain, lines, safeguards
 
 #: An object, the name of its attribute, and the value that switches a mechanism off.
 Switch = tuple[Any, str, Any]
@@ -39,6 +39,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     },
     "step length": {
         "no second long step": _setting(kacanov, "BLEND", long_delta=inf),
+        "full step where the slope is noise": _setting(lines, "SLOPE", margin=0.0),
         "residual safeguard": (safeguards.ResidualSafeguard, "limit", lambda self, delta, *_: delta),
     },
     "domain": {
@@ -59,7 +60,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     "convergence": {
         "error in each field": (accuracy.Accuracy, "excess", lambda *_: accuracy.Excess(0.0, 0, "")),
         "lowered tolerance": _setting(stopping, "STOPPING", gross_excess=inf),
-        "runaway test": _setting(accuracy, "RUNAWAY", left=inf),
+        "runaway test": _setting(runaway, "RUNAWAY", left=inf),
     },
 }
 #: Each group, and each mechanism alone.

@@ -1,4 +1,4 @@
-"""Whether every field is solved everywhere, and has not run away. One norm of all the rows can show neither."""
+"""Whether every field is solved everywhere, which one norm of all the rows cannot show."""
 
 import sys
 from collections.abc import Callable
@@ -29,23 +29,7 @@ class AccuracyLimits:
     rounding_margin: float = 100.0
 
 
-@dataclass(frozen=True)
-class RunawayLimits:
-    """When a load counts as not taken up."""
-
-    #: The relative change of u by which F is probed.
-    step: float = 0.1
-    #: The load has not been taken up if this fraction of its work is left.
-    left: float = 0.01
-    #: The residual is hidden if it is under this fraction of F's response to a rough change of u.
-    hidden: float = 0.01
-    #: Under this fraction of that response, the residual is mostly rounding, and so is its response along u.
-    rounding: float = 1e-10
-    #: A load is in balance if its work is under this fraction of the sum of that work's absolute terms.
-    balanced: float = 1e-8
-
-
-ACCURACY, RUNAWAY = AccuracyLimits(), RunawayLimits()
+ACCURACY = AccuracyLimits()
 
 
 class Excess(NamedTuple):
@@ -165,37 +149,3 @@ def _worst(errors: np.ndarray, allowed: np.ndarray | float, test: str) -> Excess
 def _ratio(error: np.ndarray, allowed: np.ndarray | float) -> np.ndarray:
     with np.errstate(all="ignore"):
         return np.where(error == 0, 0.0, error / allowed)
-
-
-def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point, is_settled: bool) -> bool:
-    """Whether u has diverged along a null vector, in a field or in any part of the domain.
-
-    Such an iterate grows until its rounding hides the load, and then passes every test that is relative to |u|. With z
-    a field's free entries, the work <F(u), z> is then still a part of the load's, <F(u - z), z>, and does not respond
-    to a further step along z. A null vector may span several fields, so a system is also tested with all of them taken
-    away at once. A field that has neither grown nor stopped moving is not tested.
-    """
-    before, now = (residual.vectors.largest(state.x, fields.slices) for state in (guess, point))
-    tested = [fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)]
-    trials = [(field, [field]) for field in tested] + [(fields.free, tested)] * (len(now) > 1)
-    for removed, equations in trials if tested and point.norm else ():
-        x = point.x * ~removed
-        if not (rest := residual.at(x) if residual.vectors.any(x != guess.x) else guess).is_finite:
-            # The law is singular at zero, so the load is taken at the guess.
-            rest = residual.at(np.where(removed, guess.x, point.x))
-        if any(_is_unbalanced(residual, point, rest, point.x * removed, field) for field in equations):
-            return True
-    return False
-
-
-def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:
-    """Whether one field's equation has the load that it has at ``rest``, and ``motion`` cannot take that up."""
-    vectors, z = residual.vectors, point.x * field
-    left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)])).tolist()
-    if not (left > RUNAWAY.left * load and load > RUNAWAY.balanced * terms):
-        return False
-    rough = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
-    if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * rough:
-        return False
-    along = abs(vectors.dot(residual.change(point, motion, -RUNAWAY.step), z))
-    return not along > (ACCURACY.rounding_margin if size < RUNAWAY.rounding * rough else RUNAWAY.step) * left

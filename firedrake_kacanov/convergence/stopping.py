@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend.versions import set_reason
-from firedrake_kacanov.convergence.accuracy import Accuracy, has_run_away
+from firedrake_kacanov.convergence.accuracy import Accuracy
+from firedrake_kacanov.convergence.runaway import has_run_away
 from firedrake_kacanov.convergence.step_tolerance import PETSC_STOL, StepTolerance
 from firedrake_kacanov.core.failure import Reason
 from firedrake_kacanov.core.iterates import Move, Point

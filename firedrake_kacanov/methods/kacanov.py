@@ -14,6 +14,7 @@ from firedrake_kacanov.core.iterates import Direction, Guess, Move, Point, Steps
 from firedrake_kacanov.methods.problem import Problem
 from firedrake_kacanov.methods.start import START, UNIFORM, extension, finite_near, match_reference
 from firedrake_kacanov.methods.tangent import Tangent
+from firedrake_kacanov.search.exact import runs_away
 from firedrake_kacanov.search.safeguards import Guard, Valley
 
 
@@ -154,7 +155,7 @@ class _Blend:
             return None
         if has_energy and not problem.fields.has_multipliers and not problem.user.lifts_boundary_values:
             delta = self._search.rule(line) if line.initial_slope > 0 else None
-            if not delta or delta <= BLEND.worthwhile_fraction:
+            if not delta or delta <= BLEND.worthwhile_fraction or runs_away(line, delta):
                 return None
             return Move(lines.end(line, delta), delta, line.decay(delta), length=max(delta, 1) * length, descends=True)
         end = finite_near(problem, lines.end(line, 1.0))

@@ -1,5 +1,7 @@
 """The line along a direction, and the point at which a step along it ends."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from firedrake_kacanov.core.iterates import Direction, Move, Point
@@ -8,6 +10,19 @@ from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.linear.structure import Probe
 from firedrake_kacanov.search.checks import Checks
 from firedrake_kacanov.search.domain import Domain
+
+
+@dataclass(frozen=True)
+class SlopeLimits:
+    """When a slope is too noisy to search along."""
+
+    #: A full step that leaves under this fraction of the slope needs no search, whatever the noise.
+    left: float = 0.1
+    #: The least ratio of a slope to its rounding error.
+    margin: float = 100.0
+
+
+SLOPE = SlopeLimits()
 
 
 class Lines:
@@ -33,6 +48,13 @@ class Lines:
     def towards(self, start: Point, x: np.ndarray) -> ResidualLine:
         """The line that reaches ``x`` at 1, unless a precheck changes it. It is a new start, so may cross poles."""
         return self.along(start, self._checks.before(start.x, start.x - x), stops_at_poles=False)
+
+    def has_noisy_slope(self, line: ResidualLine) -> bool:
+        """Whether rounding is a good part of the slope, as where a singular operator puts a null vector in rho."""
+        if abs(line.slope(1.0)) <= SLOPE.left * line.initial_slope:
+            return False
+        noise = self._probe.rounding_of_work(line.start.x, line.test)
+        return abs(line.initial_slope) < SLOPE.margin * noise and line.point(1.0).is_finite
 
     def end(self, line: ResidualLine, delta: float) -> Point:
         return self._checks.after(line, delta)

@@ -67,6 +67,9 @@ class Search:
         line = lines.along(*self._with_multipliers_updated(direction))
         if step_tolerance.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
+        if self.guard and self._allows_full_step and lines.has_noisy_slope(line) and step_tolerance.is_rounding(
+                line.point(1.0)):
+            return self._move(direction, line, 1.0)
         line = self._descent_line(direction, line)
         delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
         if line.initial_slope > 0:
@@ -82,9 +85,12 @@ class Search:
         if self._conjugate:
             self._conjugate.restart()
 
+    @property
+    def _allows_full_step(self) -> bool:
+        return self._lines.full_step == 1 and not self._options.alpha
+
     def _up_to_full_step(self, line: ResidualLine) -> float | None:
-        may_stop = self._lines.full_step == 1 and not self._options.alpha
-        return 1.0 if may_stop and line.slope(1.0) > 0 else self.rule(line)
+        return 1.0 if self._allows_full_step and line.slope(1.0) > 0 else self.rule(line)
 
     def _with_multipliers_updated(self, direction: Direction) -> tuple[Point, np.ndarray]:
         """Give the multipliers their full step, which leaves a minimisation in the other fields."""

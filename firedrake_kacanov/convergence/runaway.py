@@ -1,0 +1,81 @@
+"""Whether an iterate has grown along a null vector until it passes every test that is relative to |u|."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from firedrake_kacanov.convergence.accuracy import ACCURACY
+from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.residual import Residual
+from firedrake_kacanov.forms.fields import Fields
+
+
+@dataclass(frozen=True)
+class RunawayLimits:
+    """When a load counts as not taken up."""
+
+    #: The relative change of u by which F is probed.
+    step: float = 0.1
+    #: The load has not been taken up if this fraction of its work is left.
+    left: float = 0.01
+    #: The residual is hidden if it is under this fraction of F's response to a rough change of u.
+    hidden: float = 0.01
+    #: Under this fraction of that response, the residual is mostly rounding, and so is its response along u.
+    rounding: float = 1e-10
+    #: A load is in balance if its work is under this fraction of the sum of that work's absolute terms.
+    balanced: float = 1e-8
+    #: Only a field that has grown by this factor is suspected of hiding a load that is in balance.
+    growth: float = 1e6
+    #: F does not respond to a change of u if it changes by under this many times its own norm.
+    response: float = 3.0
+
+
+RUNAWAY = RunawayLimits()
+
+
+def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point, is_settled: bool) -> bool:
+    """Whether u has diverged along a null vector, in a field or in any part of the domain.
+
+    With z a field's free entries, the work <F(u), z> is then still a part of the load's, <F(u - z), z>, and does not
+    respond to a further step along z. A null vector may span several fields, so a system is also tested with all of
+    them taken away at once. A field that has neither grown nor stopped moving is not tested.
+    """
+    before, now = (residual.vectors.largest(state.x, fields.slices) for state in (guess, point))
+    if any(_hides_the_load(residual, fields, guess, point, point.x * fields.mask(int(number)))
+           for number in np.flatnonzero(now > RUNAWAY.growth * before)):
+        return True
+    tested = [fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)]
+    trials = [(field, [field]) for field in tested] + [(fields.free, tested)] * (len(now) > 1)
+    for removed, equations in trials if tested and point.norm else ():
+        x = point.x * ~removed
+        if not (rest := residual.at(x) if residual.vectors.any(x != guess.x) else guess).is_finite:
+            # The law is singular at zero, so the load is taken at the guess.
+            rest = residual.at(np.where(removed, guess.x, point.x))
+        if any(_is_unbalanced(residual, point, rest, point.x * removed, field) for field in equations):
+            return True
+    return False
+
+
+def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Point, motion: np.ndarray) -> bool:
+    """A load that is in balance does no work on a null vector, so here the rounding of ``motion`` is seen in |F|."""
+    def response(change: np.ndarray) -> float:
+        return residual.vectors.norm(residual.change(point, change, RUNAWAY.step))
+
+    size = point.plain_norm
+    if size <= RUNAWAY.left * guess.plain_norm or size <= RUNAWAY.left * residual.at(point.x * ~fields.free).plain_norm:
+        return False
+    return not (response(motion) > RUNAWAY.response * size
+                or RUNAWAY.rounding * response(motion * residual.vectors.noise()) < size)
+
+
+def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:
+    """Whether one field's equation has the load that it has at ``rest``, and ``motion`` cannot take that up."""
+    vectors, z = residual.vectors, point.x * field
+    left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)])).tolist()
+    if not (left > RUNAWAY.left * load and load > RUNAWAY.balanced * terms):
+        return False
+    rough = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
+    if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * rough:
+        return False
+    along = abs(vectors.dot(residual.change(point, motion, -RUNAWAY.step), z))
+    return not along > (ACCURACY.rounding_margin if size < RUNAWAY.rounding * rough else RUNAWAY.step) * left

@@ -1,0 +1,58 @@
+"""A singular but consistent problem, given no null space, has a null vector of any size in each direction."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import Constant, dx, grad, inner
+from helpers import KACANOV, NEWTON, assert_close, make_solver, solved, values
+
+from firedrake_kacanov import history
+
+
+def insulated(cells, p, load=1.0, floor=1e-2):
+    mesh = fd.UnitSquareMesh(cells, cells)
+    u = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    v, x = fd.TestFunction(u.function_space()), fd.SpatialCoordinate(mesh)[0]
+    mu = (Constant(floor) + inner(grad(u), grad(u))) ** Constant(p / 2 - 1)
+    return (mu * inner(grad(u), grad(v)) - Constant(load) * (x - 0.5) * v) * dx(degree=2), u
+
+
+def assert_right_up_to_a_constant(F, u):
+    found = values(u)
+    u.interpolate(fd.SpatialCoordinate(u.function_space().mesh())[0] / 10)
+    solved(F, u, [], NEWTON | {"pc_type": "svd", "ksp_type": "preonly"})
+    assert_close(found - found.mean(), values(u) - values(u).mean(), 1e-6)
+
+
+@pytest.mark.parametrize("p", [1.5, 3])
+@pytest.mark.parametrize("load", [0.3, 1, 7])
+def test_no_search_follows_a_slope_that_is_rounding(p, load):
+    steps, longest = [], []
+    for cells in 5, 6, 8, 9, 12:
+        F, u = insulated(cells, p, load)
+        solver = solved(F, u, [], KACANOV)
+        steps.append(solver.snes.getIterationNumber())
+        longest.append(np.nanmax(history(solver).delta))
+        assert_right_up_to_a_constant(F, u)
+    # A pivot may happen to be tiny, and send one of the solves to a fallback.
+    assert np.median(steps) <= 10 and max(longest) < 100
+
+
+def test_a_restart_does_not_follow_the_null_vector():
+    F, u = insulated(6, 4, floor=0)
+    solved(F, u.assign(3), [], KACANOV)
+    assert_right_up_to_a_constant(F, u)
+
+
+@pytest.mark.parametrize("constant", [1e14, 1e16, 1e100])
+def test_a_constant_whose_rounding_hides_the_load_is_no_solution(constant):
+    F, u = insulated(8, 3)
+    solver, shifts = make_solver(F, u, [], KACANOV), [constant]
+
+    def add_once(x, direction):
+        direction.shift(shifts.pop() if shifts else 0)
+
+    solver.snes.setLineSearchPreCheck(add_once)
+    solver.solve()
+    assert np.abs(values(u)).max() < 1e8
+    assert_right_up_to_a_constant(F, u)
