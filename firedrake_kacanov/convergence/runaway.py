@@ -26,8 +26,6 @@ class RunawayLimits:
     balanced: float = 1e-8
     #: Only a field that has grown by this factor is suspected of hiding a load that is in balance.
     growth: float = 1e6
-    #: F does not respond to a change of u if it changes by under this many times its own norm.
-    response: float = 3.0
 
 
 RUNAWAY = RunawayLimits()
@@ -41,31 +39,32 @@ def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point,
     them taken away at once. A field that has neither grown nor stopped moving is not tested.
     """
     before, now = (residual.vectors.largest(state.x, fields.slices) for state in (guess, point))
-    if any(_hides_the_load(residual, fields, guess, point, point.x * fields.mask(int(number)))
-           for number in np.flatnonzero(now > RUNAWAY.growth * before)):
-        return True
-    tested = [fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)]
-    trials = [(field, [field]) for field in tested] + [(fields.free, tested)] * (len(now) > 1)
-    for removed, equations in trials if tested and point.norm else ():
-        x = point.x * ~removed
+    tested = {int(number): fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)}
+    trials = [(field, [field], now[number] > RUNAWAY.growth * before[number]) for number, field in tested.items()]
+    trials += [(fields.free, list(tested.values()), False)] * (len(now) > 1)
+    for removed, equations, is_huge in trials if tested and point.norm else ():
+        x, motion = point.x * ~removed, point.x * removed
         if not (rest := residual.at(x) if residual.vectors.any(x != guess.x) else guess).is_finite:
             # The law is singular at zero, so the load is taken at the guess.
             rest = residual.at(np.where(removed, guess.x, point.x))
-        if any(_is_unbalanced(residual, point, rest, point.x * removed, field) for field in equations):
+        if any(_is_unbalanced(residual, point, rest, motion, field) for field in equations) or (
+                is_huge and _hides_the_load(residual, fields, guess, point, rest, motion)):
             return True
     return False
 
 
-def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Point, motion: np.ndarray) -> bool:
-    """A load that is in balance does no work on a null vector, so here the rounding of ``motion`` is seen in |F|."""
-    def response(change: np.ndarray) -> float:
-        return residual.vectors.norm(residual.change(point, change, RUNAWAY.step))
+def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Point, rest: Point,
+                    motion: np.ndarray) -> bool:
+    """A load that is in balance does no work on a null vector, so this compares each equation's norms.
 
-    size = point.plain_norm
-    if size <= RUNAWAY.left * guess.plain_norm or size <= RUNAWAY.left * residual.at(point.x * ~fields.free).plain_norm:
+    The residual is then a part of the load and of all that ``motion`` does, and is no more than its rounding.
+    """
+    norms = residual.scaling.field_norms
+    if ((sizes := norms(point.f)) < RUNAWAY.left * norms(point.f - rest.f)).any():
         return False
-    return not (response(motion) > RUNAWAY.response * size
-                or RUNAWAY.rounding * response(motion * residual.vectors.noise()) < size)
+    loads = np.fmax(norms(guess.f), norms(residual.at(point.x * ~fields.free).f))
+    rough = norms(residual.change(point, motion * residual.vectors.noise(), RUNAWAY.step))
+    return bool(((sizes > RUNAWAY.left * loads) & ~(sizes > RUNAWAY.rounding * rough)).any())
 
 
 def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:

@@ -67,8 +67,8 @@ class Search:
         line = lines.along(*self._with_multipliers_updated(direction))
         if step_tolerance.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
-        if self.guard and self._allows_full_step and lines.has_noisy_slope(line) and step_tolerance.is_rounding(
-                line.point(1.0)):
+        is_noisy = self.guard and self._allows_full_step and lines.has_noisy_slope(line)
+        if is_noisy and step_tolerance.is_rounding(line.point(1.0)):
             return self._move(direction, line, 1.0)
         line = self._descent_line(direction, line)
         delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
