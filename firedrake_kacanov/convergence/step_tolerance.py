@@ -74,8 +74,9 @@ class StepTolerance:
         return self._snes.getTolerances()[2]
 
     def _load(self, point: Point) -> float:
-        """The residual with the free entries at zero or, where the law is singular there, at half their values."""
-        states = (self._residual.at(point.x * np.where(self._fields.free, factor, 1)) for factor in (0, 0.5))
+        """The residual with the free entries at zero or, if the law fails there, on the way to it."""
+        factors = (1 - 2.0**-halvings for halvings in (0, 1, 4, 8, 12, 16))
+        states = (self._residual.at(point.x * np.where(self._fields.free, factor, 1)) for factor in factors)
         return next((state.norm for state in states if state.is_finite), 0.0)
 
     def _is_at_rounding(self, line: ResidualLine) -> bool:

@@ -81,3 +81,12 @@ def test_a_custom_test_has_the_last_word():
     solver.snes.setConvergenceTest(lambda _, step, norms: Reason.CONVERGED_FNORM_RELATIVE if step else Reason.ITERATING)
     solver.solve()
     assert solver.snes.its == 1
+
+
+@pytest.mark.parametrize("cells, rise", [(200, 4), (73, 3.3), (500, 1.7)])
+def test_a_repaired_guess_that_is_the_solution_ends_at_once(cells, rise):
+    """The law fails at any state that is far from it, so the load is hard to measure."""
+    problem = reported.limited_flux(cells, rise)
+    (solver := problem.solver(KACANOV)).solve()
+    assert solver.snes.getIterationNumber() <= 7
+    assert fd.assemble(problem.u**2 * dx) == pytest.approx(rise**2 / 3, rel=1e-9)
