@@ -1,6 +1,7 @@
 """Run the default on the scorecard, and print what differs from the expected table: python -m benchmarks.scorecard
 
-It exits with 1 if an outcome is worse, or a count has grown by more than rounding explains.
+It exits with 1 if an outcome is worse, or a count has grown by more than rounding explains. A solve with a singular
+operator depends on the last digit, so a count must also have grown under each of several other roundings.
 """
 
 import sys
@@ -16,6 +17,8 @@ from benchmarks.scorecard.selection import parser_for, selected
 from benchmarks.scorecard.table import Counts, Outcome, Result, Row
 from benchmarks.scorecard.worker import Job
 
+_ROUNDINGS = range(101, 109)
+
 
 def summarise(results: dict[str, Result]) -> None:
     groups = defaultdict(list)
@@ -26,7 +29,18 @@ def summarise(results: dict[str, Result]) -> None:
         print(f"| {group} | {len(outcomes)} |", " | ".join(str(Counter(outcomes)[kind]) for kind in Outcome), "|")
 
 
-def compare(results: dict[str, Result], expected: dict[str, Row]) -> int:
+def explained_by_rounding(results: dict[str, Result], expected: dict[str, Row], processes: int | None) -> set[str]:
+    """The problems that are still right, and whose counts have grown under this rounding but not under some other."""
+    left = grown = {name for name, result in results.items() if name in expected and result.outcome is Outcome.RIGHT
+                    and any(table.losses(expected[name].result, result))}
+    for seed in _ROUNDINGS:
+        again = run_all((Job(name, rounding=seed) for name in sorted(left)), processes) if left else {}
+        left = left - {job.problem for job, result in again.items()
+                       if not any(table.losses(expected[job.problem].result, result))}
+    return grown - left
+
+
+def compare(results: dict[str, Result], expected: dict[str, Row], explained: set[str]) -> int:
     """Print the changes, and return the number of problems that have got worse. A new one is expected to be right."""
     worse, pairs = 0, []
     for name, result in results.items():
@@ -36,9 +50,9 @@ def compare(results: dict[str, Result], expected: dict[str, Row]) -> int:
                 worse += 1
             continue
         before = expected[name].result
-        worse += (is_worse := any(table.losses(before, result)))
+        worse += (is_worse := name not in explained and any(table.losses(before, result)))
         if change := table.describe_change(before, result):
-            print(f"{'WORSE ' if is_worse else 'better'} {name}: {change}")
+            print(f"{'WORSE ' if is_worse else 'varies' if name in explained else 'better'} {name}: {change}")
         if before.outcome is result.outcome is Outcome.RIGHT:
             pairs.append([max(new, 1) / max(old, 1) for old, new in zip(before.counts, result.counts, strict=True)])
     if pairs:
@@ -77,14 +91,16 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--update", action="store_true", help="write these results to the expected table")
     parser.add_argument("--cut", type=int, help="end each solve after this many steps, and allow no false finding")
+    parser.add_argument("--rounding", type=int, default=0, help="the seed of a change in each mesh's last digit")
     arguments = parse(parser)
     entries, expected = selected(arguments), table.read()
     if arguments.cut is not None:
         sys.exit(bool(findings_when_cut_short(entries, arguments.cut, arguments.fresh, arguments.processes)))
-    jobs = (Job(name, fresh=arguments.fresh) for name in entries)
+    jobs = (Job(name, fresh=arguments.fresh, rounding=arguments.rounding) for name in entries)
     results = {job.problem: result for job, result in run_all(jobs, arguments.processes).items()}
     summarise(results)
-    worse = compare(results, expected) + len(entries) - len(results)
+    explained = explained_by_rounding(results, expected, arguments.processes)
+    worse = compare(results, expected, explained) + len(entries) - len(results)
     if arguments.update:
         table.write(expected := updated(entries, results, expected, arguments.processes))
     short = Counter(Row(results[name], row.target).shortfall for name, row in expected.items() if name in results)

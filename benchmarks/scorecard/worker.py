@@ -39,6 +39,8 @@ class Job(NamedTuple):
     fresh: int = 0
     #: A limit on the steps of each solve.
     max_it: int | None = None
+    #: Unless zero, the seed of a change in the last digit of the mesh's coordinates.
+    rounding: int = 0
 
 
 def run(job: Job) -> Result:
@@ -54,7 +56,7 @@ def run(job: Job) -> Result:
     options = options | ({} if job.max_it is None else {"snes_max_it": job.max_it})
     solver = case.problem.solver(case.options | options, is_picard)
     snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
-    with switched_off(job.without), _time_limit():
+    with switched_off(job.without), _rounded_otherwise(case.problem.u, job.rounding), _time_limit():
         for _ in case.stages():
             try:
                 solver.solve(bounds=case.bounds)
@@ -75,6 +77,21 @@ def run(job: Job) -> Result:
 def _factorisations() -> int:
     """Of any matrix, such as a coarse level's."""
     return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatLUFactorNum", "MatCholFctrNum"))
+
+
+@contextmanager
+def _rounded_otherwise(u: fd.Function, seed: int) -> Iterator[None]:
+    """This stands in for another processor's rounding. Some meshes serve several problems, so it is undone."""
+    if not seed:
+        yield
+        return
+    coordinates = u.function_space().mesh().unique().coordinates.dat
+    exact = coordinates.data_ro.copy()
+    coordinates.data[:] *= 1 + np.finfo(float).eps * np.random.default_rng(seed).integers(-1, 2, exact.shape)
+    try:
+        yield
+    finally:
+        coordinates.data[:] = exact
 
 
 @contextmanager

@@ -43,7 +43,7 @@ class StepTolerance:
     def has_settled(self, line: ResidualLine, length: float) -> bool:
         """Whether a step of this ``length`` is within ``snes_stol``, and short because the solution is near.
 
-        A step is also short where the operator is far too stiff, so the slope must turn within the
+        A step is also short where the operator is far too stiff, so the slope must change by half within the
         tolerance. Unless the user chose ``snes_stol``, the residual must also be down to round-off:
         a linearly convergent method has further to go than its last step.
         """
@@ -57,7 +57,8 @@ class StepTolerance:
         # Not the whole norm: a pressure in pascals would hide any change of velocity.
         reach = self._stol * norm(start.x * ~self._fields.multiplier) / norm(line.direction)
         beyond = self._residual.along(start, line.direction, max(reach, 1.0))
-        return not self._vectors.dot(beyond.unprojected, line.test) > line.initial_slope / 2
+        change = self._vectors.dot(beyond.unprojected, line.test) - line.initial_slope
+        return not abs(change) < abs(line.initial_slope) / 2
 
     def is_rounding(self, point: Point) -> bool:
         """Whether the residual is no more than a negligible change of u makes it, and u has not run away."""

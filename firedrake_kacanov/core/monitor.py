@@ -52,7 +52,7 @@ MONITOR = MonitorLimits()
 
 
 class Patience(NamedTuple):
-    """The numbers of steps of each kind that end a turn."""
+    """What ends a turn."""
 
     #: Idle steps in a row, after which the method has stalled.
     idle: float = 8
@@ -60,6 +60,8 @@ class Patience(NamedTuple):
     short: float = math.inf
     #: Steps in a row with no new low of the residual, after which it is slow.
     flat: float = math.inf
+    #: Whether it goes on from a residual at which PETSc's default would report divergence.
+    bears_divergence: bool = True
 
 
 class Monitor:
@@ -100,8 +102,8 @@ class Monitor:
             return failure.DRIFTED
         if self._flat_steps and not self._flat_steps % MONITOR.window and self._cycles():
             return failure.CYCLED
-        if has_stalled:
-            has_diverged = move.point.norm > MONITOR.divergence * self._guess.norm
+        has_diverged = move.point.norm > MONITOR.divergence * self._guess.norm
+        if has_stalled or (has_diverged and not patience.bears_divergence):
             return failure.DIVERGED if has_diverged else failure.STALLED
         is_slow = self._short_steps >= patience.short or self._flat_steps >= patience.flat
         return failure.SLOW if is_slow else None

@@ -79,7 +79,9 @@ def default_schedule(traits: Traits) -> Sequence[Turn]:
         *(Turn(method, can_jump=True, unless=unless[method]) for method in jumping),
         *(Turn(method, _LONG, unless=unless[method]) for method in (traits.first, *connected)),
         *(Turn(method, _LONG, can_jump=True) for method in traits.script),
-        *(Turn(method, can_jump=True, crosses_poles=True) for method in traits.script),
+        # Steps that wander among poles can end at a root that only the mesh has.
+        *(Turn(method, Patience(bears_divergence=False), can_jump=True, crosses_poles=True)
+          for method in traits.script),
     ]
 
 

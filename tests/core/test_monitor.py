@@ -61,6 +61,10 @@ def test_growth_is_divergence_and_an_explosion_is_refused():
     assert fate(lambda x: x, lambda x: -1e13 * x, 1.0) == (Status.DIVERGED, 1)
 
 
+def test_a_turn_that_bears_no_divergence_ends_as_petsc_would():
+    assert fate(lambda x: x, lambda x: -19 * x, 1.0, {"bears_divergence": False}) == (Status.DIVERGED, 4)
+
+
 def test_a_front_that_moves_one_cell_in_a_step_is_progress():
     def F(x):
         """Nonzero in the first entry that is not yet one."""
