@@ -17,7 +17,7 @@ from benchmarks.scorecard.selection import parser_for, selected
 from benchmarks.scorecard.table import Counts, Outcome, Result, Row
 from benchmarks.scorecard.worker import Job
 
-_ROUNDINGS = range(101, 109)
+_ROUNDINGS = range(101, 117)
 
 
 def summarise(results: dict[str, Result]) -> None:
