@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import firedrake as fd
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
+from firedrake.solving_utils import set_defaults
 
 from benchmarks.problems import Problem
 from firedrake_kacanov.backend import galerkin, versions
@@ -27,6 +28,13 @@ SOLVERS: dict[str, tuple[dict, bool]] = {
     "picard+cp": ({"snes_linesearch_type": "cp"}, True),
     "picard+AA": (_ANDERSON, True),
 }
+
+
+def real_block_options(problem: Problem) -> dict:
+    """Firedrake chooses a linear solver for Real blocks only if it is given no options."""
+    if not any(space.ufl_element().family() == "Real" for space in problem.u.function_space()):
+        return {}
+    return set_defaults({}, fd.derivative(problem.F, problem.u).arguments())
 
 
 def parse(parser: argparse.ArgumentParser) -> argparse.Namespace:

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from benchmarks.case import Case
+from benchmarks.peers import real_block_options
 from benchmarks.scorecard.table import Outcome
 from benchmarks.truth import Truth, fields_of
 from firedrake_kacanov import Finding
@@ -90,7 +91,8 @@ def is_root(case: Case) -> bool:
     before = fields_of(case.problem.u)
     method = "vinewtonrsls" if case.bounds else "newtonls"
     solver = case.problem.solver({"snes_type": method, "snes_linesearch_type": "none", "snes_max_it": 1,
-                                  "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400})
+                                  "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400}
+                                 | real_block_options(case.problem))
     try:
         solver.solve(bounds=case.bounds)
     except fd.ConvergenceError:

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from firedrake.solving_utils import set_defaults
 
 from benchmarks import compiler, peers
 from benchmarks.mechanisms import switched_off
@@ -50,9 +49,7 @@ def run(job: Job) -> Result:
     if is_peer:
         options = peers.LIMITS | {"snes_max_funcs": 2000} | options
         options |= {"snes_type": "vinewtonrsls"} if case.bounds else {}
-        if any(space.ufl_element().family() == "Real" for space in case.problem.u.function_space()):
-            # Firedrake chooses a linear solver for Real blocks only if it is given no options.
-            options |= set_defaults({}, fd.derivative(case.problem.F, case.problem.u).arguments())
+        options |= peers.real_block_options(case.problem)
     options = options | ({} if job.max_it is None else {"snes_max_it": job.max_it})
     solver = case.problem.solver(case.options | options, is_picard)
     snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
