@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 from unittest.mock import patch
 
-from firedrake_kacanov.convergence import accuracy, runaway, stopping
+from firedrake_kacanov.convergence import accuracy, stopping
 from firedrake_kacanov.core import monitor, scaling
 from firedrake_kacanov.forms import poles, secant
 from firedrake_kacanov.linear import policy, reuse, solver
@@ -60,7 +60,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     "convergence": {
         "error in each field": (accuracy.Accuracy, "excess", lambda *_: accuracy.Excess(0.0, 0, "")),
         "lowered tolerance": _setting(stopping, "STOPPING", gross_excess=inf),
-        "runaway test": _setting(runaway, "RUNAWAY", left=inf),
+        "runaway test": (stopping, "has_run_away", lambda *_: False),
     },
 }
 #: Each group, and each mechanism alone.
