@@ -64,7 +64,7 @@ def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Poi
         return False
     loads = np.fmax(norms(guess.f), norms(residual.at(point.x * ~fields.free).f))
     rough = norms(residual.change(point, motion * residual.vectors.noise(), RUNAWAY.step))
-    return bool(((sizes > RUNAWAY.left * loads) & ~(sizes > RUNAWAY.rounding * rough)).any())
+    return bool(((loads > 0) & (sizes > RUNAWAY.left * loads) & ~(sizes > RUNAWAY.rounding * rough)).any())
 
 
 def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:

@@ -44,6 +44,21 @@ def test_a_restart_does_not_follow_the_null_vector():
     assert_right_up_to_a_constant(F, u)
 
 
+@pytest.mark.parametrize("cells", [3, 5, 7])
+def test_a_field_that_grows_from_zero_to_rounding_has_not_run_away(cells):
+    """The guess is a layer at rest that conducts heat, which is the solution."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
+    z, y = fd.Function(Z), fd.SpatialCoordinate(mesh)[1]
+    (u, p, T), (v, q, s) = fd.split(z), fd.TestFunctions(Z)
+    F = (inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u) - 100 * (T - 1 + y) * v[1]
+         + inner(grad(T), grad(s)) + inner(u, grad(T)) * s) * dx(degree=4)
+    z.sub(2).interpolate(1 - y)
+    rest, bcs = values(z), [fd.DirichletBC(Z.sub(0), 0, (1, 2, 3)), fd.DirichletBC(Z.sub(2), 1 - y, (3, 4))]
+    assert solved(F, z, bcs, KACANOV).snes.getIterationNumber() <= 5
+    assert_close(values(z), rest, 1e-12)
+
+
 @pytest.mark.parametrize("constant", [1e14, 1e16, 1e100])
 def test_a_constant_whose_rounding_hides_the_load_is_no_solution(constant):
     F, u = insulated(8, 3)
