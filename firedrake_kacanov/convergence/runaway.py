@@ -76,5 +76,9 @@ def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.nda
     rough = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
     if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * rough:
         return False
+    # An equation in which the field hardly appears has the same rounding at rest, which is no load.
+    noise = residual.change(rest, rest.x * vectors.noise(), ACCURACY.rounding)
+    if vectors.norm(rest.f * field) <= ACCURACY.rounding_margin * vectors.norm(noise * field):
+        return False
     along = abs(vectors.dot(residual.change(point, motion, -RUNAWAY.step), z))
     return not along > (ACCURACY.rounding_margin if size < RUNAWAY.rounding * rough else RUNAWAY.step) * left

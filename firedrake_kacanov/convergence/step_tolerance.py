@@ -1,5 +1,6 @@
 """Whether a short step means that the solution is near."""
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ class RoundingLimits:
     balanced: float = 1e-4
     #: Below this fraction of the iterate, a failed search means only that the slope is noise.
     negligible: float = 1e-8
+    #: A step under this fraction of u is mostly lost when it is added.
+    last_place: float = sys.float_info.epsilon
 
 
 ROUNDING = RoundingLimits()
@@ -81,13 +84,11 @@ class StepTolerance:
         return next((state.norm for state in states if state.is_finite), 0.0)
 
     def _is_at_rounding(self, line: ResidualLine) -> bool:
-        is_noise = self._is_small_where_it_matters(line) and self._is_round_off(line)
+        """The step and u are weighed by the residual, so that a region where u is huge cannot hide the others."""
+        weights = abs(line.start.f)
+        step, size = (self._vectors.dot(weights, abs(vector)) for vector in (line.direction, line.start.x))
+        is_noise = step <= self._stol * size and (step <= ROUNDING.last_place * size or self._is_round_off(line))
         return is_noise and not self._has_saturated(line.start)
-
-    def _is_small_where_it_matters(self, line: ResidualLine) -> bool:
-        """Weighed by the residual, so that a region where u is huge cannot hide the others."""
-        weights, dot = abs(line.start.f), self._vectors.dot
-        return dot(weights, abs(line.direction)) <= self._stol * dot(weights, abs(line.start.x))
 
     def _has_saturated(self, point: Point) -> bool:
         """Where a law saturates, an iterate can grow until its rounding is as large as anything else in F."""

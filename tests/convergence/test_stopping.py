@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from helpers import KACANOV, solved, values
 from scipy.optimize import brentq
 
-from benchmarks import reported
+from benchmarks import problems, reported
 from firedrake_kacanov import option_sets
 
 Reason = PETSc.SNES.ConvergedReason
@@ -90,3 +90,14 @@ def test_a_repaired_guess_that_is_the_solution_ends_at_once(cells, rise):
     (solver := problem.solver(KACANOV)).solve()
     assert solver.snes.getIterationNumber() <= 7
     assert fd.assemble(problem.u**2 * dx) == pytest.approx(rise**2 / 3, rel=1e-9)
+
+
+@pytest.mark.parametrize("pose", [reported.thin_film, lambda: problems.benchmark("iron")], ids=["film", "iron"])
+def test_a_solve_from_the_solution_ends_at_once(pose):
+    """As a time loop does once it is steady. The residual is then rounding, and a step may not change u at all."""
+    problem = pose()
+    problem.solver(KACANOV).solve()
+    solution = values(problem.u)
+    for _ in range(3):
+        problem.solver(KACANOV | {"snes_max_it": 5}).solve()
+    assert values(problem.u) == pytest.approx(solution, rel=1e-5, abs=1e-6 * np.abs(solution).max())
