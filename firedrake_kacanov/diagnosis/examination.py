@@ -63,7 +63,7 @@ class Examination:
     def structure(self, is_singular: bool = False) -> list[Finding]:
         """What leaves no solution at any state and, if the linear solve ``is_singular``, what leaves many."""
         def faults() -> Iterator[Finding]:
-            if (survey := Survey.near(self._model, self.guess, self._bounded())) is None:
+            if (survey := Survey.near(self._model, self.guess, self._bounded(), self._furthest)) is None:
                 return
             yield from emptiness.empty_rows(survey, is_singular)
             yield from emptiness.unused_unknowns(survey)

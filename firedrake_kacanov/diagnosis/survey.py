@@ -55,7 +55,8 @@ class Survey:
     centre: np.ndarray
     f: np.ndarray
 
-    def __init__(self, model: Model, guess: np.ndarray, bounded: Bounded) -> None:
+    def __init__(self, model: Model, guess: np.ndarray, bounded: Bounded, iterate: np.ndarray) -> None:
+        self._iterate = iterate
         self.model, self.guess, self.bounded = model, model.with_boundary_values(guess), bounded
         sizes = model.vectors.largest(self.guess, model.fields.slices)
         self.sizes = model.fields.spread(np.where(sizes, sizes, 1))
@@ -63,9 +64,9 @@ class Survey:
         self._responses: dict[tuple[bool, tuple[int, ...] | None], Responses] = {}
 
     @classmethod
-    def near(cls, model: Model, guess: np.ndarray, bounded: Bounded) -> "Survey | None":
+    def near(cls, model: Model, guess: np.ndarray, bounded: Bounded, iterate: np.ndarray) -> "Survey | None":
         """A survey around ``guess``; None if F is finite nowhere near it."""
-        survey = cls(model, guess, bounded)
+        survey = cls(model, guess, bounded, iterate)
         for survey.roughness in SURVEY.roughness:
             survey.centre = survey.guess + survey.roughness * np.abs(survey._noise())
             survey.f = model.residual(survey.centre)
@@ -125,6 +126,10 @@ class Survey:
             yield sign * reach * self._motion(random, 0)
             if len(self.motions) > 1:
                 yield reach * self._motion(random, -1)
+        # In some units the centre is itself far out, where a term underflows or swamps the rest.
+        yield self._iterate - self.centre
+        for roughness in SURVEY.roughness[1:]:
+            yield self.guess + roughness * np.abs(self._noise()) - self.centre
 
     def _motion(self, random: np.random.Generator, least_weight: float) -> np.ndarray:
         return self.sizes * (random.uniform(least_weight, 1, len(self.motions)) @ self.motions)

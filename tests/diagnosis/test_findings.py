@@ -99,6 +99,14 @@ def test_a_balanced_load_converges_with_no_boundary_condition():
     assert fd.assemble(F).dat.norm < 1e-9
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1e-8])
+def test_a_coefficient_that_underflows_in_small_units_is_no_dead_region(unit):
+    z, (w, T), (v, s) = scalars(fd.UnitIntervalMesh(12), 2)
+    F = (fd.exp(-T / Constant(unit)) * w.dx(0) * v.dx(0) - v + T.dx(0) * s.dx(0) - Constant(unit) * w * s) * DX
+    bcs = [fd.DirichletBC(space, 0, "on_boundary") for space in z.function_space()]
+    assert found(make_solver(F, z, bcs, KACANOV | {"snes_max_it": 1})) == NOTHING
+
+
 def test_a_nearly_free_mode_converges_to_its_large_constant():
     m = model("scalar")
     solved(m.F + 1e-9 * m.u * m.F.arguments()[0] * DX, m.u, [], KACANOV)
