@@ -78,7 +78,7 @@ def _factorisations() -> int:
 
 @contextmanager
 def _rounded_otherwise(u: fd.Function, seed: int) -> Iterator[None]:
-    """This stands in for another processor's rounding. Some meshes serve several problems, so it is undone."""
+    """Perturb the mesh's coordinates by about one ulp, and restore them, as some problems share a mesh."""
     if not seed:
         yield
         return

@@ -55,9 +55,9 @@ def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point,
 
 def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Point, rest: Point,
                     motion: np.ndarray) -> bool:
-    """A load that is in balance does no work on a null vector, so this compares each equation's norms.
+    """Whether the rounding error of the field ``motion`` is a sizeable fraction of some equation's load.
 
-    The residual is then a part of the load and of all that ``motion`` does, and is no more than its rounding.
+    A balanced load does no work on a null vector, so norms are compared. ``rest`` is the state without that field.
     """
     norms = residual.scaling.field_norms
     if ((sizes := norms(point.f)) < RUNAWAY.left * norms(point.f - rest.f)).any():

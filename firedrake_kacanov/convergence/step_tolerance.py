@@ -78,7 +78,7 @@ class StepTolerance:
         return self._snes.getTolerances()[2]
 
     def _load(self, point: Point) -> float:
-        """The residual with the free entries at zero or, if the law fails there, on the way to it."""
+        """The residual norm with the free entries at zero or, if F is not finite there, scaled down less."""
         factors = (1 - 2.0**-halvings for halvings in (0, 1, 4, 8, 12, 16))
         states = (self._residual.at(point.x * np.where(self._fields.free, factor, 1)) for factor in factors)
         return next((state.norm for state in states if state.is_finite), 0.0)

@@ -60,7 +60,7 @@ class Patience(NamedTuple):
     short: float = math.inf
     #: Steps in a row with no new low of the residual, after which it is slow.
     flat: float = math.inf
-    #: Whether it goes on from a residual at which PETSc's default would report divergence.
+    #: Whether the turn goes on once |F| / |F(u0)| exceeds PETSc's default divergence tolerance.
     bears_divergence: bool = True
 
 

@@ -125,7 +125,7 @@ class Model:
 
     @cached_property
     def motions(self) -> list[Motion]:
-        """Those of each piece of the mesh."""
+        """The constants and rigid motions of each field, on each connected piece of the mesh."""
         parts = [[(mask, extent(field.function_space(), mask)) for mask in pieces(field.function_space())]
                  for field in self._u.subfunctions]
         found = list[Motion]()

@@ -78,7 +78,7 @@ class Motion(NamedTuple):
     #: Such as "a constant" or "a rotation".
     name: str
     entries: np.ndarray
-    #: Where it is, if it moves only one piece of the mesh.
+    #: The extent of the mesh piece that moves, as text for a message; None if the whole mesh moves.
     place: str | None = None
 
 

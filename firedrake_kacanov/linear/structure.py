@@ -131,7 +131,7 @@ class Probe:
         return not np.linalg.eigvalsh(np.nan_to_num(gram / np.outer(scale, scale)))[0] < -PROBE.negative_curvature
 
     def rounding_of_work(self, x: np.ndarray, test: np.ndarray) -> float:
-        """The error in <F(x), test> if each row of F has its own, of the size that the rounding of ``x`` causes."""
+        """The rounding error of <F(x), test>: eps |(T x) * test|, with random signs in x for independent row errors."""
         return sys.float_info.epsilon * self._vectors.norm(self._multiply(x * self._noise) * test)
 
     @cached_property
