@@ -10,11 +10,13 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import set_defaults
 
-from benchmarks.problems import Problem
+from benchmarks.problems.problem import Problem
 from firedrake_kacanov.backend import galerkin, versions
+from firedrake_kacanov.forms.spaces import is_real
 
 #: Newton's method can recover from a residual that PETSc's default would call divergence.
 LIMITS = {"snes_max_it": 200, "snes_divergence_tolerance": 1e100}
+BOUNDED_PEER = {"snes_type": "vinewtonrsls", "snes_max_it": 999}
 LINE_SEARCHES = ("none", "bt", "cp", "secant", "nleqerr", "bisection")
 _ANDERSON = {"snes_type": "anderson", "snes_anderson_m": 5, "npc_snes_type": "newtonls",
              "npc_snes_linesearch_type": "none", "npc_ksp_type": "preonly", "npc_pc_type": "lu",
@@ -32,7 +34,7 @@ SOLVERS: dict[str, tuple[dict, bool]] = {
 
 def real_block_options(problem: Problem) -> dict:
     """Firedrake chooses a linear solver for Real blocks only if it is given no options."""
-    if not any(space.ufl_element().family() == "Real" for space in problem.u.function_space()):
+    if not any(map(is_real, problem.u.function_space())):
         return {}
     return set_defaults({}, fd.derivative(problem.F, problem.u).arguments())
 

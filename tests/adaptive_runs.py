@@ -3,7 +3,8 @@
 import firedrake as fd
 from firedrake import dx
 
-from benchmarks import adaptive, problems
+from benchmarks.problems import gradient_laws
+from benchmarks.timings import adaptive
 from firedrake_kacanov import laws, option_sets, solve_adaptively
 
 
@@ -16,7 +17,7 @@ def results():
     for name, options in {"lu": {}, "mg": option_sets.MULTIGRID}.items():
         result = solve_adaptively(problem, max_unknowns=6000, solver_parameters=options)
         found[name] = summary(result, adaptive.energy(result.solution))
-    cavity = problems.cavity(laws.mu1, fd.UnitSquareMesh(4, 4))
+    cavity = gradient_laws.cavity(laws.mu1, fd.UnitSquareMesh(4, 4))
     result = solve_adaptively(fd.NonlinearVariationalProblem(cavity.F, cavity.u, cavity.bcs), max_unknowns=3000,
                               **cavity.solver_arguments)
     found["flow"] = summary(result, fd.assemble(result.solution.subfunctions[0] ** 2 * dx))

@@ -5,7 +5,8 @@ import numpy as np
 from firedrake import dx, grad, inner
 from helpers import KACANOV, damped
 
-from benchmarks import obstacles, problems
+from benchmarks.problems import gradient_laws, obstacles
+from benchmarks.problems.problem import Problem, between
 from firedrake_kacanov import history, laws, option_sets
 
 RSLS = {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11, "snes_max_it": 200}
@@ -41,18 +42,18 @@ def coupled(mesh):
     (a, b), (p, q) = fd.split(z), fd.TestFunctions(z.function_space())
     F = ((1 + b * b) * inner(grad(a), grad(p)) + (a - b - 20 * fd.cos(4 * x)) * p
          + laws.mu1(inner(grad(b), grad(b))) * inner(grad(b), grad(q)) - 30 * a * q) * dx(degree=2)
-    lower, upper = obstacles.between(z)
+    lower, upper = between(z)
     lower.sub(1).assign(0)
     upper.sub(1).assign(0.1)
-    return problems.Problem(F, z, [fd.DirichletBC(z.function_space().sub(i), 0, "on_boundary") for i in (0, 1)],
+    return Problem(F, z, [fd.DirichletBC(z.function_space().sub(i), 0, "on_boundary") for i in (0, 1)],
                             None), (lower, upper)
 
 
 def throttled(mesh):
     """An open cavity in which the vertical velocity is limited."""
-    problem = problems.cavity(laws.mu1, mesh)
+    problem = gradient_laws.cavity(laws.mu1, mesh)
     problem.bcs[1], problem.solver_arguments = fd.DirichletBC(problem.u.function_space().sub(0), 0, (1, 3)), {}
-    lower, upper = obstacles.between(problem.u)
+    lower, upper = between(problem.u)
     upper.sub(0).sub(1).assign(0.2)
     return problem, (lower, upper)
 

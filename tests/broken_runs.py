@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 from helpers import KACANOV
 
-from benchmarks import broken
-from benchmarks.broken import MISTAKES, bratu, drop_a_condition, mesh, model, root_of_depth, thermostat
+from benchmarks.problems import broken
+from benchmarks.problems.broken import MISTAKES, bratu, drop_a_condition, mesh, model, root_of_depth, thermostat
 from firedrake_kacanov import diagnose
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from firedrake import div, dx, grad, inner, sym
 from helpers import KACANOV, NEWTON, quasilinear
 
-from benchmarks import large_problems as large
-from benchmarks.problems import Problem
+from benchmarks.problems import electromagnetism, fluids, heat_transfer, phase_fields, reactions, solids
+from benchmarks.problems.problem import Problem
+from benchmarks.problems.spaces import cube, scalar_fields, square, walls
 from firedrake_kacanov import history
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear import presets
@@ -41,44 +42,44 @@ def diffusion(mesh, degree=1, term=lambda u: fd.Constant(0), sign=1):
 
 def shuffled_flow(units=(1e9, 1e-7, -1e5, 1e-3)):
     """Warm flow with the pressure first and the velocity last, in other units of pressure and of each equation."""
-    mesh, (pascal, continuity, heat, momentum) = large.square(8, 1), map(fd.Constant, units)
+    mesh, (pascal, continuity, heat, momentum) = square(8, 1), map(fd.Constant, units)
     scalars = fd.FunctionSpace(mesh, "CG", 1, name="v")
     z = fd.Function(scalars * scalars * fd.VectorFunctionSpace(mesh, "CG", 2, name="V"))
     (p, T, u), (q, s, v) = fd.split(z), fd.TestFunctions(z.function_space())
     F = (momentum * (2 * fd.exp(-T) * inner(sym(grad(u)), grad(v)) - p / pascal * div(v) - 300 * T * v[1])
          + continuity * q * div(u) + heat * (inner(grad(T), grad(s)) + inner(u, grad(T)) * s)) * dx(degree=4)
-    return Problem(F, z, large.walls(z, (2, 0, (1, 2, 3)), (1, 1, 1), (1, 0, 2)), None)
+    return Problem(F, z, walls(z, (2, 0, (1, 2, 3)), (1, 1, 1), (1, 0, 2)), None)
 
 
 def immobile_species():
     """Two diffusing fields, and a third that only reacts."""
-    z, (a, b, c), (p, q, r) = large.scalars(large.square(16), 3)
+    z, (a, b, c), (p, q, r) = scalar_fields(square(16), 3)
     F = ((1 + c * c) * inner(grad(a), grad(p)) + (1 + a * a) * inner(grad(b), grad(q)) - 5 * (p + q)
          + (c + c**3 - a) * r) * dx(degree=3)
-    return Problem(F, z, large.walls(z, (0, 0, 1), (1, 0, 2)), None)
+    return Problem(F, z, walls(z, (0, 0, 1), (1, 0, 2)), None)
 
 
 ALGEBRAIC, GEOMETRIC = "algebraic multigrid", "geometric multigrid"
 #: A problem, a part of its first solver's name, and a part of its last one's if that differs.
 CASES = {
-    "diffusion": (lambda: diffusion(large.square(24)), ALGEBRAIC),
-    "negated": (lambda: diffusion(large.square(24), sign=-1), ALGEBRAIC),
-    "negated on a hierarchy": (lambda: diffusion(large.square(24, 2), sign=-1), GEOMETRIC),
-    "hierarchy": (lambda: diffusion(large.square(24, 2)), GEOMETRIC),
-    "high degree": (lambda: diffusion(large.square(8), 3), "p-multigrid"),
-    "mild convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(5) * u.dx(0)), ALGEBRAIC),
-    "convection": (lambda: diffusion(large.square(24), term=lambda u: fd.Constant(2e3) * u.dx(0)), ALGEBRAIC, "LU"),
-    "solid": (lambda: large.solid(large.square(24)), ALGEBRAIC),
-    "incompressible": (lambda: large.solid(large.square(24), 1e5), ALGEBRAIC, "Cholesky"),
-    "flow": (lambda: large.flow(large.square(8, 1)), "a pressure mass matrix for field 1"),
-    "curl-curl": (lambda: large.magnet(large.cube(3)), "Cholesky"),
-    "discontinuous": (lambda: large.discontinuous(large.square(12)), "p-multigrid"),
-    "Joule heating": (lambda: large.joule(large.square(16)), "a sweep with algebraic"),
-    "slow reactions": (lambda: large.species(large.square(16), 1.0), "point-block"),
-    "fast reactions": (lambda: large.species(large.square(16), 1e5), "point-block"),
+    "diffusion": (lambda: diffusion(square(24)), ALGEBRAIC),
+    "negated": (lambda: diffusion(square(24), sign=-1), ALGEBRAIC),
+    "negated on a hierarchy": (lambda: diffusion(square(24, 2), sign=-1), GEOMETRIC),
+    "hierarchy": (lambda: diffusion(square(24, 2)), GEOMETRIC),
+    "high degree": (lambda: diffusion(square(8), 3), "p-multigrid"),
+    "mild convection": (lambda: diffusion(square(24), term=lambda u: fd.Constant(5) * u.dx(0)), ALGEBRAIC),
+    "convection": (lambda: diffusion(square(24), term=lambda u: fd.Constant(2e3) * u.dx(0)), ALGEBRAIC, "LU"),
+    "solid": (lambda: solids.solid(square(24)), ALGEBRAIC),
+    "incompressible": (lambda: solids.solid(square(24), 1e5), ALGEBRAIC, "Cholesky"),
+    "flow": (lambda: fluids.carreau_cavity(square(8, 1)), "a pressure mass matrix for field 1"),
+    "curl-curl": (lambda: electromagnetism.magnet(cube(3)), "Cholesky"),
+    "discontinuous": (lambda: heat_transfer.discontinuous_conductor(square(12)), "p-multigrid"),
+    "Joule heating": (lambda: heat_transfer.joule(square(16)), "a sweep with algebraic"),
+    "slow reactions": (lambda: reactions.species(square(16), 1.0), "point-block"),
+    "fast reactions": (lambda: reactions.species(square(16), 1e5), "point-block"),
     "immobile species": (immobile_species, "factors for"),
     "shuffled flow": (shuffled_flow, "a pressure mass matrix"),
-    "Cahn-Hilliard": (lambda: large.cahn_hilliard(large.square(24), False), "LU"),
+    "Cahn-Hilliard": (lambda: phase_fields.cahn_hilliard(square(24), False), "LU"),
 }
 
 

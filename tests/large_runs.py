@@ -4,7 +4,7 @@ import firedrake as fd
 from firedrake import Constant, dx, grad, inner, sym
 from helpers import HAS_HYPRE, HYPRE, KACANOV, damped, quasilinear, solved
 
-from benchmarks import problems, reported
+from benchmarks.problems import charges, gradient_laws, porous_media
 from firedrake_kacanov import history, laws, option_sets
 
 TIGHT = KACANOV | {"snes_rtol": 1e-10}
@@ -37,7 +37,7 @@ def solid(options):
 
 
 def stokes(options):
-    solver = problems.STOKES["carreau"](mesh()).solver(options)
+    solver = gradient_laws.STOKES["carreau"](mesh()).solver(options)
     solver.solve()
     return summary(solver)
 
@@ -82,9 +82,9 @@ CASES = {
     "stokes/STOKES_GAMG": lambda: stokes(TIGHT | option_sets.STOKES_GAMG),
     "stokes/STOKES_MULTIGRID": lambda: stokes(TIGHT | option_sets.STOKES_MULTIGRID),
     "stokes/sequenced": lambda: stokes(TIGHT | option_sets.STOKES_MULTIGRID | {"snes_kacanov_grid_sequence": True}),
-    "contrast": lambda: reported_case(reported.contrast, KACANOV | option_sets.GAMG),
-    "ions": lambda: reported_case(reported.ions, KACANOV),
-    **{name: lambda name=name: reported_case(reported.sand, KACANOV | {"snes_kacanov_strategies": name})
+    "contrast": lambda: reported_case(gradient_laws.contrast, KACANOV | option_sets.GAMG),
+    "ions": lambda: reported_case(charges.ions, KACANOV),
+    **{name: lambda name=name: reported_case(porous_media.sand, KACANOV | {"snes_kacanov_strategies": name})
        for name in ("pseudo_transient", "homotopy")},
     "errors": lambda: errors_on_every_rank(KACANOV),
 }

@@ -6,7 +6,7 @@ from choice_runs import lower_sizes
 from firedrake import PETSc
 from helpers import KACANOV, NEWTON, make_solver, quasilinear
 
-from benchmarks import large_problems as large
+from benchmarks.problems.spaces import square
 
 
 def set_iterative(solver):
@@ -95,7 +95,7 @@ SCRIPTS = {
 
 def results():
     """For each script, what it sees and the solution's norm, under newtonls and then under kacanov."""
-    mesh, found = large.square(24, 2), {}
+    mesh, found = square(24, 2), {}
     for name, (before, between, after) in SCRIPTS.items():
         for options in NEWTON, KACANOV:
             F, u, bcs = quasilinear(mesh)

@@ -4,7 +4,9 @@ import firedrake as fd
 from firedrake import Constant, cos, dx, grad, inner, pi
 from helpers import KACANOV
 
-from benchmarks.steady_problems import Evolution, brusselator, convection
+from benchmarks.problems.buoyancy import convection
+from benchmarks.problems.evolution import Evolution
+from benchmarks.problems.reactions import brusselator
 from firedrake_kacanov import option_sets
 
 STEADY = KACANOV | {"snes_kacanov_steady_state": True}

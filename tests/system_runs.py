@@ -3,7 +3,7 @@
 import firedrake as fd
 from helpers import KACANOV
 
-from benchmarks.multiphysics import KNOWN
+from benchmarks.scorecard.known import MULTIPHYSICS
 from firedrake_kacanov import history
 
 ON_TWO_RANKS = ["buffer", "membrane", "traps", "uptake", "rubber"]
@@ -20,5 +20,5 @@ def solve(study, options=KACANOV, **scales):
 
 
 def results():
-    runs = {name: solve(KNOWN[name][0]()) for name in ON_TWO_RANKS}
+    runs = {name: solve(MULTIPHYSICS[name][0]()) for name in ON_TWO_RANKS}
     return {name: (found, sum(map(len, histories))) for name, (found, histories) in runs.items()}

@@ -10,7 +10,7 @@ import pytest
 from helpers import KACANOV, ROOT, make_solver, python, since_2026_10
 from ufl.algorithms.map_integrands import map_integrands
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import laws
 
 pytestmark = pytest.mark.slow
@@ -98,7 +98,7 @@ def test_adaptive_l_shape(example):
 @since_2026_10("local refinement")
 def test_adaptive_bingham(example):
     result, _ = example("adaptive_bingham", "--unknowns", 8000)
-    cavity = problems.cavity(lambda s: laws.bingham(s, 1.0, 5.0, 1e-3), fd.UnitSquareMesh(48, 48))
+    cavity = gradient_laws.cavity(lambda s: laws.bingham(s, 1.0, 5.0, 1e-3), fd.UnitSquareMesh(48, 48))
     cavity.solver(KACANOV).solve()
     velocity = cavity.u.subfunctions[0]
     stress = 2 * result["viscosity"](velocity) * fd.sym(fd.grad(velocity))

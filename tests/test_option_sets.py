@@ -6,7 +6,7 @@ import pytest
 from helpers import KACANOV, assert_close, assert_matches_newton, damped, quasilinear, solved, values
 from large_runs import mesh
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws, option_sets
 
 
@@ -21,7 +21,7 @@ def test_option_sets_take_coefficients_as_large_as_a_mantles(name):
         return values(u)
 
     def flow(unit, options):
-        problem = problems.cavity(lambda s: fd.Constant(unit) * laws.mu1(s), square)
+        problem = gradient_laws.cavity(lambda s: fd.Constant(unit) * laws.mu1(s), square)
         problem.solver(options).solve()
         velocity, pressure = problem.u.dat.data_ro
         return np.concatenate([velocity.ravel(), (pressure - pressure.mean()) / unit])

@@ -8,7 +8,7 @@ import pytest
 from firedrake import dot, dx, grad, inner
 from helpers import ASSEMBLED, KACANOV, make_solver, values
 
-from benchmarks.obstacles import between
+from benchmarks.problems.problem import between
 
 SQUARE = fd.UnitSquareMesh(3, 3)
 PRISMS = fd.ExtrudedMesh(fd.UnitIntervalMesh(3), 3)

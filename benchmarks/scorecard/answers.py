@@ -9,13 +9,13 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from benchmarks.case import Case
 from benchmarks.peers import real_block_options
+from benchmarks.problems.problem import Case
 from benchmarks.scorecard.table import Outcome
-from benchmarks.truth import Truth, fields_of
+from benchmarks.scorecard.truth import Fields, fields_of
 from firedrake_kacanov import Finding
 
-_CACHE = Path(__file__).parents[2] / "build" / "references"
+_CACHE = Path(__file__).parents[2] / "build" / "stock-solutions"
 _FIELD_TOLERANCE = 1e-4
 
 
@@ -36,13 +36,13 @@ class Sound:
 
 @dataclass(frozen=True)
 class Value(Sound):
-    """The case's functional, to a relative tolerance."""
+    """The case's functional to a relative tolerance, at a state that Newton's method leaves as it is in every field."""
 
     value: float
     rtol: float = 1e-5
 
     def matches(self, case: Case) -> bool:
-        return abs(fd.assemble(case.functional) / self.value - 1) <= self.rtol
+        return abs(fd.assemble(case.functional) / self.value - 1) <= self.rtol and is_root(case)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Solution(Sound):
     """Every field, to 1e-4 in the maximum norm. ``find`` computes them with a stock solver, on a problem of its own."""
 
     name: str
-    find: Callable[[], Truth | None]
+    find: Callable[[], Fields | None]
 
     def matches(self, case: Case) -> bool:
         """A stored solution is only ever used to accept an answer, so one that is out of date does no harm."""
@@ -81,9 +81,21 @@ class Fault:
         return Outcome.FALSE_FINDING if findings else Outcome.FAILED
 
 
-def _agrees(truth: Truth, case: Case) -> bool:
-    has_its_size = truth.fields[0].shape == case.problem.u.subfunctions[0].dat.data_ro.shape
-    return has_its_size and truth.error(case.problem.u, case.units) <= _FIELD_TOLERANCE
+def _agrees(truth: Fields, case: Case) -> bool:
+    found = fields_of(case.problem.u)
+    if [field.shape for field in found] != [field.shape for field in truth]:
+        return False
+    found = [field / unit for field, unit in zip(found, np.broadcast_to(case.units, len(found)), strict=True)]
+    return all(np.abs(ours - true).max() <= _FIELD_TOLERANCE * np.abs(true).max()
+               for ours, true in zip(_determined(found, case), _determined(truth, case), strict=True))
+
+
+def _determined(fields: Fields, case: Case) -> Fields:
+    """Without the mean of each field whose constants are in the null space, such as a closed cavity's pressure."""
+    nullspace = case.problem.solver_arguments.get("nullspace")
+    bases = nullspace if isinstance(nullspace, fd.MixedVectorSpaceBasis) else [nullspace] * len(fields)
+    return [field - field.mean() if isinstance(basis, fd.VectorSpaceBasis) else field
+            for field, basis in zip(fields, bases, strict=True)]
 
 
 def is_root(case: Case) -> bool:

@@ -2,118 +2,103 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import dx
 
-from benchmarks import (
+from benchmarks.peers import BOUNDED_PEER
+from benchmarks.problems import (
     broken,
-    coupled,
-    families,
-    further,
-    generated,
-    hard,
-    large_problems,
-    lookalikes,
-    multiphysics,
+    fluids,
+    glaciers,
+    gradient_laws,
+    heat_transfer,
     obstacles,
-    problems,
-    reported,
-    time_loops,
-    unseen,
+    phase_fields,
+    porous_media,
+    reactions,
+    solids,
 )
-from benchmarks.case import Case
-from benchmarks.scorecard.answers import Fault, Solution, Sound, Value
-from benchmarks.truth import Truth, fields_of, reference_solution
+from benchmarks.problems.problem import Bounded, Case, Problem
+from benchmarks.problems.spaces import cube, square
+from benchmarks.problems.units import Study
+from benchmarks.scorecard import families, known
+from benchmarks.scorecard.answers import Fault, Solution, Value
+from benchmarks.scorecard.entry import Entry, plain
+from benchmarks.scorecard.truth import Fields, fields_of
 
 _STOCK = {"snes_linesearch_type": "bt", "snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_max_it": 500}
-
-
-class Entry(NamedTuple):
-    name: str
-    build: Callable[[], Case]
-    answer: Sound | Fault
-    #: The most steps that the problem ought to take, whatever Newton's method does.
-    most_steps: int | None = None
-    #: The same problem without its random units, which suits a stock solver best.
-    build_for_peers: Callable[[], Case] | None = None
-    #: Whether CI runs it.
-    is_sampled: bool = True
 
 
 def entries(fresh: int = 0) -> dict[str, Entry]:
     """Every problem by name. With ``fresh`` above zero, the generated ones have other seeds."""
     groups = (_benchmark_set(), _reported(), _multiphysics(), _hard(), _lookalikes(), _bounded(), _time_loops(),
-              _fine_meshes(), _broken(), _generated(fresh))
+              _fine_meshes(), _presets(), _broken(), families.entries(fresh))
     return {entry.name: entry for group in groups for entry in group}
 
 
-def _plain(name: str, pose: Callable[[], problems.Problem], **rest: Any) -> Entry:
-    return Entry(name, lambda: Case(pose()), Solution(name, lambda: reference_solution(pose())), **rest)
-
-
-def _measured(pose: Callable[[], problems.Problem], measure: Callable[[fd.Function], Any], **rest: Any) -> Case:
+def _measured(pose: Callable[[], Problem], measure: Callable[[fd.Function], Any], **rest: Any) -> Case:
     problem = pose()
     return Case(problem, measure(problem.u) * dx(degree=4), **rest)
 
 
 def _solved_by_stock(name: str, build: Callable[[], Case], options: dict) -> Entry:
-    def find() -> Truth:
+    def find() -> Fields:
         (case := build()).solve(_STOCK | options)
-        return Truth("a stock solver", fields_of(case.problem.u))
+        return fields_of(case.problem.u)
 
     return Entry(name, build, Solution(name, find))
 
 
 def _benchmark_set() -> Iterator[Entry]:
-    for name in problems.PROBLEMS:
-        yield _plain(f"benchmark/{name}", partial(problems.benchmark, name))
+    for name in gradient_laws.PROBLEMS:
+        yield plain(f"benchmark/{name}", partial(gradient_laws.benchmark, name))
 
 
 def _reported() -> Iterator[Entry]:
-    for name, (pose, measure, value, digits) in reported.KNOWN.items():
+    for name, (pose, measure, value, digits) in known.REPORTED.items():
         yield Entry(f"reported/{name}", partial(_measured, pose, measure), Value(value, 10**-digits / abs(value)), 99)
 
 
 def _multiphysics() -> Iterator[Entry]:
-    def posed(make: Callable[[], multiphysics.Study], weights: Any = 1.0) -> Case:
+    def posed(make: Callable[[], Study], weights: Any = 1.0) -> Case:
         return make().posed(weights=weights)
 
-    for name, (make, value, most_steps) in multiphysics.KNOWN.items():
+    for name, (make, value, most_steps) in known.MULTIPHYSICS.items():
         yield Entry(f"multiphysics/{name}", partial(posed, make), Value(value), most_steps)
-    for name, (make, value) in multiphysics.SCALED.items():
+    for name, (make, value) in known.SCALED.items():
         for number, weights in enumerate([(1, 1, 1), (1e-8, 1, 1e6), (1e7, 1e-5, 1)]):
             yield Entry(f"units/{name} {number}", partial(posed, make, weights), Value(value))
 
 
 def _hard() -> Iterator[Entry]:
-    for group, table in ("hard", hard.KNOWN), ("steady", hard.STEADY_STATES):
+    for group, table in ("hard", known.HARD), ("practice", known.FROM_PRACTICE), ("steady", known.STEADY_STATES):
         for name, (build, value, most_steps) in table.items():
             yield Entry(f"{group}/{name}", build, Value(value), most_steps)
 
 
 def _lookalikes() -> Iterator[Entry]:
-    for name, (build, value) in lookalikes.KNOWN.items():
+    for name, (build, value) in known.LOOKALIKES.items():
         yield Entry(f"lookalike/{name}", build, Value(value))
 
 
 def _bounded() -> Iterator[Entry]:
-    def case(pose: Callable[[], obstacles.Bounded], **options: Any) -> Case:
+    def case(pose: Callable[[], Bounded], **options: Any) -> Case:
         problem, bounds = pose()
         return Case(problem, options=options, bounds=bounds)
 
-    def pressed_in_stages() -> Truth:
+    def pressed_in_stages() -> Fields:
         u = None
         for depth in np.linspace(0.02, 0.1, 5):
             stage = case(partial(obstacles.punch, depth))
             stage.problem.u.dat.data[:] = u.dat.data_ro if u is not None else 0
-            stage.solve(_STOCK | obstacles.PEER)
+            stage.solve(_STOCK | BOUNDED_PEER)
             u = stage.problem.u
-        return Truth("a ramp", fields_of(u))
+        return fields_of(u)
 
-    ice, peer = partial(obstacles.ice_cap, 100), obstacles.PEER | {"snes_linesearch_order": 1}
+    ice, peer = partial(glaciers.ice_cap, 100), BOUNDED_PEER | {"snes_linesearch_order": 1}
     builds = {"ball": partial(case, lambda: obstacles.ball(obstacles.ball_mesh(32))),
               "ball on a hierarchy": partial(case, lambda: obstacles.ball(obstacles.ball_mesh(64, 3))),
               **{f"dome with p = {p}": partial(case, lambda p=p: obstacles.dome(fd.UnitSquareMesh(24, 24), p))
@@ -127,20 +112,38 @@ def _bounded() -> Iterator[Entry]:
 
 
 def _time_loops() -> Iterator[Entry]:
-    for build in time_loops.LOOPS:
-        yield _solved_by_stock(f"time loop/{build.__name__.replace('_', ' ')}", build, {})
+    loops = {"heat": heat_transfer.warming_plate, "burgers": fluids.burgers,
+             "spinodal decomposition": phase_fields.spinodal_decomposition,
+             "spreading mound": porous_media.spreading_mound}
+    for name, build in loops.items():
+        yield _solved_by_stock(f"time loop/{name}", build, {})
 
 
 def _fine_meshes() -> Iterator[Entry]:
-    for name, (pose, value) in large_problems.FINE.items():
+    for name, (pose, value) in known.FINE.items():
         yield Entry(f"fine/{name}", partial(_measured, pose, lambda u: u.subfunctions[0] ** 2), Value(value))
+
+
+def _presets() -> Iterator[Entry]:
+    """Each is just large enough for the linear solver that it is named after."""
+    problems = {
+        "Cholesky": lambda: gradient_laws.p_laplace(1.5, 1e-6, square(80)),
+        "algebraic multigrid": lambda: solids.solid(cube(14)),
+        "geometric multigrid": lambda: heat_transfer.conductor(square(208, 3)),
+        "p-multigrid": lambda: heat_transfer.discontinuous_conductor(cube(7)),
+        "point-block multigrid": lambda: reactions.species(cube(14)),
+        "a pressure mass matrix": lambda: fluids.carreau_cavity(cube(7)),
+        "factors": lambda: reactions.immobile_species(cube(14)),
+    }
+    for name, pose in problems.items():
+        yield _solved_by_stock(f"preset/{name}", lambda pose=pose: Case(pose()), {})
 
 
 def _broken() -> Iterator[Entry]:
     def mistaken(mistake: Callable, kind: str) -> broken.Broken:
         return mistake(broken.model(kind), np.random.default_rng(0))
 
-    def entry(name: str, pose: Callable[[], problems.Problem], kind: str, pattern: str = "") -> Entry:
+    def entry(name: str, pose: Callable[[], Problem], kind: str, pattern: str = "") -> Entry:
         return Entry(f"broken/{name}", lambda: Case(pose()), Fault(kind, pattern),
                      150 if kind in ("overload", "jump") else 60)
 
@@ -158,31 +161,7 @@ def _broken() -> Iterator[Entry]:
     yield entry("pull-in", broken.pull_in, "overload", r"0\.6[12]")
     yield entry("drained reservoir", broken.drained_reservoir, "overload", r"about 0\.8 of")
     yield entry("plastic collapse", broken.plastic_collapse, "overload")
-
-
-def _generated(fresh: int) -> Iterator[Entry]:
-    """Twenty seeds of each family. CI takes the first two, and a few on which a mechanism once failed."""
-    def seeds(kinds: int, first: int, extra: tuple[int, ...] = ()) -> Iterator[tuple[int, bool]]:
-        start = first + 40 * kinds * fresh
-        yield from ((seed, seed < start + 4 * kinds) for seed in range(start, start + 40 * kinds, 2))
-        yield from ((seed, True) for seed in extra if not fresh)
-
-    for group, module, extra in ("quasilinear", generated, (203,)), ("families", families, ()):
-        for seed, is_sampled in seeds(len(module.FAMILIES), 301, extra):
-            family = module.FAMILIES[seed // 2 % len(module.FAMILIES)]
-            yield _plain(f"{group}/{getattr(family, '__name__', family)} {seed}",
-                         lambda module=module, seed=seed: module.generate(seed).problem, is_sampled=is_sampled)
-    for group, module, extra in (("coupled", coupled, (156, 208, 234, 390, 520, 728)), ("further", further, ()),
-                                 ("unseen", unseen, ())):
-        for seed, is_sampled in seeds(len(module.FAMILIES), 601, extra):
-            name = f"{group}/{module.FAMILIES[seed // 2 % len(module.FAMILIES)].__name__} {seed}"
-            yield _system(name, partial(module.generate, seed), is_sampled)
-
-
-def _system(name: str, draw: Callable[[], coupled.System], is_sampled: bool) -> Entry:
-    def in_units() -> Case:
-        system = draw()
-        return Case(system.problem, units=system.units)
-
-    return Entry(name, in_units, Solution(name, lambda: draw().truth()), build_for_peers=lambda: Case(draw().plain),
-                 is_sampled=is_sampled)
+    yield entry("conductivity that turns negative", heat_transfer.cryostat, "negative coefficient")
+    yield entry("plastic bed that cannot hold its ice", glaciers.sliding_valley, "overload", "of the load")
+    yield entry("well that draws more than flows in", lambda: porous_media.aquifer(2e4).problem, "overload",
+                "of the load")

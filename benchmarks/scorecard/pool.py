@@ -36,8 +36,7 @@ class Worker:
         if status == 1:
             print(f"{job.problem}: could not be posed or judged", file=sys.stderr)
             return None
-        print(f"{job.problem}: {'out of time' if status == -signal.SIGPROF else 'crashed'}", file=sys.stderr)
-        return Result(Outcome.FAILED)
+        return Result(Outcome.OUT_OF_TIME if status == -signal.SIGPROF else Outcome.CRASH)
 
     def close(self) -> None:
         if self._process:

@@ -4,7 +4,7 @@ import argparse
 import re
 
 from benchmarks.scorecard import catalogue
-from benchmarks.scorecard.catalogue import Entry
+from benchmarks.scorecard.entry import Entry
 
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:

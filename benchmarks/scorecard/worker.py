@@ -18,13 +18,13 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from benchmarks import compiler, peers
-from benchmarks.mechanisms import switched_off
 from benchmarks.scorecard import catalogue
+from benchmarks.scorecard.mechanisms import switched_off
 from benchmarks.scorecard.table import Counts, Outcome, Result
-from firedrake_kacanov import UncheckedRootWarning
 from firedrake_kacanov.history import Record
+from firedrake_kacanov.linear.presets import PRESETS, Kind
 
-#: A case that takes more processor time than this, apart from the C compiler's, has failed.
+#: A case that takes more processor time than this, apart from the C compiler's, is out of time.
 _SECONDS = 60
 _entries = cache(catalogue.entries)
 
@@ -33,7 +33,7 @@ class Job(NamedTuple):
     problem: str
     #: A key of ``peers.SOLVERS``.
     solver: str = "kacanov"
-    #: A mechanism or a group of them, as in ``benchmarks.mechanisms``.
+    #: A mechanism or a group of them, as in ``benchmarks.scorecard.mechanisms``.
     without: str | None = None
     fresh: int = 0
     #: A limit on the steps of each solve.
@@ -53,7 +53,9 @@ def run(job: Job) -> Result:
     options = options | ({} if job.max_it is None else {"snes_max_it": job.max_it})
     solver = case.problem.solver(case.options | options, is_picard)
     snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
-    with switched_off(job.without), _rounded_otherwise(case.problem.u, job.rounding), _time_limit():
+    winners: dict[str, None] = {}
+    with (switched_off(job.without), _rounded_otherwise(case.problem.u, job.rounding), _time_limit(),
+          warnings.catch_warnings(record=True, action="always") as warned):
         for _ in case.stages():
             try:
                 solver.solve(bounds=case.bounds)
@@ -61,14 +63,26 @@ def run(job: Job) -> Result:
                 break
             except Exception:
                 traceback.print_exc()
-                return Result(Outcome.FAILED)
+                return Result(Outcome.CRASH)
             finally:
                 totals += snes.getIterationNumber(), snes.getFunctionEvaluations(), snes.getLinearSolveIterations()
+            if not is_peer:
+                winners |= {step.strategy: None for step in Record.of(snes).steps[-1:]}
     counts = Counts(*totals.tolist(), _factorisations() - factorisations)
+    record = Record() if is_peer else Record.of(snes)
     if snes.getConvergedReason() > 0:
-        return Result(entry.answer.after_convergence(case), counts)
-    report = None if is_peer else Record.of(snes).report
-    return Result(entry.answer.after_failure(report.findings if report else ()), counts)
+        outcome = entry.answer.after_convergence(case)
+    else:
+        outcome = entry.answer.after_failure(record.report.findings if record.report else ())
+    if any("firedrake_kacanov" in warning.filename + warning.category.__module__ for warning in warned):
+        outcome = outcome.with_warning()
+    return Result(outcome, counts, " ".join(winners), _linear_solver(record))
+
+
+def _linear_solver(record: Record) -> str:
+    """The presets, or the factorisation, that ``snes_view`` names. Firedrake's own LU is left blank."""
+    chosen = "".join(record.choices[:1]).split(", as ")[0]
+    return " + ".join(name for name in (Kind.CHOLESKY.value, *(preset.name for preset in PRESETS)) if name in chosen)
 
 
 def _factorisations() -> int:
@@ -108,8 +122,8 @@ def serve() -> None:
     compiler.prepare_compiler()
     # The problems' quadrature rules and degrees are meant.
     warnings.filterwarnings("ignore", "Applying str.. to a metadata value")
-    warnings.simplefilter("ignore", UncheckedRootWarning)
     logging.getLogger("tsfc").setLevel(logging.ERROR)
+    # The log counts the factorisations.
     PETSc.Log.begin()
     # The cycle collector would take a quarter of the time that generating a kernel does.
     gc.disable()

@@ -9,16 +9,15 @@ from functools import partial
 from typing import Any
 
 from firedrake.assemble import ParloopFormAssembler
-from firedrake.petsc import PETSc
 from pyop2.global_kernel import compile_global_kernel
 
 from firedrake_kacanov.forms.spaces import is_real
 
 
 def repeated(assemble: Callable[..., Any]) -> Callable[..., Any]:
-    """An equivalent of an assembler's ``assemble``. It is that very method if PETSc is logging its events."""
+    """An equivalent of an assembler's ``assemble``. It is that very method in parallel, or with a Real field."""
     assembler = getattr(assemble, "__self__", None)
-    if not isinstance(assembler, ParloopFormAssembler) or PETSc.Log.isActive():
+    if not isinstance(assembler, ParloopFormAssembler):
         return assemble
     spaces = [space for argument in assembler._form.arguments() for space in argument.function_space()]
     return assemble if spaces[0].comm.size > 1 or any(map(is_real, spaces)) else _Repeated(assembler)

@@ -16,7 +16,7 @@ from helpers import (
     values,
 )
 
-from benchmarks.problems import cavity
+from benchmarks.problems.gradient_laws import cavity
 from firedrake_kacanov import laws
 
 

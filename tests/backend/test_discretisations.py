@@ -5,7 +5,7 @@ import pytest
 from firedrake import avg, dot, dS, ds, dx, exp, grad, inner, jump, split
 from helpers import DAMPINGS, SEARCHING, assert_close, assert_matches_newton, damped, flux, quasilinear, scalar, values
 
-from benchmarks.problems import cavity
+from benchmarks.problems.gradient_laws import cavity
 from firedrake_kacanov import frozen, laws
 
 

@@ -9,7 +9,7 @@ import pytest
 from firedrake import dx, grad, inner
 from helpers import KACANOV, make_solver, quasilinear, scalar, solved, values
 
-from benchmarks.obstacles import between
+from benchmarks.problems.problem import between
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import firedrake as fd
 import pytest
 from helpers import KACANOV, quasilinear
 
-from benchmarks import reported
+from benchmarks.problems import charges
 from firedrake_kacanov import solve_adaptively
 from firedrake_kacanov.backend import versions
 
@@ -16,6 +16,6 @@ def test_adaptive_refinement_names_the_firedrake_that_it_needs(monkeypatch):
 
 
 def test_a_solve_that_goes_on_past_petscs_test_is_no_error():
-    problem = reported.ions()
+    problem = charges.ions()
     problem.solver(KACANOV | {"snes_error_if_not_converged": None}).solve()
     assert fd.assemble(problem.u.subfunctions[0] * fd.dx) == pytest.approx(2.466306, abs=1e-6)

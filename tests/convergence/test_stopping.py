@@ -8,7 +8,9 @@ from firedrake.petsc import PETSc
 from helpers import KACANOV, solved, values
 from scipy.optimize import brentq
 
-from benchmarks import problems, reported
+from benchmarks.problems import charges, fluids, gradient_laws
+from benchmarks.problems.problem import posed
+from benchmarks.problems.spaces import ends, on_interval
 from firedrake_kacanov import option_sets
 
 Reason = PETSc.SNES.ConvergedReason
@@ -22,7 +24,7 @@ def integral(problem, options=None):
 
 
 @LINEAR
-@pytest.mark.parametrize("case, right", [(reported.contrast, 0.766023), (reported.charged_wall, 2.466504)])
+@pytest.mark.parametrize("case, right", [(gradient_laws.contrast, 0.766023), (charges.charged_wall, 2.466504)])
 def test_a_few_huge_rows_do_not_hide_the_rest(case, right, linear):
     assert integral(case(), linear) == pytest.approx(right, abs=1e-6)
 
@@ -31,15 +33,15 @@ def test_a_few_huge_rows_do_not_hide_the_rest(case, right, linear):
     "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu",
 }], ids=["lu", "matrix-free"])
 def test_a_huge_field_does_not_hide_the_others(linear):
-    assert integral(reported.ions(), linear) == pytest.approx(2.466306, abs=1e-6)
+    assert integral(charges.ions(), linear) == pytest.approx(2.466306, abs=1e-6)
 
 
 def two_media(cells, k, where):
     """The problem, and its nodal values from the flux q - 20 x, which falls by the load from cell to cell."""
-    u, v, x = reported.on_interval(cells)
+    u, v, x = on_interval(cells)
     law = fd.conditional(fd.And(x > fd.Constant(where[0]), x < fd.Constant(where[1])), fd.Constant(k), 1 + u.dx(0) ** 2)
     F = (law * u.dx(0) * v.dx(0) - 20 * v) * dx(degree=1)
-    problem = reported.posed(F, u, reported.ends(u.function_space(), 1, 0))
+    problem = posed(F, u, ends(u.function_space(), 1, 0))
     middles = (np.arange(cells) + 0.5) / cells
 
     def profile(q):
@@ -64,20 +66,20 @@ def test_each_region_is_solved_to_its_own_size(k, where, cells, linear):
 
 def test_a_limit_that_is_reached_first_is_a_failure():
     with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_IT"):
-        integral(reported.contrast(), {"snes_max_it": 3})
+        integral(gradient_laws.contrast(), {"snes_max_it": 3})
 
 
 @pytest.mark.parametrize("options, reason, steps", [
     ({"snes_atol": 1e3}, Reason.CONVERGED_FNORM_ABS, 1), ({"snes_rtol": 1e-2}, Reason.CONVERGED_FNORM_RELATIVE, 4),
 ])
 def test_a_loose_tolerance_means_what_it_says(options, reason, steps):
-    problem = reported.contrast()
+    problem = gradient_laws.contrast()
     snes = solved(problem.F, problem.u, problem.bcs, KACANOV | options).snes
     assert snes.reason == reason and snes.its <= steps
 
 
 def test_a_custom_test_has_the_last_word():
-    solver = reported.contrast().solver(KACANOV)
+    solver = gradient_laws.contrast().solver(KACANOV)
     solver.snes.setConvergenceTest(lambda _, step, norms: Reason.CONVERGED_FNORM_RELATIVE if step else Reason.ITERATING)
     solver.solve()
     assert solver.snes.its == 1
@@ -86,13 +88,13 @@ def test_a_custom_test_has_the_last_word():
 @pytest.mark.parametrize("cells, rise", [(200, 4), (73, 3.3), (500, 1.7)])
 def test_a_repaired_guess_that_is_the_solution_ends_at_once(cells, rise):
     """The law fails at any state that is far from it, so the load is hard to measure."""
-    problem = reported.limited_flux(cells, rise)
+    problem = gradient_laws.limited_flux(cells, rise)
     (solver := problem.solver(KACANOV)).solve()
     assert solver.snes.getIterationNumber() <= 7
     assert fd.assemble(problem.u**2 * dx) == pytest.approx(rise**2 / 3, rel=1e-9)
 
 
-@pytest.mark.parametrize("pose", [reported.thin_film, lambda: problems.benchmark("iron")], ids=["film", "iron"])
+@pytest.mark.parametrize("pose", [fluids.thin_film, lambda: gradient_laws.benchmark("iron")], ids=["film", "iron"])
 def test_a_solve_from_the_solution_ends_at_once(pose):
     """As a time loop does once it is steady. The residual is then rounding, and a step may not change u at all."""
     problem = pose()

@@ -20,7 +20,8 @@ from helpers import (
     values,
 )
 
-from benchmarks.obstacles import ball, ball_mesh, between, dome
+from benchmarks.problems.obstacles import ball, ball_mesh, dome
+from benchmarks.problems.problem import between
 from firedrake_kacanov import history, laws, option_sets
 from firedrake_kacanov.options import STRATEGY_NAMES
 

@@ -9,7 +9,7 @@ from bounded_runs import RSLS
 from firedrake import dx, grad, inner
 from helpers import KACANOV, assert_close, make_solver, quasilinear, scalar, values
 
-from benchmarks.obstacles import between
+from benchmarks.problems.problem import between
 
 
 def petscs_answer(F, u, bcs, bounds):

@@ -9,8 +9,8 @@ from broken_runs import failure_of
 from helpers import make_solver, quasilinear, values
 from pyadjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 
-from benchmarks import problems
-from benchmarks.broken import KINDS, MISTAKES, bratu, model
+from benchmarks.problems import gradient_laws
+from benchmarks.problems.broken import KINDS, MISTAKES, bratu, model
 from firedrake_kacanov import diagnose, laws
 
 
@@ -27,9 +27,9 @@ def test_after_newtons_failure(kind, mistake):
     assert solver.snes.getConvergedReason() == reason
 
 
-@pytest.mark.parametrize("name", problems.PROBLEMS)
+@pytest.mark.parametrize("name", gradient_laws.PROBLEMS)
 def test_a_sound_model_has_no_findings(name):
-    diagnosis = diagnose(problems.benchmark(name, 8).solver({}))
+    diagnosis = diagnose(gradient_laws.benchmark(name, 8).solver({}))
     assert not diagnosis and "solves it from" in str(diagnosis)
 
 

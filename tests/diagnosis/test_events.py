@@ -5,7 +5,7 @@ import re
 import pytest
 from helpers import KACANOV, damped, quasilinear, solved
 
-from benchmarks import problems, reported
+from benchmarks.problems import charges, gradient_laws, phase_fields, porous_media
 from firedrake_kacanov import history, option_sets
 
 
@@ -16,14 +16,14 @@ def events_of(problem, options=None):
 
 
 @pytest.mark.parametrize("problem, options, patterns", [
-    (reported.wetting_front, {"snes_kacanov_strategies": "newton,picard"},
+    (porous_media.wetting_front, {"snes_kacanov_strategies": "newton,picard"},
      ["strategy: newton from the guess: diverged\nstrategy: picard from"]),
-    (lambda: problems.benchmark("p1.5", 32), {},
+    (lambda: gradient_laws.benchmark("p1.5", 32), {},
      [r"preconditioner: kept, as the diagonal has drifted by 0\.", "preconditioner: dropped, as",
       r"linear: \d+ iterations for rtol .*, with the old", "operator: has the primal-dual tangent"]),
-    (reported.ions, {}, [r"convergence: withheld, as .* in field \d \(.*\) is .* times the allowed"]),
-    (reported.contrast, option_sets.GAMG, ["tolerance: .*, as "]),
-    (lambda: reported.allen_cahn(128, 3e-3), {},
+    (charges.ions, {}, [r"convergence: withheld, as .* in field \d \(.*\) is .* times the allowed"]),
+    (gradient_laws.contrast, option_sets.GAMG, ["tolerance: .*, as "]),
+    (lambda: phase_fields.kink(128, 3e-3), {},
      ["rejected: not convex", "blend from the guess: not convex\nstrategy: pseudo_transient from"]),
 ], ids=["strategy", "factors", "withheld", "tolerance", "rejected"])
 def test_a_decision_is_recorded(eager_secant, problem, options, patterns):

@@ -11,9 +11,9 @@ from broken_runs import failure_of
 from firedrake import Constant, grad, inner
 from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, make_solver, results_of, solved, values
 
-from benchmarks import broken
-from benchmarks.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of_depth, thermostat
-from benchmarks.large_problems import scalars
+from benchmarks.problems import broken
+from benchmarks.problems.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of_depth, thermostat
+from benchmarks.problems.spaces import scalar_fields
 from firedrake_kacanov import history
 
 NOTHING = "Nothing. The checks of the model found no cause."
@@ -101,7 +101,7 @@ def test_a_balanced_load_converges_with_no_boundary_condition():
 
 @pytest.mark.parametrize("unit", [1e-5, 1e-8])
 def test_a_coefficient_that_underflows_in_small_units_is_no_dead_region(unit):
-    z, (w, T), (v, s) = scalars(fd.UnitIntervalMesh(12), 2)
+    z, (w, T), (v, s) = scalar_fields(fd.UnitIntervalMesh(12), 2)
     F = (fd.exp(-T / Constant(unit)) * w.dx(0) * v.dx(0) - v + T.dx(0) * s.dx(0) - Constant(unit) * w * s) * DX
     bcs = [fd.DirichletBC(space, 0, "on_boundary") for space in z.function_space()]
     assert found(make_solver(F, z, bcs, KACANOV | {"snes_max_it": 1})) == NOTHING
@@ -180,7 +180,7 @@ def test_the_fraction_is_right_before_a_pole_and_for_a_reservoir(pose, fraction)
 @pytest.mark.parametrize("steps", [0, 3, 12])
 @pytest.mark.parametrize("holder", ["a time derivative", "a small obstacle"])
 def test_a_weak_term_that_holds_a_field_is_seen(holder, steps):
-    z, (a, b), (p, q) = scalars(broken.mesh(), 2)
+    z, (a, b), (p, q) = scalar_fields(broken.mesh(), 2)
     # Without the last term, a + b is conserved and has a source.
     F = inner(grad(z), grad(fd.as_vector([p, q]))) + 1e12 * (a**3 - b**3) * (p - q) - p
     F += (1e-6 * a if holder == "a time derivative" else fd.conditional(abs(a - 7) < 1e-3, 1e9 * (a - 7), 0)) * p
@@ -188,7 +188,7 @@ def test_a_weak_term_that_holds_a_field_is_seen(holder, steps):
 
 
 def test_a_reaction_that_conserves_a_sum_does_not_hold_it():
-    z, (a, b), (p, q) = scalars(broken.mesh(), 2)
+    z, (a, b), (p, q) = scalar_fields(broken.mesh(), 2)
     F = inner(grad(z), grad(fd.as_vector([p, q]))) + 5 * (a**3 - b) * (p - q) - p
     assert re.search("together only up to.*out of balance", found(make_solver(F * DX, z, [], KACANOV)))
 

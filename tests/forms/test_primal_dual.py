@@ -6,7 +6,7 @@ import pytest
 from firedrake import Constant, dx, grad, inner, sqrt
 from helpers import KACANOV, assert_close, dense, scalar
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, option_sets
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.linearization.blend import Weights
@@ -50,7 +50,7 @@ def viscoplastic(stress, epsilon):
     (lambda s: 1e-3 + (1 + 1e4 * s) ** -0.4, 9), (viscoplastic(2.5, 1e-8), 14), (viscoplastic(25, 1e-14), 22),
 ], ids=["Carreau", "Bingham", "stiff Bingham"])
 def test_cavities_take_few_steps(eager_secant, law, most):
-    problem = problems.cavity(law, fd.UnitSquareMesh(32, 32))
+    problem = gradient_laws.cavity(law, fd.UnitSquareMesh(32, 32))
     solver = problem.solver(KACANOV)
     solver.solve()
     assert len(history(solver)) <= most
@@ -61,7 +61,7 @@ def test_cavities_take_few_steps(eager_secant, law, most):
     (lambda s: 1e-3 + (1 + 1e4 * s) ** -0.4, False), (viscoplastic(25, 1e-14), True),
 ], ids=["Carreau", "stiff Bingham"])
 def test_a_small_problem_gets_it_only_once_its_steps_have_been_very_short(law, is_used):
-    solver = problems.cavity(law, fd.UnitSquareMesh(32, 32)).solver(KACANOV)
+    solver = gradient_laws.cavity(law, fd.UnitSquareMesh(32, 32)).solver(KACANOV)
     solver.solve()
     assert any("primal-dual" in event.message for event in history(solver).events) == is_used
     assert len(history(solver)) <= 25
@@ -70,7 +70,7 @@ def test_a_small_problem_gets_it_only_once_its_steps_have_been_very_short(law, i
 def test_it_serves_multigrid():
     steps, answers, mesh = [], [], fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)[-1]
     for linear in {}, option_sets.STOKES_MULTIGRID:
-        problem = problems.cavity(viscoplastic(2.5, 1e-8), mesh)
+        problem = gradient_laws.cavity(viscoplastic(2.5, 1e-8), mesh)
         solver = problem.solver(KACANOV | linear)
         solver.solve()
         steps.append(len(history(solver)))

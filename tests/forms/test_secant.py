@@ -6,7 +6,7 @@ import pytest
 from firedrake import Constant, avg, curl, dS, dx, grad, inner, jump
 from helpers import KACANOV, assert_close, assert_matches_newton, make_solver, quasilinear, scalar
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.forms.secant import LocalSecant, secant_weight
@@ -88,14 +88,14 @@ def test_a_law_of_the_curl(updates):
 
 
 def test_an_easy_problem_never_pays_for_it(updates):
-    problems.benchmark("mu2", 32).solver(KACANOV).solve()
+    gradient_laws.benchmark("mu2", 32).solver(KACANOV).solve()
     assert not updates
 
 
 @pytest.mark.parametrize("name", ["iron", "bingham"])
 def test_it_saves_steps_and_leaves_the_answer(monkeypatch, eager_secant, name):
     def solve():
-        problem = problems.benchmark(name)
+        problem = gradient_laws.benchmark(name)
         solver = problem.solver(KACANOV)
         solver.solve()
         return len(history(solver)), problem.u.subfunctions[0].dat.data_ro

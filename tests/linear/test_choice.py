@@ -23,7 +23,8 @@ from helpers import (
     values,
 )
 
-from benchmarks import large_problems
+from benchmarks.problems import solids
+from benchmarks.problems.spaces import square
 from firedrake_kacanov import history, option_sets
 from firedrake_kacanov.backend import versions
 
@@ -111,7 +112,7 @@ def test_the_view_has_options_that_can_be_pasted(large, tmp_path, name):
 
 
 def test_the_chosen_preconditioner_serves_newton_and_takes_options_for_a_block():
-    problem = large_problems.hot_solid(large_problems.square(16))
+    problem = solids.hot_solid(square(16))
     options = NEWTON | option_sets.BLOCK_MULTIGRID
     counts = []
     for more in {}, {"block_0_pc_type": "lu", "block_1_pc_type": "lu"}:
@@ -138,7 +139,7 @@ def test_units_and_signs_do_not_change_the_linear_iterations(large):
 @pytest.mark.parametrize("contrast", [1e4, 1e8, 1e10, 1e12])
 @pytest.mark.parametrize("levels", [0, 2])
 def test_the_level_between_two_seals_is_as_accurate_as_under_lu(large, levels, contrast, tolerances):
-    mesh = large_problems.square(60, levels)
+    mesh = square(60, levels)
     x = fd.SpatialCoordinate(mesh)[0]
     is_seal = fd.Or(abs(x - 18.5 / 60) < 1 / 120, abs(x - 42.5 / 60) < 1 / 40)
     k = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(is_seal, fd.Constant(1 / contrast), 1))

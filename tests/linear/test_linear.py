@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from helpers import KACANOV, damped, make_solver, quasilinear, scalar, solved
 from large_runs import mesh
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, option_sets
 
 
@@ -19,7 +19,7 @@ def test_inexact_solves_leave_the_boundary_values_alone(options):
 
 
 def test_kept_factors_leave_the_nullspace_out():
-    problem = problems.benchmark("thickening", 32)
+    problem = gradient_laws.benchmark("thickening", 32)
     solver = problem.solver(KACANOV)
     solver.solve()
     assert history(solver).linear_iterations.max() > 1
@@ -29,7 +29,7 @@ def test_kept_factors_leave_the_nullspace_out():
 def events(options, *names):
     """Solve, and return the solver and how often each PETSc event happened."""
     PETSc.Log.begin()
-    solver = problems.benchmark("p1.5", 32).solver(KACANOV | options)
+    solver = gradient_laws.benchmark("p1.5", 32).solver(KACANOV | options)
 
     def counts():
         return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in names])

@@ -7,7 +7,8 @@ import script_runs
 from choice_runs import chosen, lower_sizes, notes
 from helpers import KACANOV, assert_matches_newton, make_solver, python, quasilinear, results_of, since_2026_10
 
-from benchmarks import large_problems as large
+from benchmarks.problems import heat_transfer
+from benchmarks.problems.spaces import square
 from firedrake_kacanov.linear import split
 
 
@@ -31,7 +32,7 @@ def test_a_script_acts_as_under_newtonls_on_one_and_two_ranks(results, name):
 
 def test_monitors_and_views_show_the_work(tmp_path, capfd):
     options = {"ksp_monitor_true_residual": None, "ksp_converged_reason": None, "ksp_view": f":{tmp_path / 'view'}"}
-    solver = large.joule(large.square(16)).solver(KACANOV | options)
+    solver = heat_transfer.joule(square(16)).solver(KACANOV | options)
     solver.solve()
     printed = capfd.readouterr().out
     counts = [int(line.split()[-1]) for line in printed.splitlines() if "solve converged" in line]
@@ -71,7 +72,7 @@ def test_a_preconditioner_that_raises_gives_way_to_factors(monkeypatch, handler,
     monkeypatch.setattr(split.Split, stage, lambda *_: fd.PETSc.PC().create().setType("no such type"))
     fd.PETSc.Sys.pushErrorHandler(handler)
     try:
-        solver = assert_matches_newton(*quasilinear(large.square(24)))
+        solver = assert_matches_newton(*quasilinear(square(24)))
     finally:
         fd.PETSc.Sys.popErrorHandler()
     assert chosen(solver) == "Cholesky" and why in notes(solver)[-1]
@@ -102,7 +103,7 @@ def test_a_monitors_exception_is_raised_and_the_solver_still_works():
             raise errors.pop()
 
     errors = [TimeoutError]
-    (solver := make_solver(*quasilinear(large.square(24)), KACANOV)).snes.ksp.setMonitor(monitor)
+    (solver := make_solver(*quasilinear(square(24)), KACANOV)).snes.ksp.setMonitor(monitor)
     with pytest.raises(TimeoutError):
         solver.solve()
     solver.solve()

@@ -10,7 +10,8 @@ from firedrake.adjoint import continue_annotation, pause_annotation, set_working
 from firedrake.mg.utils import get_level, has_level
 from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since_2026_10, solved, two_materials, values
 
-from benchmarks import adaptive, problems
+from benchmarks.problems import gradient_laws
+from benchmarks.timings import adaptive
 from firedrake_kacanov import estimate_error, laws, option_sets, plot_estimates, solve_adaptively
 from firedrake_kacanov.backend.refinement import refined
 
@@ -271,7 +272,7 @@ def test_the_l_shape_beats_a_uniform_mesh_of_thirty_times_the_size_on_one_and_tw
 
 @pytest.mark.slow
 def test_stokes_flow_agrees_with_newton_on_a_fine_mesh_on_one_and_two_ranks(results):
-    cavity = problems.cavity(laws.mu1, fd.UnitSquareMesh(32, 32))
+    cavity = gradient_laws.cavity(laws.mu1, fd.UnitSquareMesh(32, 32))
     cavity.solver(NEWTON).solve()
     for result in results:
         assert result["flow"]["quantity"] == pytest.approx(fd.assemble(cavity.u.subfunctions[0] ** 2 * dx), rel=1e-3)

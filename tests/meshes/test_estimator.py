@@ -6,7 +6,7 @@ import pytest
 from firedrake import Constant, avg, div, dot, dS, ds, dx, grad, inner, jump, sym
 from helpers import NEWTON, assert_close, quasilinear, scalar, since_2026_10, solved, two_materials, values
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import estimate_error, laws, solve_adaptively
 
 
@@ -45,7 +45,7 @@ def test_a_nonlinear_law_weighs_each_cell_by_its_coefficient():
 
 
 def test_stokes_flow_with_one_component_fixed():
-    problem = problems.cavity(lambda s: Constant(2), mesh := fd.UnitSquareMesh(3, 3))
+    problem = gradient_laws.cavity(lambda s: Constant(2), mesh := fd.UnitSquareMesh(3, 3))
     (u, p), (h, n, w), Z = fd.split(randomised(problem.u)), geometry(mesh), problem.u.function_space()
     stress, mu = 4 * sym(grad(u)) - p * fd.Identity(2), 3
     by_hand = ((h**2 * div(stress) ** 2 / mu + mu * div(u) ** 2) * w * dx + jump(stress, n) ** 2 / mu * avg(h * w) * dS

@@ -17,7 +17,7 @@ from helpers import (
 )
 from large_runs import mesh
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws, option_sets
 
 
@@ -33,7 +33,7 @@ def test_a_large_multigrid_solve_is_nested_unasked_where_its_solution_is_unique(
 
 
 def test_a_guess_that_only_seems_close_is_nested_after_one_poor_step():
-    problem = problems.minimal_surface(mesh(6))
+    problem = gradient_laws.minimal_surface(mesh(6))
     solver = problem.solver(KACANOV | option_sets.MULTIGRID)
     solver.solve()
     assert list(history(solver).strategy[:3]) == ["blend", "grid_sequence", "blend"]

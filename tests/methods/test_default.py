@@ -18,7 +18,7 @@ from helpers import (
     values,
 )
 
-from benchmarks import problems
+from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws
 
 
@@ -134,7 +134,7 @@ def test_units_do_not_matter(law, boundary):
 
 
 def test_convection_at_a_reynolds_number_that_defeats_newton():
-    problem = problems.cavity(lambda s: 5e-4, fd.UnitSquareMesh(16, 16))
+    problem = gradient_laws.cavity(lambda s: 5e-4, fd.UnitSquareMesh(16, 16))
     u, v = fd.split(problem.u)[0], fd.split(problem.F.arguments()[0])[0]
     problem.F += dot(grad(u) * u, v) * dx
     with pytest.raises(fd.ConvergenceError):
@@ -179,7 +179,7 @@ def test_a_problem_without_a_solution_says_so():
 
 
 def test_each_acceleration_helps_and_only_when_asked_for():
-    problem, steps = problems.benchmark("mu3", 32), {}
+    problem, steps = gradient_laws.benchmark("mu3", 32), {}
     for acceleration in ("none", "cg", "newton"):
         problem.reset()
         solver = problem.solver(damped("exact", acceleration=acceleration))

@@ -20,7 +20,8 @@ from helpers import (
     values,
 )
 
-from benchmarks import generated, problems, reported
+from benchmarks.problems import gradient_laws, optimal_control, phase_fields, porous_media, random_laws
+from benchmarks.problems.spaces import ends, on_interval
 from firedrake_kacanov import history, laws, linearize, option_sets
 from firedrake_kacanov.options import STRATEGY_NAMES
 
@@ -30,8 +31,8 @@ def only(*names):
 
 
 def test_loosened_linear_solves_do_not_cost_what_newton_solves():
-    problem = reported.monge_ampere()
-    options = reported.MONGE_AMPERE_OPTIONS
+    problem = optimal_control.monge_ampere()
+    options = optimal_control.MONGE_AMPERE_OPTIONS
     problem.solver(options).solve()
     expected = problem.u.dat.data_ro[1].copy()
     problem.reset()
@@ -43,7 +44,7 @@ def test_loosened_linear_solves_do_not_cost_what_newton_solves():
     (128, 3e-3, {}), (127, 1e-2, {}), (64, 3e-3, {}), (128, 3e-3, ASSEMBLED),
 ])
 def test_a_non_convex_energy_stays_in_its_valley(cells, epsilon, linear):
-    problem = reported.allen_cahn(cells, epsilon)
+    problem = phase_fields.kink(cells, epsilon)
     problem.solver(KACANOV | linear).solve()
     assert np.count_nonzero(np.diff(values(problem.u) > 0)) == 1
     if cells == 128:
@@ -54,7 +55,7 @@ def test_a_non_convex_energy_stays_in_its_valley(cells, epsilon, linear):
     (-1.49, 0), (-1.403, 0), (1.5, 0), (1.56, 0), (1.6, 0), (2.3, 0), (4.6, 1), (4.75, 1),
 ])
 def test_a_step_does_not_leap_over_the_ridges_of_a_periodic_energy(guess, valley):
-    u, v, _ = reported.on_interval(100, 10)
+    u, v, _ = on_interval(100, 10)
     solved((0.01 * u.dx(0) * v.dx(0) + (fd.sin(u) - 0.1) * v) * dx(degree=3), u.assign(guess), None, KACANOV)
     assert values(u) == pytest.approx(np.arcsin(0.1) + 2 * np.pi * valley)
 
@@ -66,7 +67,7 @@ def norms(solver):
 
 
 def test_newton_and_picard_take_petscs_steps():
-    for name, search, problem in ("newton", "bt", reported.sand()), ("picard", "none", reported.wetting_front()):
+    for name, search, problem in ("newton", "bt", porous_media.sand()), ("picard", "none", porous_media.wetting_front()):
         theirs = norms(problem.solver({"snes_linesearch_type": search, "snes_max_it": 99}, picard=name == "picard"))
         problem.reset()
         ours = norms(problem.solver(only(name) | {"snes_lag_preconditioner": 1}))
@@ -89,7 +90,7 @@ def test_the_homotopy_passes_turning_points():
 
 def test_the_monitor_the_view_and_the_history_say_what_ran(tmp_path, capfd):
     options = {"snes_view": f":{tmp_path / 'view'}", "snes_kacanov_monitor": None}
-    solver = reported.wetting_front().solver(only("newton", "picard") | options)
+    solver = porous_media.wetting_front().solver(only("newton", "picard") | options)
     solver.solve()
     assert list(dict.fromkeys(history(solver).strategy)) == ["newton", "picard"]
     assert re.search("(?s)by newton.*by picard", capfd.readouterr().out)
@@ -148,10 +149,10 @@ def test_a_residual_that_is_not_finite_is_located():
 
 
 def test_a_factorisation_that_runs_out_of_workspace_is_retried():
-    problem = problems.benchmark("carreau", 32)
+    problem = gradient_laws.benchmark("carreau", 32)
     with pytest.raises(fd.ConvergenceError, match="DIVERGED_LINEAR_SOLVE"):
         problem.solver({"mat_mumps_icntl_14": -50}).solve()
-    for case, options in (problem, {"mat_mumps_icntl_14": -50}), (generated.generate(539).problem, {}):
+    for case, options in (problem, {"mat_mumps_icntl_14": -50}), (random_laws.generate(539).problem, {}):
         case.reset()
         solver = case.solver(only("blend") | options)
         solver.solve()
@@ -163,11 +164,11 @@ def test_a_factorisation_that_runs_out_of_workspace_is_retried():
     lambda s: 1 / fd.cosh(s) ** 2 / 1e3 + (1 + exp(-s)) ** Constant(-0.5), lambda s: exp(-1 / fd.max_value(s, 0)),
 ], ids=["tanh", "logistic", "atan", "powers", "Arrhenius"])
 def test_a_derivative_that_overflows_where_the_law_does_not(step):
-    u, v, x = reported.on_interval(50)
+    u, v, x = on_interval(50)
     F = (u.dx(0) * v.dx(0) + step(u / 1e-4) * v) * dx(degree=2)
     u.interpolate(2 * x - 1)
     assert np.isfinite(dense(linearize(F, u))).all()
-    bcs = reported.ends(u.function_space(), -1, 1)
+    bcs = ends(u.function_space(), -1, 1)
     solved(F, u, bcs, only("blend"))
     assert fd.assemble(F, bcs=bcs).dat.norm < 1e-8
 
@@ -185,12 +186,12 @@ def test_a_guess_outside_the_laws_domain(law, boundary, guess):
 
 
 def test_boundary_values_that_no_smooth_extension_brings_into_the_domain():
-    u, v, x = reported.on_interval(20)
+    u, v, x = on_interval(20)
     steepest = fd.conditional(x < 0.5, 0.2, 4)
     F = u.dx(0) / fd.sqrt(1 - (u.dx(0) / steepest) ** 2) * v.dx(0) * dx(degree=1)
     # The slopes at which the flux is 2.
     left, right = (2 / np.hypot(1, 2 / limit) for limit in (0.2, 4))
-    solver = solved(F, u, reported.ends(u.function_space(), 0, (left + right) / 2), KACANOV)
+    solver = solved(F, u, ends(u.function_space(), 0, (left + right) / 2), KACANOV)
     assert any("found by ramping" in event.message for event in history(solver).events)
     assert value_at(u, 0.5) == pytest.approx(left / 2)
 

@@ -9,8 +9,8 @@ from firedrake import Constant, dx, exp
 from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, quasilinear, solved, values
 from scipy.optimize import brentq
 
-from benchmarks import broken, lookalikes, obstacles
-from benchmarks.reported import ends, on_interval
+from benchmarks.problems import broken, heat_transfer, obstacles
+from benchmarks.problems.spaces import ends, on_interval
 from firedrake_kacanov import UncheckedRootWarning, history, option_sets
 
 
@@ -63,15 +63,15 @@ def test_heat_with_no_way_out_never_converges(pose, options):
 
 
 def test_a_load_that_is_slightly_out_of_balance_converges_and_a_grossly_unbalanced_one_does_not():
-    (case := lookalikes.insulated_bar(1e-6)).solve(KACANOV)
+    (case := heat_transfer.insulated_bar(1e-6)).solve(KACANOV)
     assert fd.assemble(case.functional) == pytest.approx(1, rel=1e-5)
     with pytest.raises(fd.ConvergenceError, match="out of balance"):
-        lookalikes.insulated_bar(1).solve(KACANOV)
+        heat_transfer.insulated_bar(1).solve(KACANOV)
 
 
 def test_an_imbalance_that_the_solve_leaves_out_is_not_given_as_the_cause_of_a_failure():
     with pytest.raises(fd.ConvergenceError, match="found no cause"):
-        lookalikes.insulated_bar(1e-6).solve(KACANOV | {"snes_max_it": 2})
+        heat_transfer.insulated_bar(1e-6).solve(KACANOV | {"snes_max_it": 2})
 
 
 def test_a_python_ksps_direction_is_followed_as_newtonls_follows_it():

@@ -10,7 +10,10 @@ from firedrake import Constant, dx
 from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, results_of, solved, values
 from steady_runs import STEADY, bistable, competition, steady
 
-from benchmarks.steady_problems import allen_cahn, brusselator, convection, elastica
+from benchmarks.problems.buoyancy import convection
+from benchmarks.problems.phase_fields import allen_cahn
+from benchmarks.problems.reactions import brusselator
+from benchmarks.problems.solids import elastica
 from firedrake_kacanov import history, laws
 
 

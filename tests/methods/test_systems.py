@@ -10,7 +10,9 @@ from firedrake import Constant, dx, exp, grad, inner
 from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, results_of, scalar, solved, values
 from system_runs import solve
 
-from benchmarks.multiphysics import KNOWN, SCALED, charged_wall, uptake
+from benchmarks.problems.charges import double_layer
+from benchmarks.problems.reactions import uptake
+from benchmarks.scorecard.known import MULTIPHYSICS, SCALED
 from firedrake_kacanov import history
 
 FULL_STEPS = {"snes_type": "newtonls"}
@@ -27,7 +29,7 @@ def results():
 @pytest.mark.parametrize("name", system_runs.ON_TWO_RANKS)
 @pytest.mark.slow
 def test_the_physical_root_is_found_on_one_and_two_ranks(results, name):
-    _, right, most = KNOWN[name]
+    _, right, most = MULTIPHYSICS[name]
     for found, steps in (result[name] for result in results):
         assert found == pytest.approx(right, rel=1e-5)
         assert steps <= most
@@ -51,7 +53,7 @@ def test_units_do_not_change_the_steps(make, right, scales):
     ("uptake", {"ksp_type": "cg", "pc_type": "gamg"}), ("traps", {"ksp_type": "gmres", "pc_type": "lu"}),
 ])
 def test_iterative_and_matrix_free_linear_solvers(name, linear):
-    make, right, most = KNOWN[name]
+    make, right, most = MULTIPHYSICS[name]
     found, histories = solve(make(), KACANOV | linear)
     assert found == pytest.approx(right, rel=1e-5)
     assert sum(map(len, histories)) <= most
@@ -70,10 +72,10 @@ def test_a_reactant_whose_solution_is_negative_costs_few_steps():
 
 
 def test_old_factors_are_judged_by_every_field():
-    found, (steps,) = solve(charged_wall([-0.02]), KACANOV | {"snes_max_it": 50})
+    found, (steps,) = solve(double_layer([-0.02]), KACANOV | {"snes_max_it": 50})
     grahame = 2 * 0.0257 * np.arcsinh(-0.02 / np.sqrt(80 * 6.94e-10 * 96485 * 0.0257))
     assert found == pytest.approx(grahame, rel=1e-2) and found == pytest.approx(-0.06713, abs=1e-5)
-    assert len(steps) <= len(solve(charged_wall([-0.02]), FULL_STEPS)[1][0]) + 2
+    assert len(steps) <= len(solve(double_layer([-0.02]), FULL_STEPS)[1][0]) + 2
 
 
 def test_the_iterates_stay_where_the_law_holds_though_newtons_leave():

@@ -1,0 +1,1 @@
+"""Time and memory, each as a ratio to a stock solver's in the same run."""
