@@ -54,9 +54,9 @@ class History:
     #: The number of linear iterations, including those with kept factors.
     linear_iterations: np.ndarray
     #: The strategy that took the step, or the name of the damping if that is not the default.
-    strategy: np.ndarray = field(default_factory=lambda: np.array([], dtype=str))
+    strategy: np.ndarray
     #: The decisions, in order. A step may have several, or none.
-    events: tuple[Event, ...] = ()
+    events: tuple[Event, ...]
 
     def __len__(self) -> int:
         return len(self.delta)

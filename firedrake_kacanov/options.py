@@ -14,8 +14,6 @@ from firedrake_kacanov.arguments import did_you_mean
 
 PREFIX = "snes_kacanov_"
 STRATEGY_NAMES = ("blend", "newton", "picard", "pseudo_transient", "homotopy", "flow", "watchdog")
-# Any damping accepts this list, as scripts may spell out the first release's default.
-_FIRST_DEFAULT = STRATEGY_NAMES[:5]
 _FLAGS = {"": True, "1": True, "true": True, "yes": True, "on": True,
           "0": False, "false": False, "no": False, "off": False}
 
@@ -106,7 +104,7 @@ class Options:
         if shortest > longest:
             source = f"{prefix}delta_min" if self.delta_min else "alpha / (4 lipschitz)"
             raise ValueError(f"Option {prefix}delta_max ({longest:g}) must be at least {source} ({shortest:g}).")
-        if self.strategies not in (None, _FIRST_DEFAULT) and self.damping != "auto":
+        if self.strategies and self.damping != "auto":
             raise ValueError(f"Option {prefix}strategies belongs to the default damping: leave {prefix}damping out.")
         if self.steady_state and (self.strategies or self.damping != "auto"):
             raise ValueError(f"Option {prefix}steady_state takes its own steps, as any others may end at an unstable "

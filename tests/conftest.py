@@ -22,6 +22,14 @@ def pytest_configure():
     prepare_compiler()
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    """Run only the tests for this number of ranks. mpi-pytest would start a Python for each of the others."""
+    yield
+    config.hook.pytest_deselected(items=[item for item in items if not item.get_closest_marker("parallel[match]")])
+    items[:] = [item for item in items if item.get_closest_marker("parallel[match]")]
+
+
 @pytest.fixture
 def eager_secant(monkeypatch):
     """Use the secant and the primal-dual tangent as on a mesh that is large enough to repay their kernels."""

@@ -1,10 +1,10 @@
 """Problems and comparisons that several test files share."""
 
 import gc
-import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import firedrake as fd
@@ -27,6 +27,7 @@ CG = {"ksp_type": "cg", "pc_type": "jacobi"}
 HYPRE = {"ksp_type": "cg", "pc_type": "hypre"}
 ASSEMBLED = {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
              "assembled_pc_type": "lu"}
+RSLS = {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11, "snes_max_it": 200}
 HAS_HYPRE = fd.PETSc.Sys.hasExternalPackage("hypre")
 SEARCHING = ["auto", "taylor", "prediction_correction", "exact"]
 
@@ -57,6 +58,10 @@ def quasilinear(mesh=None, law=laws.mu1, load=10.0, boundary=0.0, degree=1):
     u, v = scalar(mesh, degree)
     F = law(inner(grad(u), grad(u))) * inner(grad(u), grad(v)) * dx - fd.Constant(load) * v * dx
     return F, u, [fd.DirichletBC(u.function_space(), boundary, "on_boundary")]
+
+
+def refined_square(refinements=2, comm=fd.COMM_WORLD):
+    return fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, comm=comm), refinements)[-1]
 
 
 def two_materials():
@@ -97,18 +102,24 @@ def assert_matches_newton(F, u, bcs, options=KACANOV, problem=None, newton=None,
     return solver
 
 
+@contextmanager
+def taping():
+    with adjoint.set_working_tape() as tape:
+        adjoint.continue_annotation()
+        try:
+            yield tape
+        finally:
+            adjoint.pause_annotation()
+
+
 def load_gradient(mesh, options):
     """The adjoint's derivative of the integral of u^2 with respect to the load."""
     F, u, bcs = quasilinear(mesh, load=0.0)
     load = fd.Function(u.function_space()).assign(10)
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
-        try:
-            fd.solve(F - load * F.arguments()[0] * dx == 0, u, bcs, solver_parameters=options)
-            functional = adjoint.ReducedFunctional(fd.assemble(u * u * dx), adjoint.Control(load))
-        finally:
-            adjoint.pause_annotation()
-        return values(functional.derivative())
+    with taping():
+        fd.solve(F - load * F.arguments()[0] * dx == 0, u, bcs, solver_parameters=options)
+        functional = adjoint.ReducedFunctional(fd.assemble(u * u * dx), adjoint.Control(load))
+    return values(functional.derivative())
 
 
 def dense(form, **arguments):
@@ -129,12 +140,7 @@ def python(*arguments, ranks=1, cwd=None, check=True, **environment):
     return result
 
 
-def results_of(module):
-    """What a module's ``results()`` returns here, and on two ranks."""
-    serial = module.results()
-    code = f"import helpers, {module.__name__} as runs; helpers.print_results(runs.results())"
-    return serial, json.loads(python("-c", code, ranks=2).stdout.split("RESULTS")[1].splitlines()[0])
-
-
-def print_results(results):
-    fd.PETSc.Sys.Print("RESULTS", json.dumps(results))
+def failure_of(solver, **arguments):
+    with pytest.raises(fd.ConvergenceError) as error:
+        solver.solve(**arguments)
+    return str(error.value)

@@ -3,8 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import KACANOV, assert_close, assert_matches_newton, damped, quasilinear, solved, values
-from large_runs import mesh
+from helpers import KACANOV, assert_close, assert_matches_newton, damped, quasilinear, refined_square, solved, values
 
 from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws, option_sets
@@ -13,7 +12,7 @@ from firedrake_kacanov import history, laws, option_sets
 @pytest.mark.parametrize("name", ["GAMG", "MULTIGRID", "MATRIX_FREE_MULTIGRID", "P_MULTIGRID", "STOKES_GAMG",
                                   "STOKES_MULTIGRID"])
 def test_option_sets_take_coefficients_as_large_as_a_mantles(name):
-    square = mesh()
+    square = refined_square()
 
     def diffusion(unit, options):
         F, u, bcs = quasilinear(square, degree=4 if name == "P_MULTIGRID" else 1)

@@ -104,11 +104,14 @@ def test_the_check_at_import_covers_every_private_name():
     used -= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     # The public method of named tuples, and the end of a formatted name.
     used -= {"_replace", "_New"}
+    # It is used only where it exists.
+    used -= {"_commandline_options"}
     used |= {name for name in strings if re.fullmatch("(SNES|KSP|PC|Vec|Mat|Petsc)[A-Z][a-zA-Z]*", name)
              and hasattr(ctypes.PyDLL(PETSc.__file__), name)}
     used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
              if node.module.startswith("firedrake.") and alias.name != "PETSc"}
-    checked = {part for names in compatibility._NEEDED.values() for name in names for part in name.split(".")}
+    checked = {part for needed in (compatibility._NEEDED, *compatibility._NEEDED_FOR.values())
+               for module, names in needed.items() for name in names for part in f"{module}.{name}".split(".")}
     assert {"_jac", "SNESRegister", "get_assembler"} <= used <= checked
 
 

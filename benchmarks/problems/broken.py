@@ -155,11 +155,11 @@ def floating_conductor(cells: int, guess: float) -> Problem:
     return Problem((1 + T * T) * inner(grad(T), grad(v)) * dx - Constant(1) * v * dx, T, [], None)
 
 
-def floating_island() -> Problem:
+def floating_island(comm: Any = fd.COMM_WORLD) -> Problem:
     """Two bars that do not touch. Both are heated, and only one is cooled."""
     cells = [[i, i + 1] for i in range(21) if i != 10]
-    plex = fd.mesh.plex_from_cell_list(1, np.array(cells), np.linspace(0, 1, 22)[:, None], fd.COMM_WORLD)
-    V = fd.FunctionSpace(fd.Mesh(plex), "CG", 1)
+    plex = fd.mesh.plex_from_cell_list(1, np.array(cells), np.linspace(0, 1, 22)[:, None], comm)
+    V = fd.FunctionSpace(fd.Mesh(plex, comm=comm), "CG", 1)
     T, v, (x,) = fd.Function(V, name="temperature"), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
     F = ((1 + T * T) * T.dx(0) * v.dx(0) + (fd.conditional(x < 0.5, 10 * T, 0) - 1) * v) * DX
     return Problem(F, T, [], None)

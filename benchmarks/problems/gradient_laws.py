@@ -1,6 +1,7 @@
 """Diffusion and creeping flow with a law in the gradient, and the thirteen benchmarks on the unit square."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,8 +38,8 @@ def with_sine_solution(law: Callable, amplitude: float, mesh: Any, degree: int =
 def p_laplace(p: float, epsilon: float, mesh: Any, degree: int = 1) -> Problem:
     u, t = unknown(mesh, degree)
     x, y, *_ = fd.SpatialCoordinate(mesh)
-    mu = laws.power_law(t, Constant(p), Constant(epsilon))
-    return diffusion(u, mu, lambda v: (1 + cos(2 * pi * x) * sin(2 * pi * y)) * v)
+    mu = laws.power_law(t, exponent := Constant(p), Constant(epsilon))
+    return replace(diffusion(u, mu, lambda v: (1 + cos(2 * pi * x) * sin(2 * pi * y)) * v), mild_values={exponent: 2})
 
 
 def minimal_surface(mesh: Any) -> Problem:

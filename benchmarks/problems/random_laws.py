@@ -42,8 +42,12 @@ def generate(seed: int) -> Generated:
     return Generated(f"{label}, {guess} guess", problem)
 
 
-def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any) -> tuple[str, Any, float]:
-    """A label, the coefficient for a solution w of order one, and a fitting size of load."""
+def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any, mild_values: dict) -> tuple[str, Any, float]:
+    """A label, the coefficient for a solution w of order one, and a fitting size of load. Fills ``mild_values``."""
+    def eased(value: float, mild: float) -> Constant:
+        mild_values[constant := Constant(value)] = mild
+        return constant
+
     def draw(low: float, high: float) -> Constant:
         return Constant(decades(rng, low, high))
 
@@ -51,24 +55,26 @@ def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any) -> tuple
         p = float(np.exp(rng.uniform(np.log(1.1), np.log(20))))
         # Below p = 1.4 the unregularised solution has gradients that doubles cannot resolve.
         epsilon = 0.0 if p > 1.4 and rng.random() < 0.3 else decades(rng, -6, -1)
-        return f"p = {p:.2f}, epsilon = {epsilon:.0e}", laws.power_law(t, Constant(p), Constant(epsilon)), 4.0
+        return f"p = {p:.2f}, epsilon = {epsilon:.0e}", laws.power_law(t, eased(p, 2), Constant(epsilon)), 4.0
     if family == "variable_power":
         low, high = rng.uniform(1.2, 2.5), rng.uniform(2, 8)
-        p = Constant(low) + Constant(high - low) * x[0]
+        p = eased(low, 2) + eased(high - low, 0) * x[0]
         return f"p from {low:.2f} to {high:.2f}", laws.power_law(t, p, draw(-5, -1)), decades(rng, 0, 1.3)
     if family == "carreau":
         n = rng.uniform(0.2, 1.8)
         return f"Carreau n = {n:.2f}", laws.carreau(t, 1, draw(-4, -1), draw(0, 3), Constant(n)), decades(rng, -1, 1)
     if family == "bingham":
-        mu = laws.bingham(t, 1, Constant(yield_stress := decades(rng, -0.5, 1.3)), draw(-5, -2))
+        yield_stress = decades(rng, -0.5, 1.3)
+        mu = laws.bingham(t, 1, Constant(yield_stress), eased(decades(rng, -5, -2), 1))
         return f"Bingham yield {yield_stress:.2g}", mu, yield_stress * decades(rng, 0.2, 1)
     if family == "glen":
         epsilon = 0.0 if rng.random() < 0.3 else decades(rng, -8, -3)
-        return f"Glen epsilon = {epsilon:.0e}", laws.glen(t, 1, Constant(rng.uniform(2, 4.5)), Constant(epsilon)), 3.0
+        mu = laws.glen(t, 1, eased(rng.uniform(2, 4.5), 1), Constant(epsilon))
+        return f"Glen epsilon = {epsilon:.0e}", mu, 3.0
     if family == "saturation":
         return "saturation", laws.brauer(t, draw(-3, -1), draw(-0.3, 0.7), 1, draw(2.5, 4)), decades(rng, 0.5, 3)
     rate = rng.uniform(-3, 4)
-    return f"k = exp({rate:.2f} u)", exp(Constant(rate) * w), 1.0
+    return f"k = exp({rate:.2f} u)", exp(eased(rate, 0) * w), 1.0
 
 
 def _diffusion(family: str, rng: np.random.Generator) -> tuple[str, Problem, float]:
@@ -78,7 +84,7 @@ def _diffusion(family: str, rng: np.random.Generator) -> tuple[str, Problem, flo
     u, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
     u_unit, F_unit = (decades(rng, -9, 9) if rng.random() < 0.5 else 1.0 for _ in range(2))
     w = u / Constant(u_unit)
-    label, mu, size = _law(family, rng, inner(grad(w), grad(w)), w, x)
+    label, mu, size = _law(family, rng, inner(grad(w), grad(w)), w, x, mild_values := {})
 
     def wave() -> Any:
         return sin(inner(Constant(rng.uniform(-7, 7, dimension)), x) + Constant(rng.uniform(0, 6)))
@@ -93,23 +99,25 @@ def _diffusion(family: str, rng: np.random.Generator) -> tuple[str, Problem, flo
     measure = dx(degree=2)
     F = Constant(F_unit) * (mu * inner(grad(w), grad(v)) - load * v) * measure
     picard = Constant(F_unit / u_unit) * mu * inner(grad(fd.TrialFunction(V)), grad(v)) * measure
-    return f"{label}, {dimension}D, {driven_by}", Problem(F, u, bcs, picard), u_unit
+    return f"{label}, {dimension}D, {driven_by}", Problem(F, u, bcs, picard, mild_values=mild_values), u_unit
 
 
 def _cavity(rng: np.random.Generator) -> tuple[str, Problem, float]:
     family = str(rng.choice(["power", "carreau", "bingham", "glen"]))
-    labels = []
+    labels, mild_values = [], {}
 
     def law(s: Any) -> Any:
         if family == "power":
             labels.append(f"p = {(p := rng.uniform(1.3, 5)):.2f}")
-            return laws.power_law(s, Constant(p), Constant(decades(rng, -4, -1)))
-        label, mu, _ = _law(family, rng, s, None, None)
+            mild_values[exponent := Constant(p)] = 2
+            return laws.power_law(s, exponent, Constant(decades(rng, -4, -1)))
+        label, mu, _ = _law(family, rng, s, None, None, mild_values)
         labels.append(label)
         return mu
 
     speed = decades(rng, -1, 1)
     problem = cavity(law, _mesh(2, 12), Constant(speed))
+    problem.mild_values = mild_values
     return f"{labels[0]}, cavity", problem, speed
 
 

@@ -101,13 +101,18 @@ def _determined(fields: Fields, case: Case) -> Fields:
 def is_root(case: Case) -> bool:
     """Whether one step of PETSc's Newton method leaves every field of u where it is."""
     before = fields_of(case.problem.u)
-    method = "vinewtonrsls" if case.bounds else "newtonls"
-    solver = case.problem.solver({"snes_type": method, "snes_linesearch_type": "none", "snes_max_it": 1,
-                                  "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400}
-                                 | real_block_options(case.problem))
-    try:
-        solver.solve(bounds=case.bounds)
-    except fd.ConvergenceError:
+    options = {"snes_type": "vinewtonrsls" if case.bounds else "newtonls", "snes_linesearch_type": "none",
+               "snes_max_it": 1, "snes_convergence_test": "skip", "mat_mumps_icntl_14": 400, "mat_mumps_icntl_24": 1}
+
+    def takes_a_step(picard: bool) -> bool:
+        try:
+            case.problem.solver(options | real_block_options(case.problem), picard).solve(bounds=case.bounds)
+        except fd.ConvergenceError:
+            return False
+        return True
+
+    # Where UFL's derivative overflows, the frozen form stands in for it.
+    if not (takes_a_step(False) or (case.problem.picard is not None and takes_a_step(True))):
         return False
     # A field that is zero at this root is measured against its guess.
     after, guesses = fields_of(case.problem.u), fields_of(case.problem.guess)

@@ -12,6 +12,8 @@ Fields = list[np.ndarray]
 _TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-12, "snes_max_it": 150,
                 "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
 _STAGE = {"snes_rtol": 0.0, "snes_stol": 1e-8, "snes_max_it": 9, "mat_mumps_icntl_14": 400}
+_LAW_STAGE = _STAGE | {"snes_linesearch_type": "bt", "snes_max_it": 60, "mat_mumps_icntl_24": 1}
+_LAW_STAGES = 30
 
 
 def fields_of(u: fd.Function) -> Fields:
@@ -22,8 +24,8 @@ def reference_solution(problem: Problem) -> Fields | None:
     """The manufactured solution, or else where Newton's method ends from the first start that it converges from."""
     if problem.solution:
         return fields_of(problem.solution)
-    starts = (lambda: None, lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True),
-              lambda: _ramp_data(problem))
+    starts = (lambda: None, lambda: _ramp_law(problem),
+              lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True), lambda: _ramp_data(problem))
     for start in starts:
         problem.reset()
         start()
@@ -52,6 +54,19 @@ def ramped_solution(system: System) -> Fields | None:
             stride /= 3
     ramp.assign(1)
     return fields_of(solution) if reached == 1 else None
+
+
+def _ramp_law(problem: Problem) -> None:
+    """Follow the law from a mild one, by Newton's method after a first stage by Picard's."""
+    paths = {constant: (np.geomspace if mild else np.linspace)(mild, float(constant), _LAW_STAGES)
+             for constant, mild in problem.mild_values.items()}
+    for stage in range(_LAW_STAGES if paths else 0):
+        for constant, path in paths.items():
+            constant.assign(path[stage])
+        start = problem.u.copy(deepcopy=True)
+        # Where UFL's derivative is not finite, Newton's method takes no step.
+        if not stage or not run(problem, _LAW_STAGE, guess=start).iterations:
+            run(problem, {"snes_linesearch_type": "none", "snes_max_it": 5}, picard=True, guess=start)
 
 
 def _ramp_data(problem: Problem) -> None:

@@ -8,7 +8,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import petsctools
 import ufl
 from firedrake import action, dmhooks
 from firedrake.assemble import get_assembler
@@ -16,7 +15,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.backend.kernels import repeated
-from firedrake_kacanov.backend.settings import prefix_of
+from firedrake_kacanov.backend.settings import defaults_inserted, prefix_of
 from firedrake_kacanov.backend.versions import reconstructed, without_relatives
 from firedrake_kacanov.forms.assembly import array_of, with_nullspaces_of
 from firedrake_kacanov.forms.checksums import Checksums
@@ -255,7 +254,7 @@ def _new_preconditioner(snes: PETSc.SNES, context: _SNESContext, options: dict[s
     pc.setDM(dm)
     pc.setType(old.getType())
     pc.setOperators(context._jac.petscmat, context._pjac.petscmat)
-    manager = petsctools.OptionsManager(options, prefix_of(snes))
-    with manager.inserted_options(), dmhooks.add_hooks(dm, SimpleNamespace(), appctx=context, save=False):
+    with (defaults_inserted(prefix_of(snes), options),
+          dmhooks.add_hooks(dm, SimpleNamespace(), appctx=context, save=False)):
         pc.setFromOptions()
     return pc

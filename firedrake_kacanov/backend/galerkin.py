@@ -13,6 +13,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.backend import capi, versions
+from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.context import ALGEBRAIC
 from firedrake_kacanov.backend.settings import options_of
 from firedrake_kacanov.backend.user import UserProblem
@@ -50,7 +51,7 @@ def _set_prolongations(pc: PETSc.PC, space: Any) -> None:
 
 def has_prolongation(space: Any) -> bool:
     """Whether ``space`` is a continuous Lagrange space above the coarsest mesh of a nested hierarchy."""
-    if not versions.assemble_prolongation:
+    if not (versions.assemble_prolongation and is_available(Feature.PROLONGATIONS)):
         return False
     if len(space) > 1 or space.ufl_element().family() not in ("Lagrange", "Q") or space.boundary_set:
         return False

@@ -8,14 +8,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from firedrake.assemble import ParloopFormAssembler
-from pyop2.global_kernel import compile_global_kernel
-
+from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.forms.spaces import is_real
 
 
 def repeated(assemble: Callable[..., Any]) -> Callable[..., Any]:
     """An equivalent of an assembler's ``assemble``. It is that very method in parallel, or with a Real field."""
+    if not is_available(Feature.DIRECT_KERNELS):
+        return assemble
+    from firedrake.assemble import ParloopFormAssembler
+
     assembler = getattr(assemble, "__self__", None)
     if not isinstance(assembler, ParloopFormAssembler):
         return assemble
@@ -26,7 +28,7 @@ def repeated(assemble: Callable[..., Any]) -> Callable[..., Any]:
 class _Repeated:
     """The first assembly into a tensor is Firedrake's, and binds the kernels to their arguments."""
 
-    def __init__(self, assembler: ParloopFormAssembler) -> None:
+    def __init__(self, assembler: Any) -> None:
         self._assembler, self._tensor = assembler, None
         self._loops: list[tuple[Any, Callable[[], int]]] = []
 
@@ -48,4 +50,6 @@ class _Repeated:
 
 
 def _bound(loop: Any) -> Callable[[], int]:
+    from pyop2.global_kernel import compile_global_kernel
+
     return partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)

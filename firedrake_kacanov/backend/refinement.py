@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import firedrake
 import numpy as np
-from firedrake.mg.utils import get_level, set_level
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -32,7 +32,7 @@ def _in_new_hierarchy(mesh: firedrake.MeshGeometry) -> Iterator[firedrake.Hierar
         yield firedrake.HierarchyBase([mesh], nested=True)
     finally:
         if hierarchy:
-            set_level(mesh, hierarchy, level)
+            firedrake.mg.utils.set_level(mesh, hierarchy, level)
         else:
             del mesh.topological.__level_info__
 

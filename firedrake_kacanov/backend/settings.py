@@ -9,7 +9,7 @@ import firedrake
 import petsctools
 from firedrake.petsc import PETSc
 
-from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend import capi, versions
 
 
 def prefix_of(solver: PETSc.Object) -> str:
@@ -35,8 +35,8 @@ def dictionary_of(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any
 
 def given_to(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any]:
     """The options from its dictionary, where Python objects are themselves, and those from the command line."""
-    return dictionary_of(solver) | {name: value for name, value in solver.parameters.items()
-                                    if name not in solver.to_delete}
+    inserted = versions.options_manager(solver).to_delete
+    return dictionary_of(solver) | {name: value for name, value in solver.parameters.items() if name not in inserted}
 
 
 def solver_with(options: dict[str, Any], problem: firedrake.NonlinearVariationalProblem,
@@ -44,7 +44,7 @@ def solver_with(options: dict[str, Any], problem: firedrake.NonlinearVariational
     """A solver with options that were taken from another, which alone reports those that are unused."""
     solver = firedrake.NonlinearVariationalSolver(problem, **arguments | {"solver_parameters": options,
                                                                           "options_prefix": None})
-    solver._used_options.update(solver.parameters)
+    versions.options_manager(solver)._used_options.update(solver.parameters)
     return solver
 
 

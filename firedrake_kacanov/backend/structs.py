@@ -1,6 +1,7 @@
 """Fields of PETSc's objects that have no setter or no getter, found by a marked value in a scratch object."""
 
 import ctypes
+import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -22,20 +23,21 @@ def _marked_offsets(scratch: PETSc.Object, kind: Any) -> Iterator[int]:
 class Counter:
     """A counter in the SNES that has a getter but no setter, and lies beside a field that has one.
 
-    The place is confirmed through the getter before any real SNES is written to.
+    The place is confirmed through the getter before any real SNES is written to. If that fails, the getter reads 0.
     """
 
     def __init__(self, getter: str, neighbour_setter: str, shift: int) -> None:
         self._getter, self._neighbour_setter, self._shift = getter, neighbour_setter, shift
 
     def add(self, snes: PETSc.SNES, count: int) -> None:
-        Int.from_address(snes.handle + self._offset).value += count
+        if self._offset:
+            Int.from_address(snes.handle + self._offset).value += count
 
     def clear(self, snes: PETSc.SNES) -> None:
-        Int.from_address(snes.handle + self._offset).value = 0
+        self.add(snes, -getattr(snes, self._getter)())
 
     @cached_property
-    def _offset(self) -> int:
+    def _offset(self) -> int | None:
         scratch = PETSc.SNES().create(PETSc.COMM_SELF)
         try:
             getattr(scratch, self._neighbour_setter)(_MARK)
@@ -49,23 +51,27 @@ class Counter:
                     return offset
         finally:
             scratch.destroy()
-        raise RuntimeError(f"This PETSc keeps the counter of SNES.{self._getter} elsewhere; use PETSc 3.26.")
+        warnings.warn(f"This PETSc keeps the counter of SNES.{self._getter} elsewhere, so under snes_type kacanov it "
+                      "reads 0. Use PETSc 3.26 if you need it.", stacklevel=1)
+        return None
 
 
 class Requested:
     """What a KSP's setter was last given, or ``NO_REQUEST``. The getter shows only the outcome, perhaps a default.
 
-    The setter writes the outcome and, further on, the request.
+    The setter writes the outcome and, further on, the request. If that is not found, the outcome counts as requested.
     """
 
-    def __init__(self, setter: str) -> None:
-        self._setter = setter
+    def __init__(self, setter: str, getter: str) -> None:
+        self._setter, self._getter = setter, getter
 
     def __call__(self, ksp: PETSc.KSP) -> int:
+        if not self._offset:
+            return getattr(ksp, self._getter)()
         return ctypes.c_int.from_address(ksp.handle + self._offset).value
 
     @cached_property
-    def _offset(self) -> int:
+    def _offset(self) -> int | None:
         scratch = PETSc.KSP().create(PETSc.COMM_SELF)
         try:
             getattr(scratch, self._setter)(_MARK)
@@ -76,10 +82,10 @@ class Requested:
                 return offset
         finally:
             scratch.destroy()
-        raise RuntimeError(f"This PETSc keeps the argument of KSP.{self._setter} elsewhere; use PETSc 3.26.")
+        return None
 
 
 linear_iterations = Counter("getLinearSolveIterations", "setIterationNumber", +1)
 linear_failures = Counter("getKSPFailures", "setMaxKSPFailures", -1)
 step_failures = Counter("getStepFailures", "setMaxStepFailures", -1)
-requested_norm, requested_side = Requested("setNormType"), Requested("setPCSide")
+requested_norm, requested_side = Requested("setNormType", "getNormType"), Requested("setPCSide", "getPCSide")

@@ -1,21 +1,25 @@
-"""Keep firedrake.adjoint from differentiating a solve wrongly, and tell a replay of the tape where the last ended."""
+"""Watch a taped solve's block, to tell its solver what the tape is doing and to refuse a derivative that is NaN.
 
-import functools
-from collections.abc import Callable, Iterator
+Only pyadjoint's public interface of a block is used, so any of Firedrake's classes of block will do.
+"""
+
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint import annotate_tape, get_working_tape
 
 from firedrake_kacanov.backend import capi
-from firedrake_kacanov.forms.assembly import array_of, norm_of
+from firedrake_kacanov.forms.assembly import array_of
 
-_DERIVATIVES = ("evaluate_adj_component", "evaluate_tlm_component", "evaluate_hessian_component")
+NOT_FINITE = ("The derivative of a taped solve is not finite. The adjoint differentiates F in every cell, so a law "
+              "that is singular where its argument vanishes must be regularised, as in (t + epsilon**2)**p.")
 _last_solution: ContextVar[firedrake.Function | None] = ContextVar("firedrake_kacanov_replay", default=None)
+_is_differentiating = ContextVar("firedrake_kacanov_adjoint", default=False)
 
 
 def refuse_kept_bounds(solver: firedrake.NonlinearVariationalSolver, arguments: dict[str, Any]) -> None:
@@ -27,17 +31,23 @@ def refuse_kept_bounds(solver: firedrake.NonlinearVariationalSolver, arguments: 
 
 @contextmanager
 def watching_block(u: firedrake.Function) -> Iterator[None]:
-    """If the enclosed solve for ``u`` is taped, wrap its block's derivatives, to refuse a NaN, and its replay."""
+    """If the enclosed solve for ``u`` is taped, give its block the subclass from ``_watched``."""
     tape = get_working_tape()
     count = len(tape.get_blocks()) if tape else 0
     yield
-    block = tape.get_blocks()[-1] if tape and tape.get_blocks() else None
+    if not (tape and tape.get_blocks()):
+        return
+    block = tape.get_blocks()[-1]
     # solve(F == 0) tapes its block before it makes a solver, and gives it an output afterwards.
-    is_new = block and (len(tape.get_blocks()) > count or not block.get_outputs())
-    if is_new and isinstance(block, GenericSolveBlock) and block.func is u:
-        for name in _DERIVATIVES:
-            setattr(block, name, _requiring_finite(getattr(block, name)))
-        block.recompute_component = _offering_last_solution(block.recompute_component)
+    awaits_u = not block.get_outputs() and getattr(block, "func", None) is u
+    if awaits_u or len(tape.get_blocks()) > count:
+        # Wrapped methods on the block itself would be a reference cycle, and keep its checkpoints after clear_tape.
+        block.__class__ = _watched(type(block))
+
+
+def is_differentiating() -> bool:
+    """Whether a watched block is solving its first- or second-order adjoint equation, or its tangent equation."""
+    return _is_differentiating.get()
 
 
 def last_replayed(u: firedrake.Function) -> np.ndarray | None:
@@ -46,29 +56,82 @@ def last_replayed(u: firedrake.Function) -> np.ndarray | None:
     return array_of(solution) if solution is not None and solution.function_space() == u.function_space() else None
 
 
-def _offering_last_solution(recompute: Callable) -> Callable:
-    @functools.wraps(recompute)
-    def wrapper(inputs: Any, output: Any, *args: Any) -> Any:
-        # A checkpoint may have been dropped, or be on disk.
-        token = _last_solution.set(output.checkpoint if isinstance(output.checkpoint, firedrake.Function) else None)
-        try:
-            return recompute(inputs, output, *args)
-        finally:
-            _last_solution.reset(token)
+@cache
+def _watched(base: Any) -> type:
+    class Watched(base):
+        """A solve's block that sets this module's context variables, and checks its derivatives."""
 
-    return wrapper
+        def prepare_evaluate_adj(self, *args: Any) -> Any:
+            with _setting(_is_differentiating, True):
+                return super().prepare_evaluate_adj(*args)
+
+        def prepare_evaluate_hessian(self, *args: Any) -> Any:
+            with _setting(_is_differentiating, True):
+                return super().prepare_evaluate_hessian(*args)
+
+        def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, variable: Any, *args: Any) -> Any:
+            return _checked(super().evaluate_adj_component(inputs, adj_inputs, variable, *args), variable)
+
+        def evaluate_hessian_component(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any,
+                                       *args: Any) -> Any:
+            result = super().evaluate_hessian_component(inputs, hessian_inputs, adj_inputs, variable, *args)
+            return _checked(result, variable)
+
+        def evaluate_tlm_component(self, *args: Any) -> Any:
+            with _setting(_is_differentiating, True):
+                if not _is_finite(result := super().evaluate_tlm_component(*args)):
+                    raise FloatingPointError(NOT_FINITE)
+            return result
+
+        def recompute_component(self, inputs: Any, output: Any, *args: Any) -> Any:
+            # A checkpoint may have been dropped, or be on disk.
+            last = output.checkpoint if isinstance(output.checkpoint, firedrake.Function) else None
+            with _setting(_last_solution, last):
+                return super().recompute_component(inputs, output, *args)
+
+    Watched.__name__ = base.__name__
+    return Watched
 
 
-def _requiring_finite(method: Callable) -> Callable:
-    @functools.wraps(method)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        result = method(*args, **kwargs)
-        # The derivative with respect to a boundary condition is a list of one condition.
-        value = result[0].function_arg if isinstance(result, list) else result
-        if isinstance(value, firedrake.Function | firedrake.Cofunction) and not np.isfinite(norm_of(value)):
-            raise FloatingPointError(
-                "The derivative of a taped solve is not finite. The adjoint differentiates F in every cell, so a law "
-                "that is singular where its argument vanishes must be regularised, as in (t + epsilon**2)**p.")
-        return result
+@contextmanager
+def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
-    return wrapper
+
+def _checked(derivative: Any, variable: Any) -> Any:
+    """``derivative`` is with respect to the tape's ``variable``."""
+    if not _is_finite(derivative) and _passes_to_a_control(variable):
+        raise FloatingPointError(NOT_FINITE)
+    return derivative
+
+
+def _is_finite(derivative: Any) -> bool:
+    """Collective. The derivative for a boundary condition is a list of one condition, of which only its nodes count."""
+    if isinstance(derivative, list):
+        value = derivative[0].function_arg
+        parts = [value.dat.data_ro_with_halos[derivative[0].nodes]]
+    elif isinstance(value := derivative, firedrake.Function | firedrake.Cofunction):
+        parts = [field.dat.data_ro for field in value.subfunctions]
+    else:
+        return True
+    return bool(value.comm.allreduce(all(np.isfinite(part).all() for part in parts), op=min))
+
+
+def _passes_to_a_control(variable: Any) -> bool:
+    """Whether the derivative for ``variable`` reaches a control by a path on the tape that has no solve.
+
+    An earlier solve drops the entries at its Dirichlet nodes, and fails if any other is not finite.
+    """
+    reached = {variable}
+    for block in reversed(get_working_tape().get_blocks()):
+        sources = [item for item in block.get_dependencies() if item.is_control_dependent]
+        if sources and not reached.isdisjoint(block.get_outputs()):
+            reached.difference_update(block.get_outputs())
+            if not any("Solve" in kind.__name__ for kind in type(block).__mro__):
+                reached.update(sources)
+    # What depends on a control, and is made from nothing that does, is that control.
+    return any(item.is_control_dependent for item in reached)

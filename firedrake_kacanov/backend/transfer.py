@@ -5,13 +5,13 @@ from typing import Any, NoReturn
 
 import firedrake
 import ufl
-from firedrake.functionspaceimpl import WithGeometryBase
-from firedrake.mg.ufl_utils import coarsen
+from firedrake.mg import ufl_utils
 from firedrake.mg.utils import get_level
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
+from firedrake_kacanov.backend.compatibility import Feature, require
 from firedrake_kacanov.forms.assembly import array_of, norm_of, set_array
 from firedrake_kacanov.forms.spaces import has_gradient, is_real
 
@@ -32,6 +32,7 @@ class MeshTransfer:
     def __init__(self, u: firedrake.Function, relative: Relative, manager: Any = None,
                  earlier: dict | None = None) -> None:
         """The ``functions`` of an ``earlier`` transfer to the same mesh are filled again, so its forms recur."""
+        require(Feature.OTHER_MESHES)
         self._relative, self._manager, self._earlier = relative, manager or firedrake.TransferManager(), earlier or {}
         self._spaces: dict[Any, Any] = {}
         moved = self.copy_of(u, self._earlier.get(u))
@@ -48,7 +49,7 @@ class MeshTransfer:
             return type(item)(map(self, item))
         if isinstance(item, ufl.AbstractDomain):
             return self._relative(item.unique())
-        if isinstance(item, WithGeometryBase):
+        if isinstance(item, firedrake.functionspaceimpl.WithGeometryBase):
             return self._space(item)
         if isinstance(item, firedrake.Function | firedrake.Cofunction):
             if item not in self.functions:
@@ -62,7 +63,7 @@ class MeshTransfer:
             # This drops the derivative of an assembled load.
             item = expand_derivatives(item)
         self._check(item)
-        return coarsen(item, self)
+        return ufl_utils.coarsen(item, self)
 
     def copy_of(self, old: Any, new: Any = None) -> Any:
         """A Function or Cofunction on the other mesh with the values of ``old``."""

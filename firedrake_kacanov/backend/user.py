@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 from firedrake.solving_utils import _SNESContext
 
 from firedrake_kacanov.backend.kernels import repeated
+from firedrake_kacanov.backend.versions import lifts_boundary_values
 from firedrake_kacanov.forms.assembly import (
     array_of,
     cached_on,
@@ -63,7 +64,7 @@ class UserProblem:
         self.has_function_callbacks = bool(context._pre_function_callback or context._post_function_callback)
         self.has_jacobian_callbacks = bool(context._pre_jacobian_callback or context._post_jacobian_callback)
         self.has_callbacks = self.has_function_callbacks or self.has_jacobian_callbacks
-        self.lifts_boundary_values = not context.pre_apply_bcs
+        self.lifts_boundary_values = lifts_boundary_values(context)
         self.is_matrix_free = bool(context.matfree)
         self.is_posed_as_linear = bool(problem.is_linear)
         self.has_preconditioning_form = problem.Jp is not None
@@ -101,7 +102,7 @@ class UserProblem:
         """Put our way of assembling F in the context, for the length of a solve."""
         context, own = self.context, self.context._assemble_residual
         if self.lifts_boundary_values:
-            if context._bc_residual is not None and not self.is_posed_as_linear:
+            if getattr(context, "_bc_residual", None) is not None and not self.is_posed_as_linear:
                 context._assemble_residual = partial(self._assemble_lifting_if_unmet, own)
         else:
             context._assemble_residual = self._assemble_cheaply
@@ -191,13 +192,17 @@ class _KeptLoad:
     """Assembles F as the rest plus a load that is kept while its data's checksums stay the same."""
 
     def __init__(self, context: _SNESContext, load: ufl.Form, rest: ufl.Form) -> None:
-        options = {"bcs": context.bcs_F, "form_compiler_parameters": context.fcp}
-        self._assemble_load, self._assemble_rest = (get_assembler(form, **options).assemble for form in (load, rest))
+        # Firedrake keeps an assembler, with its boundary conditions, on its form, and these forms outlive the solver.
+        self._assemble_load, self._assemble_rest = (
+            get_assembler(form, form_compiler_parameters=context.fcp).assemble for form in (load, rest))
+        self._bcs = context.bcs_F
         self._data = Checksums(load)
         self._load: Any = None
 
-    def __call__(self, tensor: Any, **arguments: Any) -> None:
+    def __call__(self, tensor: Any, current_state: Any = None) -> None:
         if self._data.have_changed():
             self._load = self._assemble_load(tensor=self._load)
-        self._assemble_rest(tensor=tensor, **arguments)
+        self._assemble_rest(tensor=tensor)
         tensor.dat.data[...] += self._load.dat.data_ro
+        for bc in self._bcs:
+            bc.zero(tensor)

@@ -1,4 +1,4 @@
-"""Every difference between Firedrake 2026.10 and 2026.4 that this package meets."""
+"""Every difference that this package meets between Firedrake 2026.10, 2026.4 and changes that are under way."""
 
 import copy
 from collections.abc import Iterable
@@ -9,6 +9,8 @@ import firedrake
 import petsctools.options
 from firedrake.mg import interface, ufl_utils
 from firedrake.petsc import PETSc
+
+from firedrake_kacanov.backend.compatibility import Feature, require
 
 #: None on 2026.4, whose multigrid therefore keeps Firedrake's own transfers and rediscretised levels.
 assemble_prolongation: Any = getattr(interface, "assemble_prolongation_aij", None)
@@ -33,7 +35,24 @@ def without_relatives(problem: firedrake.NonlinearVariationalProblem) -> firedra
 
 def forget_command_line_options(names: Iterable[str]) -> None:
     """On 2026.4 an option on the command line displaces a solver's own value even after PETSc's copy is deleted."""
-    petsctools.options._commandline_options -= frozenset(names)
+    if hasattr(petsctools.options, "_commandline_options"):
+        petsctools.options._commandline_options -= frozenset(names)
+
+
+def options_manager(solver: firedrake.NonlinearVariationalSolver) -> petsctools.OptionsManager:
+    """A released Firedrake's solver is its own manager. A later one is to hold it."""
+    require(Feature.FORWARDED_OPTIONS)
+    return getattr(solver, "options_manager", solver)
+
+
+def lifts_boundary_values(context: Any) -> bool:
+    """Whether the residual has rows for the Dirichlet values. A later Firedrake's has them unless it is restricted."""
+    return not getattr(context, "pre_apply_bcs", context._problem.restrict)
+
+
+def objective_of(problem: firedrake.NonlinearVariationalProblem) -> Any:
+    """None on 2026.4, which has no such argument."""
+    return getattr(problem, "E", None)
 
 
 def set_reason(snes: PETSc.SNES, reason: int) -> None:
@@ -49,3 +68,5 @@ def require_refinement() -> None:
         raise NotImplementedError(
             f"solve_adaptively needs Firedrake 2026.10's mesh refinement, and this is {metadata.version('firedrake')}. "
             "Upgrade Firedrake, or refine with your own mesh generator.")
+    require(Feature.REFINEMENT)
+    require(Feature.OTHER_MESHES)

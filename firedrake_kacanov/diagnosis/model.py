@@ -165,7 +165,8 @@ class Model:
         return field_name(self._u, number)
 
     def text_of(self, node: Node) -> str:
-        return text_of(node, self._u)
+        assert self.linearization
+        return text_of(node, self.linearization, self._u)
 
     def extent(self, number: int, mask: np.ndarray) -> str:
         return extent(self._u.subfunctions[number].function_space(), mask[self.fields.slices[number]])

@@ -15,6 +15,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from firedrake_kacanov.arguments import require
+from firedrake_kacanov.forms.templates import from_template
 from firedrake_kacanov.linearization.derive import Coupling, Linearization
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import Quadrature
@@ -47,8 +48,11 @@ def linearization_of(F: ufl.BaseForm, u: firedrake.Function, parameters: Paramet
         form = integrals_of(F, u)
         if u not in form.coefficients():
             raise ValueError("F does not depend on u. On a mixed space, write F with split(u), not u.subfunctions.")
+        return from_template(form, u, _degrees(parameters), analyse)
+
+    def analyse(form: ufl.Form, unknown: ufl.Coefficient) -> Linearization:
         trial = firedrake.TrialFunction(u.function_space())
-        return Linearization(form, u, trial, field_sizes(u), quadratures_of(form, parameters))
+        return Linearization(form, unknown, trial, field_sizes(u), quadratures_of(form, parameters))
 
     return cached_on(F, u, "linearization", parameters, derive)
 
@@ -85,8 +89,7 @@ def cached_on(F: ufl.BaseForm, u: firedrake.Function, key: Hashable, parameters:
     """
     if not isinstance(F, ufl.Form):
         return build()
-    merged = merged_parameters(parameters)
-    key = ("kacanov", key, u, merged.get("quadrature_degree"), merged.get("max_quadrature_degree"))
+    key = ("kacanov", key, u, _degrees(parameters))
     if key not in F._cache:
         recent = vars(u).setdefault("kacanov_recent_forms", deque(maxlen=_RECENT_FORMS))
         same = next((form for form in recent if key in form._cache and form.equals(F)), None)
@@ -94,6 +97,12 @@ def cached_on(F: ufl.BaseForm, u: firedrake.Function, key: Hashable, parameters:
         if same is None and not any(form is F for form in recent):
             recent.append(F)
     return F._cache[key]
+
+
+def _degrees(parameters: Parameters) -> tuple:
+    """The form compiler's parameters that a derived form depends on."""
+    merged = merged_parameters(parameters)
+    return merged.get("quadrature_degree"), merged.get("max_quadrature_degree")
 
 
 def assembler_of(form: ufl.Form, parameters: Parameters = None) -> Callable[[], firedrake.Cofunction]:

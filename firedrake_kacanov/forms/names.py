@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl import classes as c
 
 from firedrake_kacanov.forms.spaces import is_real
+from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.description import shorten
 from firedrake_kacanov.linearization.graph import Node
 
@@ -26,8 +27,8 @@ def datum_name(datum: Any) -> str:
     return f'the {type(datum).__name__} "{datum.name if isinstance(datum, firedrake.Constant) else datum.name()}"'
 
 
-def text_of(node: Node, u: firedrake.Function) -> str:
-    return shorten(node, partial(_leaf, u=u)).replace("-1*", "-").replace("+ -", "- ")
+def text_of(node: Node, linearization: Linearization, u: firedrake.Function) -> str:
+    return shorten(node, partial(_leaf, linearization, u)).replace("-1*", "-").replace("+ -", "- ")
 
 
 def _own_name(u: firedrake.Function, number: int) -> str:
@@ -38,8 +39,8 @@ def _own_name(u: firedrake.Function, number: int) -> str:
     return (field.name() == f"{u.name()}[{number}]" and field.function_space().name) or field.name()
 
 
-def _leaf(node: Node, u: firedrake.Function) -> str:
-    terminal: Any = node.expression
+def _leaf(linearization: Linearization, u: firedrake.Function, node: Node) -> str:
+    terminal: Any = linearization.terminal(node.expression)
     indices, order = [], 0
     while isinstance(terminal, c.Indexed | c.Grad):
         order += isinstance(terminal, c.Grad)

@@ -42,16 +42,16 @@ class Operator:
         self.is_given = not derived or not linearization
         self.is_linear = problem.is_linear or bool(linearization and linearization.is_linear and not self.is_given)
 
-        #: A(u) itself.
-        self.frozen = problem.J if self.is_given or not linearization else linearization.operator
-        is_nonlinear_form = bool(linearization) and not self.is_linear and isinstance(self.frozen, ufl.Form)
-        if is_nonlinear_form and self.is_given:
-            self.frozen = expand_derivatives(self.frozen)
+        is_form = not self.is_given or isinstance(problem.J, ufl.Form)
+        is_nonlinear_form = bool(linearization) and not self.is_linear and is_form
         self.can_blend, self.has_floor = is_nonlinear_form and blended, is_nonlinear_form and with_floor
-        self._remainder = self._weighted_remainder() if self.can_blend else ufl.Form([])
-        self.has_remainder = not self._remainder.empty()
         #: A(u) with the blend's weights alone, which is all that most steps need.
-        self.plain = self.frozen + self._remainder if self.can_blend else self.frozen
+        self.plain: ufl.BaseForm
+        if self.can_blend and linearization and not self.is_given:
+            self.plain, self.has_remainder = linearization.blended(self._weights)
+        else:
+            self.has_remainder = self.can_blend and not self._remainder.empty()
+            self.plain = self.frozen + self._remainder if self.can_blend else self.frozen
 
     @classmethod
     def of(cls, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
@@ -66,6 +66,14 @@ class Operator:
             if not shared.is_given or shared.plain is problem.J:
                 return shared
         return build()
+
+    @cached_property
+    def frozen(self) -> ufl.BaseForm:
+        """A(u) itself."""
+        if self.linearization and not self.is_given:
+            return self.linearization.operator
+        J = self._problem.J
+        return expand_derivatives(J) if self.linearization and isinstance(J, ufl.Form) else J
 
     @cached_property
     def form(self) -> ufl.BaseForm:
@@ -97,6 +105,11 @@ class Operator:
         return {item: firedrake.Constant(np.ones((1, *item.ufl_shape))) for item in derivatives}
 
     @property
+    def origin(self) -> object:
+        """What the operators of all residuals that differ only in their Functions and Constants have in common."""
+        return self if self.is_given or not self.linearization else self.linearization.template
+
+    @property
     def suggests_energy(self) -> bool:
         return not self.linearization or self.linearization.suggests_energy
 
@@ -121,9 +134,12 @@ class Operator:
             return self.form
         return self._primal_dual if weights.dual else self.plain
 
-    def _weighted_remainder(self) -> ufl.Form:
+    @cached_property
+    def _remainder(self) -> ufl.Form:
         """lambda (F' - A)."""
         u, weights = self._u, self._weights
+        if not self.can_blend:
+            return ufl.Form([])
         if self.linearization and not self.is_given:
             return self.linearization.remainder(lambda term: blend.weigh_remainder(term, u, weights))
         jacobian = expand_derivatives(firedrake.derivative(integrals_of(self._problem.F, u), u))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
+from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.galerkin import is_intact
 from firedrake_kacanov.backend.user import UserProblem
 from firedrake_kacanov.forms.assembly import couplings_of
@@ -99,6 +100,8 @@ class Layout:
     @cached_property
     def bulk(self) -> float:
         """One for a cube, and less for a thin body, by the fraction of the cells that are at its surface."""
+        if not is_available(Feature.MESH_COUNTS):
+            return 1.0
         mesh = self._mesh
         cells, facets = mesh.comm.allreduce(np.array([mesh.cell_set.size, mesh.exterior_facets.set.size], dtype=float))
         if mesh.extruded:

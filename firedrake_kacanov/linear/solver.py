@@ -58,6 +58,7 @@ class LinearSolver:
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
         self._failures, self._solves_to_rounding = 0, False
+        self._counted_failures = 0
 
     @property
     def _ksp(self) -> PETSc.KSP:
@@ -191,7 +192,8 @@ class LinearSolver:
         """As under ``newtonls``, a KSP may fail as often as ``snes_max_linear_solve_fail`` allows."""
         if (reason := self._ksp.getConvergedReason()) < 0:
             structs.linear_failures.add(self._snes, 1)
-            if self._snes.getKSPFailures() >= self._snes.getMaxKSPFailures():
+            self._counted_failures += 1
+            if self._counted_failures >= self._snes.getMaxKSPFailures():
                 return failure.linear_solve_failed(reason)
             self._failures = 0
         is_finite = np.isfinite(self._scaling.vectors.norm(solution))

@@ -1,6 +1,7 @@
 """From a residual F to the Kačanov operator A(u) and the rest of the derivative, F'(u) - A(u)."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -10,9 +11,12 @@ import ufl
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl.algorithms.replace import Replacer
 from ufl.corealg.traversal import unique_post_traversal
 
 from firedrake_kacanov.linearization import limits
+from firedrake_kacanov.linearization.blend import Weights, weigh_remainder
 from firedrake_kacanov.linearization.description import describe
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.factors import FactorChoice
@@ -61,6 +65,9 @@ class Linearization:
     def __init__(self, form: ufl.Form, u: c.Coefficient, trial: c.Argument,
                  field_sizes: Sequence[int], quadratures: Sequence[Quadrature]) -> None:
         self._u, self._trial, self._quadratures = u, trial, quadratures
+        #: The linearization that did the analysis, which its ``renamed`` copies share.
+        self.template = self
+        self._names: Mapping[c.Expr, c.Expr] = {}
         self._lagged, self._held = (ufl.Coefficient(u.ufl_function_space()) for _ in range(2))
         self._derivatives: dict[tuple[c.Expr, c.Coefficient], c.Expr] = {}
         self._writer = Writer(u, self._lagged)
@@ -88,6 +95,16 @@ class Linearization:
         if lost := fields - {field for treatment in self._treatments for _, field in treatment.live}:
             self._lag_all_but(lost)
 
+    def renamed(self, names: Mapping[c.Expr, c.Expr]) -> "Linearization":
+        """The linearization of the form that has these terminals in place of a template's own."""
+        other = copy.copy(self)
+        other._names = names
+        return other
+
+    def terminal(self, leaf: c.Expr) -> c.Expr:
+        """A node's leaf, in the form's own terminals."""
+        return self._replace(leaf, {})
+
     @cached_property
     def operator(self) -> ufl.Form:
         """A(u)."""
@@ -100,12 +117,25 @@ class Linearization:
         """F'(u) - A(u), with ``weigh`` applied to each integrand."""
         return self._differentiate(self._lagged, weigh)
 
+    def blended(self, weights: Weights) -> tuple[ufl.Form, bool]:
+        """A + lambda (F' - A), with the lambda of ``weights``, and whether F' - A has any term."""
+        form, placeholders, has_remainder = self.template._blend
+        return self._replace(form, dict(zip(placeholders, vars(weights).values(), strict=True))), has_remainder
+
+    @cached_property
+    def _blend(self) -> tuple[ufl.Form, list[ufl.Constant], bool]:
+        # A copy, so that the template keeps no form that its renamed copies would inherit.
+        own = self.renamed({})
+        placeholders = [ufl.Constant(own.operator.ufl_domains()[0]) for _ in vars(Weights())]
+        remainder = own.remainder(lambda term: weigh_remainder(term, self._u, Weights(*placeholders)))
+        return own.operator + remainder, placeholders, not remainder.empty()
+
     def change_since(self, earlier: c.Coefficient) -> ufl.Form:
         """What F(u) gains when its coefficients move from ``earlier`` to u."""
         integrals: list[c.Integral] = []
         for integral, field, integrand in self._lagged_terms:
             if self._lagged in extract_coefficients(integrand):
-                now, then = (ufl.replace(integrand, {self._lagged: state}) for state in (self._u, earlier))
+                now, then = (self._replace(integrand, {self._lagged: state}) for state in (self._u, earlier))
                 integrals += self._quadratures[field].pin(integral, now - then)
         return ufl.Form(integrals)
 
@@ -190,7 +220,7 @@ class Linearization:
         return any(True for _ in limits.exponents(limits.nodes_in(fluxes), self._writer.write))
 
     def _read(self, quantities: Callable[[list[Node]], Iterable[c.Expr]]) -> list[tuple[c.Integral, c.Expr]]:
-        return list(dict.fromkeys((measure, ufl.replace(quantity, {self._lagged: self._u}))
+        return list(dict.fromkeys((measure, self._replace(quantity, {self._lagged: self._u}))
                                   for measure, fluxes in self.fluxes
                                   for quantity in quantities(limits.nodes_in(fluxes.values()))))
 
@@ -204,14 +234,14 @@ class Linearization:
 
     def expression(self, node: Node) -> c.Expr:
         """A part of F in UFL."""
-        return ufl.replace(self._writer.write(node), {self._lagged: self._u})
+        return self._replace(self._writer.write(node), {self._lagged: self._u})
 
     def describe(self) -> list[str]:
         """What was frozen and what kept its derivative, integral by integral."""
         lines = []
         for number, (term, treatment) in enumerate(zip(self._terms, self._treatments, strict=True)):
             lines.append(f"integral {number} ({term.integral.integral_type()}, {term.integral.subdomain_id()})")
-            lines += [f"  {line}" for line in describe(treatment, term.marked)]
+            lines += [f"  {line}" for line in describe(treatment, term.marked, self.terminal)]
         return lines
 
     def _lag_all_but(self, never_lagged: frozenset[int]) -> None:
@@ -243,8 +273,14 @@ class Linearization:
                 safe = with_safe_derivative(integrand, variable, self._held)
                 derivative = expand_derivatives(ufl.derivative(safe, variable, self._trial))
             self._derivatives[integrand, variable] = derivative
-        return ufl.replace(self._derivatives[integrand, variable],
-                           {self._u: factor, self._lagged: self._u, self._held: self._u})
+        return self._replace(self._derivatives[integrand, variable],
+                             {self._u: factor, self._lagged: self._u, self._held: self._u})
+
+    def _replace(self, expression: c.Expr, changes: Mapping[c.Expr, c.Expr]) -> c.Expr:
+        """Make the ``changes``, and then rename. Every expression that leaves this class passes through here."""
+        names = self._names
+        replacer = Replacer({**names, **{old: names.get(new, new) for old, new in changes.items()}})
+        return map_integrand_dags(replacer, expression)
 
 
 def slot_of(test: Node) -> Slot:

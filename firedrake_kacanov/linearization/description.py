@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 from ufl import classes as c
 
@@ -13,7 +14,7 @@ _MOST_LISTED = 4
 _INFIX = {Kind.SUM: " + ", Kind.PRODUCT: "*", Kind.QUOTIENT: "/"}
 
 
-def describe(treatment: Treatment, marked: bool) -> list[str]:
+def describe(treatment: Treatment, marked: bool, terminal: Callable[[c.Expr], c.Expr]) -> list[str]:
     """One line for each coefficient that was frozen and each term that kept its derivative."""
     lines = ["frozen: what frozen() marks"] if marked else []
     for label, nodes in (
@@ -21,7 +22,7 @@ def describe(treatment: Treatment, marked: bool) -> list[str]:
         ("kept its derivative", treatment.differentiated),
         ("linear, kept its derivative", treatment.linear),
     ):
-        texts = list(dict.fromkeys(shorten(node, _render_leaf) for node in nodes))
+        texts = list(dict.fromkeys(shorten(node, partial(_render_leaf, terminal=terminal)) for node in nodes))
         lines += [f"{label}: {text}" for text in texts[:_MOST_LISTED]]
         if len(texts) > _MOST_LISTED:
             lines.append(f"{label}: {len(texts) - _MOST_LISTED} more")
@@ -55,10 +56,10 @@ def _render(node: Node, depth: int, leaf: Callable[[Node], str]) -> str:
     return f"{type(node.expression).__name__.lower()}({', '.join(operands)})"
 
 
-def _render_leaf(node: Node) -> str:
+def _render_leaf(node: Node, terminal: Callable[[c.Expr], c.Expr]) -> str:
     if isinstance(node.expression, c.FloatValue):
         return f"{float(node.expression):.4g}"
     if node.slot is None:
-        return re.sub(r"\s+", " ", str(node.expression))[:24]
+        return re.sub(r"\s+", " ", str(terminal(node.expression)))[:24]
     component = f"[{', '.join(map(str, node.slot.component))}]" if node.slot.component else ""
     return "u" + component + "".join(f".dx({direction})" for direction in node.slot.directions)

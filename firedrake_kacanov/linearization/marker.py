@@ -39,13 +39,13 @@ def frozen(expression: Any) -> Expr:
 
 def apply_marks(integrand: Expr, u: Expr, lagged: Expr) -> Expr:
     """Put ``lagged`` for ``u`` under every mark."""
-    if not any(_is_mark(node) for node in unique_post_traversal(integrand)):
+    if not any(is_mark(node) for node in unique_post_traversal(integrand)):
         return integrand
     done: dict[Expr, Expr] = {}
 
     def visit(node: Expr) -> Expr:
         if node not in done:
-            if _is_mark(node):
+            if is_mark(node):
                 done[node] = ufl.replace(node.ufl_operands[0], {u: lagged})
             elif isinstance(node, CoefficientDerivative):
                 # Lagging first would change what is differentiated, and so the equation.
@@ -58,5 +58,5 @@ def apply_marks(integrand: Expr, u: Expr, lagged: Expr) -> Expr:
     return visit(integrand)
 
 
-def _is_mark(node: Expr) -> bool:
+def is_mark(node: Expr) -> bool:
     return isinstance(node, Variable) and isinstance(node.label(), _FrozenLabel)

@@ -18,7 +18,7 @@ Rule = dict[str, Any]
 class Quadrature:
     """The rules that the form compiler picks for ``form``.
 
-    It sums the integrals that fraction a domain and metadata, adds those over the whole mesh to those
+    It sums the integrals that share a domain and metadata, adds those over the whole mesh to those
     over each subdomain, and estimates one degree for each sum. A derived form gets another estimate
     unless its rule is pinned, and then A(u)u - b is not F(u).
     """
@@ -26,6 +26,7 @@ class Quadrature:
     def __init__(self, form: ufl.Form, parameters: Mapping[str, Any]) -> None:
         self._parameters = parameters
         self._members: dict[tuple, dict[Any, list[Integral]]] = {}
+        self._rules: dict[tuple, Rule] = {}
         if form.empty() or self._is_set(parameters):
             return
         for integral in apply_integral_scaling(attach_estimated_degrees(preprocess_form(form, False))).integrals():
@@ -34,13 +35,16 @@ class Quadrature:
 
     def pin(self, integral: Integral, integrand: Expr) -> Iterator[Integral]:
         """Integrals that integrate ``integrand`` just as the form integrates ``integral``."""
-        members = self._members.get(_group(integral))
+        members = self._members.get(group := _group(integral))
         if not members or self._is_set(integral.metadata()):
             yield integral.reconstruct(integrand=integrand)
             return
 
         def rule(subdomain: Any) -> Rule:
-            return self._rule(members.get(subdomain, []) + members.get(_EVERYWHERE, []), integral.metadata())
+            if (group, subdomain) not in self._rules:
+                summed = members.get(subdomain, []) + members.get(_EVERYWHERE, [])
+                self._rules[group, subdomain] = self._rule(summed, integral.metadata())
+            return self._rules[group, subdomain]
 
         def over(subdomain: Any, rule: Rule, integrand: Expr) -> Integral:
             return integral.reconstruct(integrand=integrand, subdomain_id=subdomain, metadata=rule)

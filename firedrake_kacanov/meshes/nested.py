@@ -16,6 +16,7 @@ from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.backend.calls import is_given
+from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.backend.settings import options_of, solver_with
 from firedrake_kacanov.backend.transfer import MeshTransfer
@@ -113,6 +114,8 @@ def pays_unasked(snes: PETSc.SNES, user: UserProblem, has_chosen_multigrid: bool
     """Whether a large problem is being solved by a multigrid that can move it to the coarser meshes."""
     has_hooks = user.has_callbacks or snes.getUpdate() or snes.getRhs()
     if user.u.function_space().dim() < 2 * NESTING.least_unknowns or has_hooks:
+        return False
+    if not (is_available(Feature.OTHER_MESHES) and is_available(Feature.FORWARDED_OPTIONS)):
         return False
     options = options_of(snes)
     has_multigrid = has_chosen_multigrid or "mg" in (options.get("pc_type"), options.get("fieldsplit_0_pc_type"))

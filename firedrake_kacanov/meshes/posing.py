@@ -10,7 +10,7 @@ from firedrake.mg.utils import get_level
 
 from firedrake_kacanov.backend.refinement import copy_in_new_hierarchy
 from firedrake_kacanov.backend.transfer import MeshTransfer, refuse
-from firedrake_kacanov.backend.versions import require_refinement
+from firedrake_kacanov.backend.versions import objective_of, require_refinement
 from firedrake_kacanov.forms.assembly import array_of, merged_parameters, set_array
 from firedrake_kacanov.meshes.bounds import moved_bounds
 
@@ -43,8 +43,7 @@ class Posed:
     def moved_by(self, moved: MeshTransfer) -> "Posed":
         """This problem on the next finer or coarser mesh. Raises NotImplementedError if it cannot be moved."""
         old = self.problem
-        # Firedrake 2026.4 has no objective.
-        objective = {"objective": moved(old.E)} if getattr(old, "E", None) is not None else {}
+        objective = {} if objective_of(old) is None else {"objective": moved(objective_of(old))}
         new = firedrake.NonlinearVariationalProblem(
             moved(old.F), moved(self.u), moved(list(old.bcs)), J=moved(old.J), Jp=moved(old.Jp),
             form_compiler_parameters=old.form_compiler_parameters, **objective)

@@ -104,8 +104,8 @@ class Problem:
         """The line searches of one run of a method."""
         options = options or self.options
         fixed = FixedSteps(self.snes, self.user, self.vectors, options, self.is_linear)
-        return Search(self.lines, self.step_tolerance, fixed, self.fields, options,
-                      StepRule(options, self.vectors, self.user, self.form.frozen), guard)
+        rule = StepRule(options, self.vectors, self.user, self.form.frozen if options.norm == "energy" else None)
+        return Search(self.lines, self.step_tolerance, fixed, self.fields, options, rule, guard)
 
     @property
     def diffuse(self) -> Product:

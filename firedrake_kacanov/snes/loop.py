@@ -25,6 +25,7 @@ class Loop:
         self._residual, self._directions = problem.residual, problem.directions
         self._stopping, self._damping, self._log = problem.stopping, problem.options.damping, problem.log
         self._examination, self._counted, self._published = examination, (0, 0), (0, 0)
+        self._step_failures = 0
 
     def run(self, method: Callable[[Guess], Steps], guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
         self._counted = self._counts()
@@ -94,7 +95,8 @@ class Loop:
         if fault.reason != Reason.DIVERGED_LINE_SEARCH:
             return None
         structs.step_failures.add(snes, 1)
-        if snes.getStepFailures() >= snes.getMaxStepFailures():
+        self._step_failures += 1
+        if self._step_failures >= snes.getMaxStepFailures():
             return None
         self._log.note("strategy", "begun again, as snes_max_fail allows")
         return now

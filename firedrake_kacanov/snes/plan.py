@@ -194,7 +194,6 @@ class Plan:
         """Unasked, only for a law in the gradient alone, whose solution is unique."""
         problem, options, linearization = self._problem, self._problem.options, self._problem.form.linearization
         if options.grid_sequence and problem.user.is_posed_as_linear:
-            # The adjoint's solver is given the forward one's options.
             problem.log.note("guess", "kept, as a linear problem needs no coarser mesh")
             return False
         if problem.snes.getIterationNumber() or options.grid_sequence is not None:

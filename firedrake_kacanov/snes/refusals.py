@@ -16,6 +16,11 @@ def check_scalars() -> None:
             "The Kačanov solver and line searches compare real energies, and this PETSc has complex scalars. "
             'Use a real build of Firedrake, or "snes_type": "newtonls" with one of PETSc\'s line searches.'
         )
+    if np.finfo(PETSc.ScalarType).bits < 64:
+        raise NotImplementedError(
+            "The Kačanov solver and line searches need double precision, and this PETSc has single precision. "
+            'Use a double-precision build of Firedrake, or "snes_type": "newtonls" with one of PETSc\'s line searches.'
+        )
 
 
 def check_no_bounds(snes: PETSc.SNES) -> None:

@@ -10,7 +10,8 @@ import numpy as np
 import petsctools
 from petsc4py import PETSc
 
-from firedrake_kacanov.backend import calls, capi, structs
+from firedrake_kacanov.backend import calls, capi, structs, tape
+from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.context import Contexts, renew_preconditioner
 from firedrake_kacanov.backend.settings import changed, options_of
 from firedrake_kacanov.backend.trial import TASK
@@ -18,7 +19,7 @@ from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
 from firedrake_kacanov.core.failure import ROUND_OFF, Failure, Reason
-from firedrake_kacanov.core.iterates import Guess
+from firedrake_kacanov.core.iterates import Guess, Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.core.scaling import Scaling
@@ -38,6 +39,7 @@ from firedrake_kacanov.methods.start import classified, repaired
 from firedrake_kacanov.options import Options
 from firedrake_kacanov.search.checks import restricted
 from firedrake_kacanov.snes import refusals
+from firedrake_kacanov.snes.adjoint import solve_adjoint
 from firedrake_kacanov.snes.citation import CITATION
 from firedrake_kacanov.snes.interrupts import interrupts_held
 from firedrake_kacanov.snes.loop import Loop
@@ -48,8 +50,6 @@ from firedrake_kacanov.snes.vi_monitors import set_monitors_from_options
 _MAX_IT = {"petsc": 50, "ours": 500}
 _MAX_FUNCS = {"petsc": 10_000, "ours": 1_000_000}
 _PETSC_DIVERGENCE_TOLERANCE = 1e4
-# A script that calls solve(F == 0) in a loop makes a new solver each time, but shares the operator.
-_LAST_SOLVES: weakref.WeakKeyDictionary[Operator, Memory] = weakref.WeakKeyDictionary()
 # The number of full Newton steps in a row after which the next solve starts with such steps.
 _LONG_RUN = 8
 _SETUP_EVENT = PETSc.Log.Event("KacanovSetUp")
@@ -164,9 +164,11 @@ class KacanovSNES:
 
     def _run(self, snes: PETSc.SNES, user: UserProblem, vectors: Vectors, between_steps: Callable[[], None]) -> None:
         bounds = Bounds(snes, user, vectors) if capi.variable_bounds(snes) else None
-        kept = self._kept_for(snes, user, bool(bounds))
         structs.linear_failures.clear(snes)
         structs.step_failures.clear(snes)
+        if user.is_posed_as_linear and tape.is_differentiating():
+            return self._solve_adjoint(snes, user, vectors)
+        kept = self._kept_for(snes, user, self.options, bool(bounds))
         try:
             if task := snes.getAttr(TASK):
                 return self._lend(snes, kept, vectors, task, between_steps)
@@ -186,20 +188,29 @@ class KacanovSNES:
             return set_reason(snes, fault.reason)
         solution = entries(snes.getSolution())
         kept.memory = _memory(problem, plan, guess, solution, kept.choice)
-        _LAST_SOLVES[problem.form] = dataclasses.replace(kept.memory, set_up=None)
+        if problem.is_default:
+            _last_solves(user)[problem.form.origin] = dataclasses.replace(kept.memory, set_up=None)
         if calls.is_outermost(snes) and (warning := plan.warning(solution)):
             problem.log.note("convergence", str(warning))
             calls.warn(warning)
 
+    def _solve_adjoint(self, snes: PETSc.SNES, user: UserProblem, vectors: Vectors) -> None:
+        """Firedrake gives the adjoint's solver the forward options, of which only these two apply to it."""
+        options = Options(choose_linear_solver=self.options.choose_linear_solver, monitor=self.options.monitor)
+        kept = self._kept_for(snes, user, options, has_bounds=False)
+        zero = entries(snes.getSolution()) * ~user.fields.free
+        problem, start = _bare_problem(snes, kept, vectors, options, zero, Memory())
+        fault = solve_adjoint(problem, start)
+        problem.log.record.choices.append(f"linear solver: {problem.chooser.choice}")
+        calls.set_diagnosis(fault and f"This was the adjoint's solve. {fault.seen}")
+        set_reason(snes, fault.reason if fault else Reason.CONVERGED_ITS)
+
     def _lend(self, snes: PETSc.SNES, kept: _Kept, vectors: Vectors, task: Callable[..., None],
               between_steps: Callable[[], None]) -> None:
         """In place of a solve, give the problem to a task that follows a branch or finds its modes."""
-        user, operator = kept.problem, kept.contexts.usual.operator
-        residual = Residual(snes, vectors, Scaling(vectors, user.fields), user.has_function_callbacks)
-        memory = Memory(properties=MatrixProperties(operator.suggests_energy, is_definite=False))
-        problem = Problem(snes, user, kept.contexts, residual, self.options, None,
-                          Guess(residual.at(entries(snes.getSolution()))), memory, kept.choice,
-                          Log(snes, self.options.monitor))
+        properties = MatrixProperties(kept.contexts.usual.operator.suggests_energy, is_definite=False)
+        problem, _ = _bare_problem(snes, kept, vectors, self.options, entries(snes.getSolution()),
+                                   Memory(properties=properties))
         problem.chooser.expect_many_solves("a continuation")
         task(problem, between_steps)
         set_reason(snes, Reason.CONVERGED_ITS)
@@ -219,9 +230,9 @@ class KacanovSNES:
         log.record.choices = problem.policy.describe()
         return problem, repaired(problem, guess) if is_default else guess
 
-    def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, has_bounds: bool) -> _Kept:
+    def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, options: Options, has_bounds: bool) -> _Kept:
         """What the last solve kept, unless the problem, the operator or its further terms have changed."""
-        options, kept = self.options, self._kept()
+        kept = self._kept()
         recipe = options.operator == "derived", "newton" in options.accelerations, options.damping == "auto"
         terms = has_bounds, options.steady_state
         if not (kept and kept.problem is problem and kept.recipe == (recipe, terms)):
@@ -229,12 +240,27 @@ class KacanovSNES:
             with _SETUP_EVENT, changed(_set_collecting, gc.isenabled(), False):
                 operator = Operator.of(problem.posed, *recipe)
                 contexts = Contexts(problem.context, operator, calls.is_outermost(snes), *terms, options_of(snes))
-                memory = _LAST_SOLVES.get(operator, Memory())
+                memory = _last_solves(problem).get(operator.origin, Memory())
                 problem.kept[self] = kept = _Kept(problem, contexts, (recipe, terms), memory,
                                                   KeptChoice(Layout(problem)))
                 self._kept = weakref.ref(kept)
                 renew_preconditioner(snes, problem.context, contexts.options)
         return kept
+
+
+def _bare_problem(snes: PETSc.SNES, kept: _Kept, vectors: Vectors, options: Options, x: np.ndarray,
+                  memory: Memory) -> tuple[Problem, Point]:
+    """A problem with no bounds and no repair of its guess, and that guess."""
+    user = kept.problem
+    residual = Residual(snes, vectors, Scaling(vectors, user.fields), user.has_function_callbacks)
+    start = residual.at(x)
+    log = Log(snes, options.monitor)
+    return Problem(snes, user, kept.contexts, residual, options, None, Guess(start), memory, kept.choice, log), start
+
+
+def _last_solves(user: UserProblem) -> weakref.WeakKeyDictionary[object, Memory]:
+    """Kept with the unknown, by the operator's origin, as each ``solve(F == 0)`` makes a new solver."""
+    return vars(user.posed.u).setdefault("kacanov_last_solves", weakref.WeakKeyDictionary())
 
 
 def _set_collecting(is_on: bool) -> None:
@@ -283,5 +309,7 @@ def _view(options: Options, record: Record | None, operator: Operator | None) ->
         yield f"sigma={options.sigma:g}, theta={options.theta:g}"
         yield f"decay test: {test if options.alpha else 'free of units'}"
     yield from record.choices if record else []
+    yield from (f"turned off, as this Firedrake lacks names that it needs: {feature.value}" for feature in Feature
+                if not is_available(feature))
     yield f"operator: {options.operator}"
     yield from (f"  {line}" for line in (operator.describe() if operator else []))

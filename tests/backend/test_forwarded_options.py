@@ -7,6 +7,7 @@ from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, solved
 
+from benchmarks.problems.spaces import scalar_fields, walls
 from firedrake_kacanov import diagnose, history, option_sets
 
 NESTED = KACANOV | {"snes_kacanov_grid_sequence": True}
@@ -95,3 +96,21 @@ def test_reading_the_options_does_not_hide_an_unused_one():
     solver.snes.setMonitor(lambda *_: seen.append(PETSc.Options().used("typo_unheard_of")))
     solver.solve()
     assert seen and not any(seen)
+
+
+@pytest.mark.parametrize("strategy", ["blend", "pseudo_transient"])
+def test_a_fallback_with_a_preconditioner_of_its_own_gets_every_option_whole(strategy):
+    z, (a, b, c), (p, q, r) = scalar_fields(fd.UnitSquareMesh(8, 8), 3)
+    F = (fd.inner(fd.grad(z), fd.grad(fd.TestFunction(z.function_space())))
+         + (a * b - 5) * p + (a * b - 3) * q + (c * a - 1) * r) * fd.dx
+    options = {"snes_kacanov_strategies": strategy, "ksp_type": "gmres", "pc_type": "fieldsplit",
+               "pc_fieldsplit_0_fields": "0, 1", "pc_fieldsplit_1_fields": "2", "fieldsplit_0_pc_type": "lu",
+               "fieldsplit_1_pc_type": "lu"}
+    solver, seen = make_solver(F, z, walls(z, *((field, 1, 1) for field in range(3))), KACANOV | options), set()
+
+    def monitor(ksp, iteration, norm):
+        seen.add(tuple((sub.pc.getType(), sub.getOperators()[0].size[0]) for sub in ksp.pc.getFieldSplitSubKSP()))
+
+    solver.snes.ksp.setMonitor(monitor)
+    solver.solve()
+    assert seen == {(("lu", 162), ("lu", 81))}

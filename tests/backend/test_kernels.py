@@ -36,10 +36,10 @@ def test_it_follows_the_state_the_constants_and_the_mesh(mesh):
         assert (matrix.petscmat[:, :] == dense(J, bcs=bcs)).all()
 
 
-def test_a_real_field_and_a_log_of_events_are_left_to_firedrake():
+def test_only_a_real_field_is_left_to_firedrake():
     mesh = fd.UnitIntervalMesh(3)
     real, plain = (get_assembler(fd.TestFunction(fd.FunctionSpace(mesh, family, 0)) * dx).assemble
                    for family in ("R", "DG"))
-    assert kernels.repeated(real) is real
+    assert kernels.repeated(real) is real and isinstance(kernels.repeated(plain), kernels._Repeated)
     fd.PETSc.Log.begin()
-    assert kernels.repeated(plain) is plain
+    assert isinstance(kernels.repeated(plain), kernels._Repeated)

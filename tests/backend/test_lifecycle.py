@@ -6,7 +6,7 @@ import weakref
 import firedrake as fd
 import pytest
 from firedrake.petsc import PETSc
-from helpers import KACANOV, NEWTON, assert_close, make_solver, python, quasilinear, solved, values
+from helpers import KACANOV, NEWTON, assert_close, damped, make_solver, quasilinear, solved, values
 
 from firedrake_kacanov import option_sets
 
@@ -56,34 +56,21 @@ def test_a_solver_can_be_destroyed_and_its_problem_solved_again():
     assert_close(values(u), expected, 1e-6)
 
 
-TWO_RANKS = """
-import firedrake as fd
-from firedrake.petsc import PETSc
-from helpers import KACANOV, damped, make_solver, quasilinear
+@pytest.mark.parametrize("options", [KACANOV | {"snes_kacanov_acceleration": "none"}, damped("taylor")])
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_a_step_makes_no_petsc_object_and_one_rank_may_touch_the_data(options):
+    def monitor(snes, step, norm):
+        # Objects are numbered as they are made.
+        numbers.append(PETSc.Vec().create(PETSc.COMM_SELF).getId())
+        if u.comm.rank == 0:
+            assert factor.dat.data[0] == 10
 
-F, u, bcs = quasilinear(load=0.0)
-factor = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "R", 0)).assign(10)
-F -= factor * F.arguments()[0] * fd.dx
-
-
-def monitor(snes, step, norm):
-    # Objects are numbered as they are made.
-    numbers.append(PETSc.Vec().create(PETSc.COMM_SELF).getId())
-    if u.comm.rank == 0:
-        factor.dat.data[0]
-
-
-for options in KACANOV | {"snes_kacanov_acceleration": "none"}, damped("taylor"):
-    options |= {"snes_lag_preconditioner": -2, "ksp_type": "gmres"}
-    solver, numbers = make_solver(F, u.assign(0), bcs, options), []
+    F, u, bcs = quasilinear(load=0.0)
+    factor = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "R", 0)).assign(10)
+    F -= factor * F.arguments()[0] * fd.dx
+    solver, numbers = make_solver(F, u, bcs, options | {"snes_lag_preconditioner": -2, "ksp_type": "gmres"}), []
     solver.snes.setMonitor(monitor)
     solver.solve()
-    PETSc.Sys.Print(len(numbers), numbers[-2] - numbers[3] - (len(numbers) - 5), fd.assemble(F, bcs=bcs).dat.norm)
-"""
-
-
-@pytest.mark.slow
-def test_on_two_ranks_a_step_makes_no_petsc_object_and_one_rank_may_touch_the_data():
-    for line in python("-c", TWO_RANKS, ranks=2).stdout.splitlines():
-        steps, made, residual = map(float, line.split())
-        assert steps > 8 and made == 0 and residual < 1e-7
+    assert fd.assemble(F, bcs=bcs).dat.norm < 1e-7
+    assert len(numbers) > 8 and numbers[-2] - numbers[3] == len(numbers) - 5

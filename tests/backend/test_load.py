@@ -1,10 +1,13 @@
 """A costly load is assembled once, and again when its data change."""
 
+import gc
+import weakref
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, ds, dx
-from helpers import KACANOV, NEWTON, assert_close, make_solver, quasilinear, solved, values
+from helpers import KACANOV, NEWTON, assert_close, assert_matches_newton, make_solver, quasilinear, solved, values
 
 from firedrake_kacanov import history
 from firedrake_kacanov.backend import user
@@ -40,3 +43,31 @@ def test_a_kept_load_follows_data_that_a_monitor_changes(loaded, changed):
     found = values(u)
     solved(F, u.assign(0), bcs, NEWTON)
     assert_close(found, values(u), 1e-7)
+
+
+@pytest.mark.parametrize("measure", [dx, ds])
+@pytest.mark.parametrize("loads_are_marked", [False, True])
+def test_regions_that_overlap_count_as_in_the_users_own_form(monkeypatch, measure, loads_are_marked):
+    monkeypatch.setattr(user, "WORTH_SPLITTING", 0)
+    plain = fd.UnitSquareMesh(6, 6)
+    space = fd.FunctionSpace(plain, "DG" if measure is dx else "HDiv Trace", 0)
+    regions = [fd.Function(space).interpolate(fd.conditional(x < 0.6, 1, 0)) for x in fd.SpatialCoordinate(plain)]
+    F, u, _ = quasilinear(mesh := fd.RelabeledMesh(plain, regions, [11, 12]))
+    v, wave = F.arguments()[0], fd.sin(3 * fd.SpatialCoordinate(mesh)[0])
+    marked = (wave if loads_are_marked else u) * v
+    F += (u - wave) * v * dx + (u - wave) * v * ds + marked * measure(11) + marked * measure(12)
+    assert_matches_newton(F, u, None)
+
+
+def test_a_kept_load_keeps_no_boundary_condition_alive(loaded):
+    F, u, *_ = loaded
+    conditions = []
+    for value in range(5):
+        bc = fd.DirichletBC(u.function_space(), value, 1)
+        fd.solve(F == 0, u, bc, solver_parameters=KACANOV)
+        conditions.append(weakref.ref(bc))
+    del bc
+    for _ in range(3):
+        gc.collect()
+        fd.PETSc.garbage_cleanup(u.comm)
+    assert not any(condition() for condition in conditions[1:])

@@ -1,25 +1,16 @@
 """The adjoint is never silently wrong."""
 
-from contextlib import contextmanager
+import gc
+import weakref
 
 import firedrake as fd
 import firedrake.adjoint as adjoint
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from helpers import KACANOV, make_solver, quasilinear, scalar, solved, values
+from helpers import KACANOV, assert_close, make_solver, quasilinear, scalar, solved, taping, values
 
 from benchmarks.problems.problem import between
-
-
-@contextmanager
-def taping():
-    with adjoint.set_working_tape() as tape:
-        adjoint.continue_annotation()
-        try:
-            yield tape
-        finally:
-            adjoint.pause_annotation()
 
 
 def test_bounds_from_an_earlier_solve_are_refused_until_they_are_lifted():
@@ -85,3 +76,33 @@ def test_a_replay_of_a_bistable_problem_does_not_depend_on_the_last_one(capfd, i
     # The second load has three roots. The least, 0.1, is nearest to the taped guess, and the greatest to the last, 3.
     assert replays(lambda u: u * (u - 1) * (u - 2), [6, 0.171], is_kept) == pytest.approx([0.1])
     assert "the taped one, as F is not known to be monotone" in capfd.readouterr().out
+
+
+def test_clearing_the_tape_frees_a_block_at_once():
+    with taping() as tape:
+        solved(*quasilinear(), KACANOV)
+    block = weakref.ref(tape.get_blocks()[-1])
+    tape.clear_tape()
+    assert not gc.isenabled() and block() is None
+
+
+def smagorinsky_loop(options, control):
+    """The derivative for the last step's state is NaN in the corner cells, all of whose nodes are fixed."""
+    u, v = scalar(fd.UnitSquareMesh(5, 5))
+    V = u.function_space()
+    old, data = fd.Function(V), {"load": fd.Function(V).assign(10), "start": fd.Function(V)}
+    F = ((10 * (u - old) + u**3 - data["load"]) * v + (1 + fd.sqrt(grad(old) ** 2)) * inner(grad(u), grad(v))) * dx
+    with taping():
+        old.assign(data["start"])
+        solver = make_solver(F, u, fd.DirichletBC(V, 0, "on_boundary"), options)
+        for _ in range(3):
+            solver.solve()
+            old.assign(u)
+        return adjoint.ReducedFunctional(fd.assemble(u * u * dx), adjoint.Control(data[control]))
+
+
+def test_a_nan_is_refused_only_if_it_reaches_a_control():
+    assert_close(*(values(smagorinsky_loop(options, "load").derivative()) for options in (KACANOV, {})), 1e-6)
+    assert np.isnan(values(smagorinsky_loop({}, "start").derivative())).any()
+    with pytest.raises(FloatingPointError, match="regularised"):
+        smagorinsky_loop(KACANOV, "start").derivative()

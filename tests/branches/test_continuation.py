@@ -2,19 +2,30 @@
 
 import gc
 
-import branch_runs
 import firedrake as fd
 import firedrake.adjoint as adjoint
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from branch_runs import FOLD, FOLD_T, bratu, bratu_peaks, column, line, oscillator, peak, posed, summary
+from closed_form_branches import (
+    FOLD,
+    FOLD_T,
+    bratu,
+    bratu_peaks,
+    column,
+    line,
+    oscillator,
+    peak,
+    posed,
+    summary,
+    with_real_block,
+)
 from firedrake import Constant, div, dx, grad, inner
-from helpers import results_of, values
+from helpers import values
 from scipy.optimize import brentq
 from scipy.special import ellipk
 
-from firedrake_kacanov import ContinuationError, continuation, plot_branches
+from firedrake_kacanov import ContinuationError, continuation, plot_branches, stability
 from firedrake_kacanov.branches import interface, spectrum
 
 pytest.importorskip("slepc4py")
@@ -162,7 +173,7 @@ def test_a_hopf_pair_far_from_zero(frequency):
 
 
 def test_a_real_block_and_a_real_parameter():
-    assert summary(continuation(*branch_runs.with_real_block(), 10))["values"] == pytest.approx([12 / np.e], rel=1e-7)
+    assert summary(continuation(*with_real_block(), 10))["values"] == pytest.approx([12 / np.e], rel=1e-7)
 
 
 @pytest.mark.slow
@@ -294,10 +305,17 @@ def test_the_plot_is_dashed_from_the_fold_on(tmp_path):
 
 
 @pytest.mark.slow
-def test_one_and_two_ranks():
-    for found in results_of(branch_runs):
-        assert [found[name]["values"] for name in ("fold", "buckling", "hopf", "real")] == [
-            pytest.approx([value], rel=1e-6) for value in (FOLD, EULER, EULER, 12 / np.e)]
-        assert [found[name]["counts"] for name in ("fold", "buckling", "hopf")] == [[0, 1], [0, 1], [0, 2]]
-        assert found["peaks"] == pytest.approx(bratu_peaks(2), rel=1e-5) and found["stopped"] == 2
-        assert [found["angle"], found["rate"]] == pytest.approx([buckled_angle(15), 20 - EULER], rel=1e-6)
+@pytest.mark.parallel([1, 2])
+def test_folds_bifurcations_and_hopf_points():
+    fold = continuation(*bratu(), 5, peak)
+    buckling = continuation(*column(), 15, peak)
+    problem, growth, appctx = oscillator(50)
+    branches = fold, buckling, continuation(problem, growth, 15, appctx=appctx), continuation(*with_real_block(), 10)
+    assert [summary(branch)["values"] for branch in branches] == [
+        pytest.approx([value], rel=1e-6) for value in (FOLD, EULER, EULER, 12 / np.e)]
+    assert [summary(branch)["counts"] for branch in branches[:3]] == [[0, 1], [0, 1], [0, 2]]
+    assert [peak(u) for u in fold.solutions_at(2)] == pytest.approx(bratu_peaks(2), rel=1e-5)
+    buckled = buckling.switch(buckling.special_points[0], 15)
+    assert buckled.functional[-1] == pytest.approx(buckled_angle(15), rel=1e-6)
+    assert stability(column(20)[0]).rates[0].real == pytest.approx(20 - EULER, rel=1e-6)
+    assert len(continuation(*bratu(), 5, callback=lambda u, value: u.comm.rank == 0 and value > 1)) == 2

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from branch_runs import column, line, oscillator, posed
+from closed_form_branches import column, line, oscillator, posed
 from firedrake import Constant, dx, grad, inner
 from helpers import dense, values
 

@@ -1,20 +1,18 @@
 """``solver.solve(bounds=(lower, upper))``."""
 
-import bounded_runs
 import firedrake as fd
 import numpy as np
 import pytest
-from bounded_runs import FLOW_SOLVERS, MIXED_SOLVERS, RSLS, SCALAR_SOLVERS
 from firedrake import Constant, dx, grad, inner
 from helpers import (
     KACANOV,
     NEWTON,
+    RSLS,
     SEARCHING,
     assert_close,
     damped,
     make_solver,
     quasilinear,
-    results_of,
     scalar,
     solved,
     values,
@@ -228,27 +226,3 @@ def test_the_line_searches_refuse_bounds():
     F, u, bcs = quasilinear()
     with pytest.raises(NotImplementedError, match='bounds.*"snes_type": "kacanov"'):
         bounded(F, u, bcs, between(u, 0, 0.2), {"snes_type": "vinewtonrsls", "snes_linesearch_type": "kacanov_taylor"})
-
-
-@pytest.fixture(scope="module")
-def results():
-    return results_of(bounded_runs)
-
-
-@pytest.mark.parametrize("case, solver", [
-    (case, solver) for case, solvers in [("dome", SCALAR_SOLVERS), ("coupled", MIXED_SOLVERS), ("flow", FLOW_SOLVERS)]
-    for solver in solvers
-])
-@pytest.mark.slow
-def test_linear_solvers_give_petscs_answer_on_one_and_two_ranks(results, case, solver):
-    right = results[0][case]["rsls"]
-    for result in results:
-        assert result[case][solver]["norm"] == pytest.approx(right["norm"], rel=1e-7)
-        assert result[case][solver]["touching"] > 0
-        assert "taylor" in solver or result[case][solver]["steps"] <= 20
-
-
-@pytest.mark.slow
-def test_an_error_is_raised_on_every_rank(results):
-    first, second = results[1]["errors"]
-    assert first == second and "lower bound is above the upper one at 1 of" in first

@@ -5,9 +5,8 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from bounded_runs import RSLS
 from firedrake import dx, grad, inner
-from helpers import KACANOV, assert_close, make_solver, quasilinear, scalar, values
+from helpers import KACANOV, RSLS, assert_close, make_solver, quasilinear, scalar, values
 
 from benchmarks.problems.problem import between
 

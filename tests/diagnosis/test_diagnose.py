@@ -5,8 +5,7 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from broken_runs import failure_of
-from helpers import make_solver, quasilinear, values
+from helpers import failure_of, make_solver, quasilinear, values
 from pyadjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 
 from benchmarks.problems import gradient_laws

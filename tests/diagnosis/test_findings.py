@@ -2,19 +2,18 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 
-import broken_runs
 import firedrake as fd
 import numpy as np
 import pytest
-from broken_runs import failure_of
 from firedrake import Constant, grad, inner
-from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, make_solver, results_of, solved, values
+from helpers import ASSEMBLED, CG, KACANOV, SEARCHING, assert_close, damped, failure_of, make_solver, solved, values
 
 from benchmarks.problems import broken
 from benchmarks.problems.broken import DX, KINDS, MISTAKES, bratu, cavity, model, root_of_depth, thermostat
 from benchmarks.problems.spaces import scalar_fields
-from firedrake_kacanov import history
+from firedrake_kacanov import diagnose, history
 
 NOTHING = "Nothing. The checks of the model found no cause."
 
@@ -242,10 +241,25 @@ def test_a_form_is_not_judged_without_its_callback():
     assert found(solver).startswith("Nothing. Only the data")
 
 
+BROKEN = {
+    **{mistake.__name__: lambda mistake=mistake: mistake(model("mixed"), np.random.default_rng(0))[0].problem
+       for mistake in MISTAKES},
+    "rigid": lambda: broken.drop_a_condition(model("vector"), np.random.default_rng(0))[0].problem,
+    "fold": lambda: bratu(10).problem, "jump": lambda: thermostat(0.1).problem, "root": lambda: root_of_depth().problem,
+    "island": lambda: broken.floating_island(broken.mesh().comm),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
 @pytest.mark.slow
-def test_two_ranks_find_the_same():
-    serial, parallel = results_of(broken_runs)
-    for name, (count, messages) in parallel.items():
-        assert count == 1 and len(messages) == len(serial[name][1]) == 1
+@pytest.mark.parallel(2)
+def test_two_ranks_find_the_same_as_one(monkeypatch, name):
+    def finding(comm):
+        monkeypatch.setattr(broken, "mesh", cache(lambda: fd.UnitSquareMesh(8, 8, comm=comm)))
+        solver = BROKEN[name]().solver(KACANOV)
+        assert len(set(comm.allgather(failure_of(solver)))) == 1
+        (only,) = diagnose(solver)
         # The iterates, and so the cells that cycle, depend on rounding.
-        assert messages[0].split(" cycle")[0] == serial[name][1][0].split(" cycle")[0]
+        return only.message.split(" cycle")[0]
+
+    assert finding(fd.COMM_WORLD) == finding(fd.COMM_SELF)

@@ -3,10 +3,9 @@
 import ast
 import re
 
-import choice_runs
 import firedrake as fd
 import pytest
-from choice_runs import ALGEBRAIC, GEOMETRIC, chosen, lower_sizes, notes
+from chosen_solvers import ALGEBRAIC, CASES, GEOMETRIC, chosen, lower_sizes, notes, shuffled_flow
 from helpers import (
     KACANOV,
     NEWTON,
@@ -15,7 +14,6 @@ from helpers import (
     load_gradient,
     make_solver,
     quasilinear,
-    results_of,
     scalar,
     since_2026_10,
     solved,
@@ -38,28 +36,30 @@ def large():
         yield
 
 
-def square(cells=24):
+def plate(cells=24):
     return quasilinear(fd.UnitSquareMesh(cells, cells))
 
 
 @pytest.mark.parametrize("cells, name", [(8, "LU"), (80, "Cholesky"), (210, ALGEBRAIC)])
 def test_it_goes_by_the_size(cells, name):
-    assert chosen(assert_matches_newton(*square(cells))) == name
+    assert chosen(assert_matches_newton(*plate(cells))) == name
 
 
-@pytest.fixture(scope="module")
-def results():
-    return results_of(choice_runs)
-
-
-@pytest.mark.parametrize("name", choice_runs.CASES)
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-def test_each_kind_of_problem_gets_its_solver_and_newtons_answer_on_one_and_two_ranks(results, name):
-    _, *names = choice_runs.CASES[name]
+@pytest.mark.parallel([1, 2])
+def test_each_kind_of_problem_gets_its_solver_and_newtons_answer(large, name):
+    build, *names = CASES[name]
     names = [ALGEBRAIC] if names == [GEOMETRIC] and not versions.assemble_prolongation else names
-    for found in results:
-        assert found[name]["error"] < 1e-6
-        assert names[0] in found[name]["first"] and names[-1] in found[name]["last"]
+    problem = build()
+    problem.solver(NEWTON | {"snes_rtol": 1e-13, "snes_stol": 1e-11, "snes_linesearch_type": "l2"}).solve()
+    expected = problem.u.copy(deepcopy=True)
+    problem.reset()
+    (solver := problem.solver(KACANOV)).solve()
+    errors = zip(problem.u.assign(problem.u - expected).subfunctions, expected.subfunctions, strict=True)
+    # The constant in a closed cavity's pressure is free.
+    assert all(error.dat.norm < 1e-6 * field.dat.norm for error, field in list(errors)[:1 if name == "flow" else None])
+    assert names[0] in (notes(solver) or ["LU"])[0] and names[-1] in chosen(solver)
 
 
 @pytest.mark.parametrize("options", [
@@ -68,7 +68,7 @@ def test_each_kind_of_problem_gets_its_solver_and_newtons_answer_on_one_and_two_
     {"snes_kacanov_damping": "taylor"}, {"snes_max_it": 3, "snes_norm_schedule": "none"},
 ], ids=lambda options: list(options)[-1])
 def test_an_option_keeps_lu(large, options):
-    solver = solved(*square(), KACANOV | options)
+    solver = solved(*plate(), KACANOV | options)
     assert chosen(solver) == USERS and not notes(solver)
 
 
@@ -77,10 +77,10 @@ def test_so_does_one_on_the_command_line_but_not_a_monitor(large):
     database = fd.PETSc.Options()
     database["choice_pc_type"] = "lu"
     try:
-        assert chosen(solved(*square(), KACANOV, options_prefix="choice_")) == USERS
+        assert chosen(solved(*plate(), KACANOV, options_prefix="choice_")) == USERS
     finally:
         del database["choice_pc_type"]
-    assert chosen(solved(*square(), KACANOV | {"ksp_converged_reason": None})) == ALGEBRAIC
+    assert chosen(solved(*plate(), KACANOV | {"ksp_converged_reason": None})) == ALGEBRAIC
 
 
 @pytest.mark.parametrize("after_a_solve", [False, True])
@@ -89,7 +89,7 @@ def test_so_does_one_on_the_command_line_but_not_a_monitor(large):
     (lambda ksp: ksp.pc.setType("redundant"), "preonly", "redundant"),
 ], ids=["ksp", "tolerance", "pc"])
 def test_a_choice_in_code_is_kept(large, change, ksp_type, pc_type, after_a_solve):
-    F, u, bcs = square()
+    F, u, bcs = plate()
     solver = make_solver(F, u, bcs, KACANOV)
     if after_a_solve:
         solver.solve()
@@ -101,7 +101,7 @@ def test_a_choice_in_code_is_kept(large, change, ksp_type, pc_type, after_a_solv
 
 @pytest.mark.parametrize("name", ["diffusion", "fast reactions", "shuffled flow"])
 def test_the_view_has_options_that_can_be_pasted(large, tmp_path, name):
-    problem = choice_runs.CASES[name][0]()
+    problem = CASES[name][0]()
     (ours := problem.solver(KACANOV | {"snes_view": f":{tmp_path / 'view'}"})).solve()
     expected = values(problem.u)
     options = ast.literal_eval(re.search(r"linear solver: .*?(\{.*\})", (tmp_path / "view").read_text())[1])
@@ -129,7 +129,7 @@ def test_the_chosen_preconditioner_serves_newton_and_takes_options_for_a_block()
 def test_units_and_signs_do_not_change_the_linear_iterations(large):
     counts = []
     for units in (1, 1, 1, 1), (1e9, 1e-7, -1e5, 1e-3), (-1e-6, 1e8, 1e-4, -1e12):
-        (solver := choice_runs.shuffled_flow(units).solver(KACANOV)).solve()
+        (solver := shuffled_flow(units).solver(KACANOV)).solve()
         counts.append(solver.snes.getLinearSolveIterations())
         assert "pressure mass matrix" in chosen(solver)
     assert max(counts) < 1.5 * min(counts)
@@ -159,11 +159,11 @@ def test_the_level_between_two_seals_is_as_accurate_as_under_lu(large, levels, c
     {"snes_kacanov_steady_state": True}, *({"snes_kacanov_strategies": name} for name in (
         "pseudo_transient", "homotopy", "watchdog", "picard"))], ids=lambda options: str(*options.values()))
 def test_other_methods_keep_a_working_multigrid(large, options):
-    assert chosen(assert_matches_newton(*square(), KACANOV | options)) == ALGEBRAIC
+    assert chosen(assert_matches_newton(*plate(), KACANOV | options)) == ALGEBRAIC
 
 
 def test_a_poor_rate_is_remembered(large):
-    problem = choice_runs.CASES["incompressible"][0]()
+    problem = CASES["incompressible"][0]()
     solver = problem.solver(KACANOV)
     solver.solve()
     assert "too slow" in notes(solver)[-1]
@@ -209,7 +209,7 @@ def test_a_callback_sees_only_the_users_vectors(large):
 
 
 def test_under_bounds(large):
-    F, u, bcs = square()
+    F, u, bcs = plate()
     bounds = fd.Function(u.function_space()), fd.Function(u.function_space()).assign(0.3)
     make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=bounds)
     expected = values(u)
@@ -219,6 +219,6 @@ def test_under_bounds(large):
 
 
 def test_a_broken_model_is_still_named(large):
-    F, u, _ = square()
+    F, u, _ = plate()
     with pytest.raises(fd.ConvergenceError, match="out of balance"):
         solved(F, u, [], KACANOV)

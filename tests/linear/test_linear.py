@@ -4,8 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import KACANOV, damped, make_solver, quasilinear, scalar, solved
-from large_runs import mesh
+from helpers import KACANOV, damped, make_solver, quasilinear, refined_square, scalar, solved
 
 from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, option_sets
@@ -13,7 +12,7 @@ from firedrake_kacanov import history, option_sets
 
 @pytest.mark.parametrize("options", [KACANOV, damped("taylor"), KACANOV | {"ksp_rtol": 0.1}])
 def test_inexact_solves_leave_the_boundary_values_alone(options):
-    F, u, bcs = quasilinear(mesh(), boundary=1.0)
+    F, u, bcs = quasilinear(refined_square(), boundary=1.0)
     solved(F, u, bcs, options | option_sets.GAMG)
     assert (u.dat.data_ro[bcs[0].nodes] == 1).all()
 

@@ -1,11 +1,9 @@
 """A linear solver of our choice leaves the user's objects, and other solvers, as newtonls would."""
 
-import choice_runs
 import firedrake as fd
 import pytest
-import script_runs
-from choice_runs import chosen, lower_sizes, notes
-from helpers import KACANOV, assert_matches_newton, make_solver, python, quasilinear, results_of, since_2026_10
+from chosen_solvers import chosen, lower_sizes, notes, shuffled_flow
+from helpers import KACANOV, assert_matches_newton, make_solver, python, quasilinear, since_2026_10
 
 from benchmarks.problems import heat_transfer
 from benchmarks.problems.spaces import square
@@ -16,18 +14,6 @@ from firedrake_kacanov.linear import split
 def small_problems_count_as_large():
     with lower_sizes():
         yield
-
-
-@pytest.fixture(scope="module")
-def results():
-    return results_of(script_runs)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", script_runs.SCRIPTS)
-def test_a_script_acts_as_under_newtonls_on_one_and_two_ranks(results, name):
-    for (expected, expected_norm), (seen, norm) in (found[name] for found in results):
-        assert seen == expected and norm == pytest.approx(expected_norm, rel=1e-6)
 
 
 def test_monitors_and_views_show_the_work(tmp_path, capfd):
@@ -42,7 +28,7 @@ def test_monitors_and_views_show_the_work(tmp_path, capfd):
 
 
 def test_another_solvers_null_space_changes_nothing():
-    problem, counts = choice_runs.shuffled_flow(), []
+    problem, counts = shuffled_flow(), []
     space = problem.u.function_space()
     constants = fd.MixedVectorSpaceBasis(space, [fd.VectorSpaceBasis(constant=True, comm=space.comm), *space[1:]])
     for _ in range(2):
@@ -80,7 +66,7 @@ def test_a_preconditioner_that_raises_gives_way_to_factors(monkeypatch, handler,
 
 AFTER_A_FAILED_SET_UP = """
 import pytest
-from choice_runs import lower_sizes
+from chosen_solvers import lower_sizes
 from helpers import KACANOV, fd, quasilinear, solved
 from firedrake_kacanov.linear import split
 split.Split.set_up = lambda *_: fd.PETSc.PC().create().setType("no such type")

@@ -1,6 +1,5 @@
 """``solve_adaptively``."""
 
-import adaptive_runs
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from firedrake import Constant, div, ds, dx, grad, inner
 from firedrake.adjoint import continue_annotation, pause_annotation, set_working_tape
 from firedrake.mg.utils import get_level, has_level
-from helpers import NEWTON, assert_close, quasilinear, results_of, scalar, since_2026_10, solved, two_materials, values
+from helpers import NEWTON, assert_close, quasilinear, scalar, since_2026_10, solved, two_materials, values
 
 from benchmarks.problems import gradient_laws
 from benchmarks.timings import adaptive
@@ -257,28 +256,28 @@ def test_a_mesh_that_cannot_be_refined_is_refused(make, named):
         solve_adaptively(fd.NonlinearVariationalProblem(*quasilinear(make())), max_unknowns=500)
 
 
-@pytest.fixture(scope="module")
-def results():
-    return results_of(adaptive_runs)
-
-
-@pytest.mark.parametrize("solver", ["lu", "mg"])
+@pytest.mark.parametrize("options", [{}, option_sets.MULTIGRID], ids=["lu", "mg"])
 @pytest.mark.slow
-def test_the_l_shape_beats_a_uniform_mesh_of_thirty_times_the_size_on_one_and_two_ranks(results, solver):
-    for result in results:
-        assert result[solver]["unknowns"] <= 6000
-        assert -1.69461 < result[solver]["quantity"] < -1.694487
+@pytest.mark.parallel([1, 2])
+def test_the_l_shape_beats_a_uniform_mesh_of_thirty_times_the_size(options):
+    result = solve_adaptively(adaptive.loaded(adaptive.l_shape(4)), max_unknowns=6000, solver_parameters=options)
+    assert result.unknowns[-1] <= 6000
+    assert -1.69461 < adaptive.energy(result.solution) < -1.694487
 
 
 @pytest.mark.slow
-def test_stokes_flow_agrees_with_newton_on_a_fine_mesh_on_one_and_two_ranks(results):
-    cavity = gradient_laws.cavity(laws.mu1, fd.UnitSquareMesh(32, 32))
-    cavity.solver(NEWTON).solve()
-    for result in results:
-        assert result["flow"]["quantity"] == pytest.approx(fd.assemble(cavity.u.subfunctions[0] ** 2 * dx), rel=1e-3)
+@pytest.mark.parallel([1, 2])
+def test_stokes_flow_agrees_with_newton_on_a_fine_mesh():
+    coarse, fine = (gradient_laws.cavity(laws.mu1, fd.UnitSquareMesh(cells, cells)) for cells in (4, 32))
+    result = solve_adaptively(fd.NonlinearVariationalProblem(coarse.F, coarse.u, coarse.bcs), max_unknowns=3000,
+                              **coarse.solver_arguments)
+    fine.solver(NEWTON).solve()
+    found, expected = (fd.assemble(u.subfunctions[0] ** 2 * dx) for u in (result.solution, fine.u))
+    assert found == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.slow
-def test_an_error_is_raised_on_every_rank(results):
-    first, second = results[1]["errors"]
-    assert first == second and "DG0" in first
+@pytest.mark.parallel(2)
+def test_an_error_is_raised_on_every_rank():
+    with pytest.raises(TypeError, match="DG0"):
+        solve_adaptively(adaptive.loaded(adaptive.l_shape(4)), max_unknowns=1000, indicator=lambda problem: problem.u)

@@ -11,11 +11,11 @@ from helpers import (
     load_gradient,
     make_solver,
     quasilinear,
+    refined_square,
     since_2026_10,
     solved,
     values,
 )
-from large_runs import mesh
 
 from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, laws, option_sets
@@ -25,7 +25,7 @@ from firedrake_kacanov import history, laws, option_sets
     (lambda u: 0, {}, True), (lambda u: u**3, {}, False), (lambda u: 0, {"snes_kacanov_grid_sequence": False}, False),
 ], ids=["law in the gradient", "term in u", "switched off"])
 def test_a_large_multigrid_solve_is_nested_unasked_where_its_solution_is_unique(source, options, nests):
-    F, u, bcs = quasilinear(mesh(6))
+    F, u, bcs = quasilinear(refined_square(6))
     F += (source(u) - 1) * F.arguments()[0] * fd.dx
     solver = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID | options)
     assert (history(solver).strategy[0] == "grid_sequence") == nests
@@ -33,7 +33,7 @@ def test_a_large_multigrid_solve_is_nested_unasked_where_its_solution_is_unique(
 
 
 def test_a_guess_that_only_seems_close_is_nested_after_one_poor_step():
-    problem = gradient_laws.minimal_surface(mesh(6))
+    problem = gradient_laws.minimal_surface(refined_square(6))
     solver = problem.solver(KACANOV | option_sets.MULTIGRID)
     solver.solve()
     assert list(history(solver).strategy[:3]) == ["blend", "grid_sequence", "blend"]
@@ -41,7 +41,7 @@ def test_a_guess_that_only_seems_close_is_nested_after_one_poor_step():
 
 
 def test_grid_sequencing_saves_steps_on_the_finest_mesh_and_follows_the_data():
-    F, u, bcs = quasilinear(mesh(4), lambda t: laws.power_law(t, fd.Constant(6), 1e-3), load=0.0)
+    F, u, bcs = quasilinear(refined_square(4), lambda t: laws.power_law(t, fd.Constant(6), 1e-3), load=0.0)
     load = fd.Function(u.function_space())
     F -= load * F.arguments()[0] * fd.dx
     plain, sequenced = (make_solver(F, u, bcs, KACANOV | options)
@@ -65,13 +65,13 @@ def reasons(solver):
 
 def test_unasked_it_copes_with_the_scripts_levels_and_appctx():
     options = KACANOV | option_sets.MULTIGRID | {"pc_mg_levels": 7}
-    solver = solved(*quasilinear(mesh(6)), options, appctx={"data": quasilinear()[1]})
+    solver = solved(*quasilinear(refined_square(6)), options, appctx={"data": quasilinear()[1]})
     assert history(solver).strategy[0] == "grid_sequence"
 
 
 @since_2026_10("multigrid that leaves appctx alone")
 def test_unasked_it_goes_on_where_the_problem_cannot_be_moved():
-    F, u, bcs = quasilinear(mesh(6))
+    F, u, bcs = quasilinear(refined_square(6))
     traces = fd.Function(fd.FunctionSpace(u.function_space().mesh(), "HDiv Trace", 0))
     solver = solved(F, u, bcs, KACANOV | option_sets.MULTIGRID, appctx={"traces": traces})
     assert "kept, as the coarser mesh could not be used" in reasons(solver) and "trace space" in reasons(solver)
@@ -80,7 +80,7 @@ def test_unasked_it_goes_on_where_the_problem_cannot_be_moved():
 
 def test_unasked_it_keeps_a_guess_that_is_better_than_the_coarse_solution():
     """The load alternates from node to node, so the coarse mesh sees only one of its signs."""
-    F, u, bcs = quasilinear(mesh(6), load=0.0)
+    F, u, bcs = quasilinear(refined_square(6), load=0.0)
     load, x = fd.Function(u.function_space()), u.function_space().mesh().coordinates.dat.data_ro[:, 0]
     load.dat.data[:] = 100 * np.cos(np.pi * x / np.diff(np.unique(x.round(9))).min())
     solver = solved(F - load * F.arguments()[0] * fd.dx, u, bcs, KACANOV | option_sets.MULTIGRID)
@@ -97,19 +97,20 @@ def test_the_coarsest_mesh_is_solved_directly_and_writes_to_no_file(tmp_path):
 
 
 def test_a_restricted_problem():
-    solver = assert_matches_newton(*quasilinear(mesh(2)), KACANOV | {"snes_kacanov_grid_sequence": True},
+    solver = assert_matches_newton(*quasilinear(refined_square(2)), KACANOV | {"snes_kacanov_grid_sequence": True},
                                    {"restrict": True})
     assert history(solver).strategy[0] == "grid_sequence"
 
 
 @since_2026_10("multigrid for the adjoint's assembled matrix")
 def test_the_gradient_is_newtons():
-    assert_close(load_gradient(mesh(2), KACANOV | option_sets.GRID_SEQUENCING), load_gradient(mesh(2), NEWTON), 1e-4)
+    assert_close(load_gradient(refined_square(2), KACANOV | option_sets.GRID_SEQUENCING),
+                 load_gradient(refined_square(2), NEWTON), 1e-4)
 
 
 @pytest.mark.parametrize("none", [np.inf, 1e20])
 def test_a_bound_that_is_absent_in_places_moves_to_cubic_elements(none):
-    F, u, bcs = quasilinear(mesh(1), degree=3)
+    F, u, bcs = quasilinear(refined_square(1), degree=3)
     V, x = u.function_space(), fd.SpatialCoordinate(u.function_space().mesh())[0]
     lower, upper = fd.Function(V), fd.Function(V).interpolate(x)
     upper.dat.data[:] = np.where(upper.dat.data_ro < 0.4, 0.1, none)

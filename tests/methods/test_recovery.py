@@ -67,7 +67,8 @@ def norms(solver):
 
 
 def test_newton_and_picard_take_petscs_steps():
-    for name, search, problem in ("newton", "bt", porous_media.sand()), ("picard", "none", porous_media.wetting_front()):
+    for name, search, problem in (("newton", "bt", porous_media.sand()),
+                                  ("picard", "none", porous_media.wetting_front())):
         theirs = norms(problem.solver({"snes_linesearch_type": search, "snes_max_it": 99}, picard=name == "picard"))
         problem.reset()
         ours = norms(problem.solver(only(name) | {"snes_lag_preconditioner": 1}))

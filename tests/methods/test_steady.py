@@ -5,16 +5,51 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-import steady_runs
-from firedrake import Constant, dx
-from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, results_of, solved, values
-from steady_runs import STEADY, bistable, competition, steady
+from firedrake import Constant, cos, dx, grad, inner, pi
+from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, solved, values
 
 from benchmarks.problems.buoyancy import convection
+from benchmarks.problems.evolution import Evolution
 from benchmarks.problems.phase_fields import allen_cahn
 from benchmarks.problems.reactions import brusselator
 from benchmarks.problems.solids import elastica
-from firedrake_kacanov import history, laws
+from firedrake_kacanov import history, laws, option_sets
+
+STEADY = KACANOV | {"snes_kacanov_steady_state": True}
+SPLIT = {"mat_type": "matfree", "ksp_type": "gmres", "ksp_max_it": 30, "pc_type": "fieldsplit",
+         "pc_fieldsplit_type": "multiplicative", "fieldsplit_ksp_type": "preonly", "fieldsplit_pc_type": "python",
+         "fieldsplit_pc_python_type": "firedrake.AssembledPC", "fieldsplit_assembled_pc_type": "lu"}
+#: A few iterations are enough only if the preconditioner has the mass term too. The solves must resolve a mean of 1e-7.
+BRIEF = {"ksp_type": "fgmres", "ksp_max_it": 20, "ksp_rtol": 1e-10}
+LINEAR = {"lu": {}, "mg": option_sets.MULTIGRID | BRIEF, "matrix-free": option_sets.MATRIX_FREE_MULTIGRID | BRIEF}
+
+
+def bistable(mean):
+    """All modes but the constant decay, so the sign of ``mean`` decides between 1 and -1."""
+    V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, quadrilateral=True), 1)[-1], "CG", 1)
+    u, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[0]
+    u.interpolate(Constant(mean) + 0.5 * cos(3 * pi * x))
+    return Evolution((inner(grad(u), grad(v)) + (u**3 - u) * v) * dx, u, [], fd.TrialFunction(V) * v * dx, u * dx)
+
+
+def competition(start, weights=(1, 1), units=(1, 1)):
+    """Two species, of which the one that starts ahead drives the other down."""
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1)
+    z, (x,) = fd.Function(V * V), fd.SpatialCoordinate(V.mesh())
+    a, b = (part / Constant(unit) for part, unit in zip(fd.split(z), units, strict=True))
+    p, q = (Constant(weight) * test for weight, test in zip(weights, fd.TestFunctions(V * V), strict=True))
+    for part, level, unit in zip(z.subfunctions, start, units, strict=True):
+        part.interpolate(Constant(level * unit) * (1 + x))
+    growth = (0.01 + a * (1 - a - 2 * b)) * p + (0.01 + b * (1 - b - 2 * a)) * q
+    F = (a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) - growth) * dx
+    return Evolution(F, z, [], inner(fd.TrialFunction(V * V), fd.TestFunction(V * V)) * dx, (a - b) * dx)
+
+
+def steady(evolution, options=None, bounds=None, **arguments):
+    """The functional at the steady state, and the solver."""
+    solver = evolution.solver(STEADY | (options or {}), **arguments)
+    solver.solve(bounds=bounds)
+    return fd.assemble(evolution.functional), solver
 
 
 def marched(evolution, dt):
@@ -146,10 +181,18 @@ def test_bad_settings_are_named(options, appctx, message):
         make_solver(*quasilinear(), options, appctx=appctx).solve()
 
 
+@pytest.mark.parametrize("name", LINEAR)
 @pytest.mark.slow
-def test_each_linear_solver_on_one_and_two_ranks():
-    for found in results_of(steady_runs):
-        for name in steady_runs.LINEAR:
-            assert found[name] == pytest.approx([1, -1])
-        assert found["split"] == pytest.approx(marched(competition((0.2, 0.21)), 0.2), rel=1e-6)
-        assert found["convection"] == pytest.approx(4.884409, rel=1e-4) and "limit cycle" in found["cycle"]
+@pytest.mark.parallel([1, 2])
+def test_each_linear_solver_finds_the_state_that_a_tiny_mean_decides(name):
+    assert [steady(bistable(mean), LINEAR[name])[0] for mean in (1e-3, -1e-7)] == pytest.approx([1, -1])
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_a_field_split_convection_and_a_limit_cycle():
+    found, _ = steady(competition((0.2, 0.21)), SPLIT)
+    assert found == pytest.approx(marched(competition((0.2, 0.21)), 0.2), rel=1e-6)
+    assert steady(convection(1e4))[0] == pytest.approx(4.884409, rel=1e-4)
+    with pytest.raises(fd.ConvergenceError, match="limit cycle"):
+        steady(brusselator(2.5))

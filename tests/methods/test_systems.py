@@ -5,10 +5,8 @@ from contextlib import suppress
 import firedrake as fd
 import numpy as np
 import pytest
-import system_runs
 from firedrake import Constant, dx, exp, grad, inner
-from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, results_of, scalar, solved, values
-from system_runs import solve
+from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, scalar, solved, values
 
 from benchmarks.problems.charges import double_layer
 from benchmarks.problems.reactions import uptake
@@ -21,18 +19,24 @@ BLOCKS = {"ksp_type": "gmres", "pc_type": "fieldsplit", "fieldsplit_ksp_type": "
 MATRIX_FREE = ASSEMBLED | {"assembled_pc_factor_mat_solver_type": "mumps"}
 
 
-@pytest.fixture(scope="module")
-def results():
-    return results_of(system_runs)
+def solve(study, options=KACANOV, **scales):
+    """The functional, and each solve's history."""
+    case = study.posed(**scales)
+    solver, histories = case.problem.solver(options), []
+    for _ in case.stages():
+        solver.solve(bounds=case.bounds)
+        histories.append(history(solver) if options["snes_type"] == "kacanov" else range(solver.snes.its))
+    return fd.assemble(case.functional), histories
 
 
-@pytest.mark.parametrize("name", system_runs.ON_TWO_RANKS)
+@pytest.mark.parametrize("name", ["buffer", "membrane", "traps", "uptake", "rubber"])
 @pytest.mark.slow
-def test_the_physical_root_is_found_on_one_and_two_ranks(results, name):
-    _, right, most = MULTIPHYSICS[name]
-    for found, steps in (result[name] for result in results):
-        assert found == pytest.approx(right, rel=1e-5)
-        assert steps <= most
+@pytest.mark.parallel([1, 2])
+def test_the_physical_root_is_found(name):
+    make, right, most = MULTIPHYSICS[name]
+    found, histories = solve(make())
+    assert found == pytest.approx(right, rel=1e-5)
+    assert sum(map(len, histories)) <= most
 
 
 @pytest.mark.parametrize("make, right", SCALED.values(), ids=SCALED)

@@ -1,16 +1,15 @@
-"""Solves with a linear solver of our choice, for one rank and for two."""
+"""Problems for each linear solver that may be chosen, and how to see the choice."""
 
 from contextlib import contextmanager
 from dataclasses import replace
 
 import firedrake as fd
-import numpy as np
 from firedrake import div, dx, grad, inner, sym
-from helpers import KACANOV, NEWTON, quasilinear
+from helpers import quasilinear
 
 from benchmarks.problems import electromagnetism, fluids, heat_transfer, phase_fields, reactions, solids
 from benchmarks.problems.problem import Problem
-from benchmarks.problems.spaces import cube, scalar_fields, square, walls
+from benchmarks.problems.spaces import cube, square, walls
 from firedrake_kacanov import history
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear import presets
@@ -51,14 +50,6 @@ def shuffled_flow(units=(1e9, 1e-7, -1e5, 1e-3)):
     return Problem(F, z, walls(z, (2, 0, (1, 2, 3)), (1, 1, 1), (1, 0, 2)), None)
 
 
-def immobile_species():
-    """Two diffusing fields, and a third that only reacts."""
-    z, (a, b, c), (p, q, r) = scalar_fields(square(16), 3)
-    F = ((1 + c * c) * inner(grad(a), grad(p)) + (1 + a * a) * inner(grad(b), grad(q)) - 5 * (p + q)
-         + (c + c**3 - a) * r) * dx(degree=3)
-    return Problem(F, z, walls(z, (0, 0, 1), (1, 0, 2)), None)
-
-
 ALGEBRAIC, GEOMETRIC = "algebraic multigrid", "geometric multigrid"
 #: A problem, a part of its first solver's name, and a part of its last one's if that differs.
 CASES = {
@@ -77,26 +68,7 @@ CASES = {
     "Joule heating": (lambda: heat_transfer.joule(square(16)), "a sweep with algebraic"),
     "slow reactions": (lambda: reactions.species(square(16), 1.0), "point-block"),
     "fast reactions": (lambda: reactions.species(square(16), 1e5), "point-block"),
-    "immobile species": (immobile_species, "factors for"),
+    "immobile species": (lambda: reactions.immobile_species(square(16)), "factors for"),
     "shuffled flow": (shuffled_flow, "a pressure mass matrix"),
     "Cahn-Hilliard": (lambda: phase_fields.cahn_hilliard(square(24), False), "LU"),
 }
-
-
-def norms(u):
-    return np.array([field.dat.norm for field in u.subfunctions])
-
-
-def results():
-    found = {}
-    for name, (build, *_) in CASES.items():
-        problem = build()
-        problem.solver(NEWTON | {"snes_rtol": 1e-13, "snes_stol": 1e-11, "snes_linesearch_type": "l2"}).solve()
-        expected = problem.u.copy(deepcopy=True)
-        problem.reset()
-        with lower_sizes():
-            (solver := problem.solver(KACANOV)).solve()
-        # The constant in a closed cavity's pressure is free.
-        error = (norms(problem.u.assign(problem.u - expected)) / norms(expected))[:1 if name == "flow" else None]
-        found[name] = {"error": error.max(), "first": (notes(solver) or ["LU"])[0], "last": chosen(solver)}
-    return found

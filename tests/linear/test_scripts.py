@@ -1,8 +1,9 @@
-"""What a script may do before, between and after two solves, and what it then sees, for one rank and for two."""
+"""What a script may do before, between and after two solves, and what it then sees of a linear solver of our choice."""
 
 import firedrake as fd
 import numpy as np
-from choice_runs import lower_sizes
+import pytest
+from chosen_solvers import lower_sizes
 from firedrake import PETSc
 from helpers import KACANOV, NEWTON, make_solver, quasilinear
 
@@ -93,19 +94,22 @@ SCRIPTS = {
 }
 
 
-def results():
-    """For each script, what it sees and the solution's norm, under newtonls and then under kacanov."""
-    mesh, found = square(24, 2), {}
-    for name, (before, between, after) in SCRIPTS.items():
-        for options in NEWTON, KACANOV:
-            F, u, bcs = quasilinear(mesh)
-            solver = make_solver(-F if name == "sensitivity" else F, u, bcs, options)
-            with lower_sizes():
-                before(solver)
-                solver.solve()
-                between(solver)
-                u.assign(0)
-                solver.solve()
-            seen = after(solver)
-            found.setdefault(name, []).append((repr(np.round(seen, 6) if name == "sensitivity" else seen), u.dat.norm))
-    return found
+@pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_a_script_acts_as_under_newtonls(name):
+    def run(options):
+        F, u, bcs = quasilinear(mesh)
+        solver = make_solver(-F if name == "sensitivity" else F, u, bcs, options)
+        before(solver)
+        solver.solve()
+        between(solver)
+        u.assign(0)
+        solver.solve()
+        seen = after(solver)
+        return repr(np.round(seen, 6) if name == "sensitivity" else seen), u.dat.norm
+
+    mesh, (before, between, after) = square(24, 2), SCRIPTS[name]
+    with lower_sizes():
+        (expected, expected_norm), (seen, norm) = run(NEWTON), run(KACANOV)
+    assert seen == expected and norm == pytest.approx(expected_norm, rel=1e-6)

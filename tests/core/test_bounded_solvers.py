@@ -1,15 +1,15 @@
-"""The answers of problems with bounds under each linear solver, on however many ranks this has."""
+"""Problems with bounds under each kind of linear solver."""
 
 import firedrake as fd
 import numpy as np
+import pytest
 from firedrake import dx, grad, inner
-from helpers import KACANOV, damped
+from helpers import KACANOV, RSLS, damped, refined_square, values
 
 from benchmarks.problems import gradient_laws, obstacles
 from benchmarks.problems.problem import Problem, between
 from firedrake_kacanov import history, laws, option_sets
 
-RSLS = {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11, "snes_max_it": 200}
 _ASSEMBLED = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu"}
 SCALAR_SOLVERS = {
     "lu": {}, "gamg": option_sets.GAMG, "mg": option_sets.MULTIGRID, "nested": option_sets.GRID_SEQUENCING,
@@ -29,10 +29,6 @@ MIXED_SOLVERS = {
     "matrix-free": _SPLIT | {"mat_type": "matfree", "fieldsplit": _ASSEMBLED},
 }
 FLOW_SOLVERS = {"lu": {}, "gamg": option_sets.STOKES_GAMG, "mg": option_sets.STOKES_MULTIGRID}
-
-
-def square(refinements):
-    return fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), refinements)[-1]
 
 
 def coupled(mesh):
@@ -58,32 +54,30 @@ def throttled(mesh):
     return problem, (lower, upper)
 
 
-def run(case, options):
-    problem, bounds = case
+CASES = {"dome": (lambda: obstacles.dome(refined_square(3), 3), SCALAR_SOLVERS),
+         "coupled": (lambda: coupled(refined_square(2)), MIXED_SOLVERS),
+         "flow": (lambda: throttled(refined_square(1)), FLOW_SOLVERS)}
+
+
+@pytest.mark.parametrize("case, name", [(case, name) for case, (_, solvers) in CASES.items() for name in solvers])
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_each_gives_petscs_answer(case, name):
+    build, solvers = CASES[case]
+    problem, bounds = build()
+    problem.solver(RSLS).solve(bounds=bounds)
+    expected = fd.norm(problem.u)
     problem.reset()
-    solver = problem.solver({"snes_rtol": 1e-10} | options)
-    solver.solve(bounds=bounds)
-    touching = sum(np.count_nonzero(field.dat.data_ro == limit.dat.data_ro) for bound in bounds
-                   for field, limit in zip(problem.u.subfunctions, bound.subfunctions, strict=True))
-    return {"norm": fd.norm(problem.u), "touching": problem.u.comm.allreduce(int(touching)),
-            "steps": len(history(solver)) if options is not RSLS else None}
+    (solver := problem.solver(KACANOV | {"snes_rtol": 1e-10} | solvers[name])).solve(bounds=bounds)
+    assert fd.norm(problem.u) == pytest.approx(expected, rel=1e-7)
+    assert problem.u.comm.allreduce(sum(np.count_nonzero(values(problem.u) == values(bound)) for bound in bounds))
+    assert "taylor" in name or len(history(solver)) <= 20
 
 
-def errors_on_every_rank():
-    """Bounds that cross in one rank's cells alone."""
-    problem, (lower, upper) = obstacles.dome(square(1), 3)
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_bounds_that_cross_on_one_rank_are_refused_on_every_rank():
+    problem, (lower, upper) = obstacles.dome(refined_square(1), 3)
     x, y = fd.SpatialCoordinate(lower.function_space().mesh())
-    try:
+    with pytest.raises(ValueError, match="lower bound is above the upper one at 1 of"):
         problem.solver(KACANOV).solve(bounds=(lower, upper.interpolate(fd.conditional(x + y < 0.01, -9, 9))))
-    except ValueError as error:
-        return lower.comm.allgather(str(error))
-
-
-def results():
-    found = {"errors": errors_on_every_rank()}
-    for name, case, solvers in [("dome", obstacles.dome(square(3), 3), SCALAR_SOLVERS),
-                                ("coupled", coupled(square(2)), MIXED_SOLVERS),
-                                ("flow", throttled(square(1)), FLOW_SOLVERS)]:
-        found[name] = {"rsls": run(case, RSLS)}
-        found[name] |= {solver: run(case, KACANOV | options) for solver, options in solvers.items()}
-    return found

@@ -1,11 +1,9 @@
-"""Problems whose branches have closed forms, and their runs on any number of ranks."""
+"""Problems whose branches have closed forms."""
 
 import firedrake as fd
 import numpy as np
 from firedrake import Constant, dx, grad, inner
 from scipy.optimize import brentq
-
-from firedrake_kacanov import continuation, stability
 
 #: Bratu's problem on the unit interval has lambda = 8 t^2 / cosh^2 t, and u(1/2) = 2 ln cosh t.
 FOLD_T = brentq(lambda t: t * np.tanh(t) - 1, 0.1, 5)
@@ -70,15 +68,3 @@ def summary(branch):
     return {"kinds": [point.kind for point in branch.special_points], "end": branch.end,
             "values": [point.parameter for point in branch.special_points],
             "counts": [int(count) for count in dict.fromkeys(branch.unstable)]}
-
-
-def results():
-    problem, value = bratu()
-    fold = continuation(problem, value, 5, peak)
-    buckling = continuation(*column(), 15, peak)
-    buckled = buckling.switch(buckling.special_points[0], 15)
-    problem, growth, appctx = oscillator(50)
-    return {"fold": summary(fold), "peaks": [peak(u) for u in fold.solutions_at(2)], "buckling": summary(buckling),
-            "angle": buckled.functional[-1], "hopf": summary(continuation(problem, growth, 15, appctx=appctx)),
-            "real": summary(continuation(*with_real_block(), 10)), "rate": stability(column(20)[0]).rates[0].real,
-            "stopped": len(continuation(*bratu(), 5, callback=lambda u, value: u.comm.rank == 0 and value > 1))}
