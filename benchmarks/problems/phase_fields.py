@@ -1,15 +1,13 @@
 """Order parameters: separating phases, a liquid crystal and a condensate."""
 
-import math
 from typing import Any
 
 import firedrake as fd
-import irksome
 import numpy as np
 from firedrake import Constant, cos, dot, dx, exp, grad, inner, ln, pi
 
 from benchmarks.problems.draws import Random, draw
-from benchmarks.problems.evolution import Advance, Evolution
+from benchmarks.problems.evolution import Evolution
 from benchmarks.problems.problem import Case, Problem, marched, posed, with_conditions
 from benchmarks.problems.spaces import (
     DX_3,
@@ -21,7 +19,6 @@ from benchmarks.problems.spaces import (
     on_interval,
     scalar_fields,
     scalars,
-    square_with_nodes,
 )
 from benchmarks.problems.units import Model
 
@@ -40,21 +37,6 @@ def allen_cahn(seed: int) -> Evolution:
     u.interpolate(sum(amplitudes[k] * cos(k * pi * x) for k in range(4)))
     F = (Constant(10 ** rng.uniform(-1.7, -0.7)) * u.dx(0) * v.dx(0) + (u**3 - u) * v) * dx
     return Evolution(F, u, [], fd.TrialFunction(V) * v * dx, u * dx)
-
-
-def allen_cahn_by_irksome(unknowns: int, options: dict) -> Advance:
-    """Irksome's two-stage Radau method for Allen and Cahn's equation."""
-    V = fd.FunctionSpace(square_with_nodes(unknowns / 2), "CG", 1)
-    u, v, (x, y) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
-    u.interpolate(0.8 * fd.cos(math.pi * x) * fd.cos(2 * math.pi * y))
-    F = (irksome.Dt(u) * v + 0.01 * inner(grad(u), grad(v)) + (u**3 - u) * v) * dx
-    stepper = irksome.TimeStepper(F, irksome.RadauIIA(2), Constant(0), Constant(0.02), u, solver_parameters=options)
-
-    def advance() -> Any:
-        stepper.advance()
-        return stepper.solver.snes
-
-    return advance
 
 
 def cahn_hilliard(mesh: fd.MeshGeometry, pairs_gradients: bool) -> Problem:

@@ -23,7 +23,7 @@ class Problem:
     solver_arguments: dict = field(default_factory=dict)
     #: The discrete solution, if it was manufactured.
     solution: fd.Function | None = None
-    #: Constants of the law, each with a value at which the law is linear, or nearly so.
+    #: Constants of the law, each with a value at which the law is linear.
     mild_values: dict[fd.Constant, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

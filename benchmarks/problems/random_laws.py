@@ -64,8 +64,7 @@ def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any, mild_val
         n = rng.uniform(0.2, 1.8)
         return f"Carreau n = {n:.2f}", laws.carreau(t, 1, draw(-4, -1), draw(0, 3), Constant(n)), decades(rng, -1, 1)
     if family == "bingham":
-        yield_stress = decades(rng, -0.5, 1.3)
-        mu = laws.bingham(t, 1, Constant(yield_stress), eased(decades(rng, -5, -2), 1))
+        mu = laws.bingham(t, 1, Constant(yield_stress := decades(rng, -0.5, 1.3)), draw(-5, -2))
         return f"Bingham yield {yield_stress:.2g}", mu, yield_stress * decades(rng, 0.2, 1)
     if family == "glen":
         epsilon = 0.0 if rng.random() < 0.3 else decades(rng, -8, -3)

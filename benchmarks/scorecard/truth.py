@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from benchmarks.peers import run
+from benchmarks.peers import SOLVERS, Run, run
 from benchmarks.problems.draws import System
 from benchmarks.problems.problem import Problem
 
@@ -12,8 +12,8 @@ Fields = list[np.ndarray]
 _TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-12, "snes_max_it": 150,
                 "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
 _STAGE = {"snes_rtol": 0.0, "snes_stol": 1e-8, "snes_max_it": 9, "mat_mumps_icntl_14": 400}
-_LAW_STAGE = _STAGE | {"snes_linesearch_type": "bt", "snes_max_it": 60, "mat_mumps_icntl_24": 1}
-_LAW_STAGES = 30
+_LAW_STAGE = _STAGE | {"snes_linesearch_type": "bt", "snes_stol": 1e-5, "snes_max_it": 20,
+                       "mat_mumps_icntl_24": 1}
 
 
 def fields_of(u: fd.Function) -> Fields:
@@ -25,7 +25,8 @@ def reference_solution(problem: Problem) -> Fields | None:
     if problem.solution:
         return fields_of(problem.solution)
     starts = (lambda: None, lambda: _ramp_law(problem),
-              lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True), lambda: _ramp_data(problem))
+              lambda: run(problem, {"snes_linesearch_type": "none"}, picard=True), lambda: _ramp_data(problem),
+              lambda: run(problem, SOLVERS["picard+AA"][0] | {"snes_rtol": 1e-14}, picard=True))
     for start in starts:
         problem.reset()
         start()
@@ -57,16 +58,29 @@ def ramped_solution(system: System) -> Fields | None:
 
 
 def _ramp_law(problem: Problem) -> None:
-    """Follow the law from a mild one, by Newton's method after a first stage by Picard's."""
-    paths = {constant: (np.geomspace if mild else np.linspace)(mild, float(constant), _LAW_STAGES)
-             for constant, mild in problem.mild_values.items()}
-    for stage in range(_LAW_STAGES if paths else 0):
-        for constant, path in paths.items():
-            constant.assign(path[stage])
-        start = problem.u.copy(deepcopy=True)
-        # Where UFL's derivative is not finite, Newton's method takes no step.
-        if not stage or not run(problem, _LAW_STAGE, guess=start).iterations:
-            run(problem, {"snes_linesearch_type": "none", "snes_max_it": 5}, picard=True, guess=start)
+    """Follow the law from a linear one by Newton's method, or by Picard's where UFL's derivative is not finite."""
+    def set_law(fraction: float) -> None:
+        for constant, mild in problem.mild_values.items():
+            last = posed[constant]
+            constant.assign(last * (mild / last) ** (1 - fraction) if mild else fraction * last)
+
+    def picard(guess: fd.Function) -> Run:
+        return run(problem, {"snes_linesearch_type": "none", "snes_max_it": 5}, picard=True, guess=guess)
+
+    if not (posed := {constant: float(constant) for constant in problem.mild_values}):
+        return
+    set_law(reached := 0.0)
+    picard(problem.guess)
+    solution, stride = problem.u.copy(deepcopy=True), 0.05
+    while reached < 1 and stride > 1e-3:
+        set_law(fraction := min(reached + stride, 1))
+        result = run(problem, _LAW_STAGE, guess=solution)
+        if result.converged or (not result.iterations and picard(solution).iterations):
+            reached, stride = fraction, min(1.5 * stride, 0.05)
+            solution.assign(problem.u)
+        else:
+            stride /= 3
+    set_law(1)
 
 
 def _ramp_data(problem: Problem) -> None:

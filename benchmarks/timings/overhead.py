@@ -13,17 +13,17 @@ from itertools import product
 
 import firedrake as fd
 import firedrake.adjoint as adjoint
-import irksome  # noqa: F401  Irksome must register its UFL types before any form is processed.
+import irksome
 import numpy as np
 from firedrake import dx, grad, inner
 from firedrake.petsc import PETSc
 from scipy.optimize import minimize
 
 from benchmarks.peers import BOUNDED_PEER, child_environment, parse, run
-from benchmarks.problems import fluids, glaciers, gradient_laws, heat_transfer, phase_fields
+from benchmarks.problems import fluids, glaciers, gradient_laws, heat_transfer
 from benchmarks.problems.evolution import Advance
 from benchmarks.problems.problem import Problem
-from benchmarks.problems.spaces import unknown
+from benchmarks.problems.spaces import square_with_nodes, unknown
 from benchmarks.timings import speed
 from benchmarks.timings.bounds import timed
 
@@ -83,6 +83,22 @@ def python_share() -> float:
     return own / seconds
 
 
+def allen_cahn_by_irksome(unknowns: int, options: dict) -> Advance:
+    """Irksome's two-stage Radau method for Allen and Cahn's equation."""
+    V = fd.FunctionSpace(square_with_nodes(unknowns / 2), "CG", 1)
+    u, v, (x, y) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    u.interpolate(0.8 * fd.cos(np.pi * x) * fd.cos(2 * np.pi * y))
+    F = (irksome.Dt(u) * v + 0.01 * inner(grad(u), grad(v)) + (u**3 - u) * v) * dx
+    stepper = irksome.TimeStepper(F, irksome.RadauIIA(2), fd.Constant(0), fd.Constant(0.02), u,
+                                  solver_parameters=options)
+
+    def advance() -> PETSc.SNES:
+        stepper.advance()
+        return stepper.solver.snes
+
+    return advance
+
+
 def step_ratio(stepper: Callable[[dict], Advance], unknowns: int) -> float:
     """The two take their steps in turns, so that both see the same machine. The first five compile."""
     def seconds(advance: Advance) -> float:
@@ -103,7 +119,7 @@ def time_loops(is_remade: bool) -> None:
     kinds = {name: partial(plain, loop) for name, loop in LOOPS.items()}
     sizes = (100, 1000, 10_000) if is_remade else (100, 1000, 10_000, 100_000)
     print("| New solvers |" if is_remade else "| One solver |", " | ".join(map(str, sizes)), "|")
-    for name, kind in (kinds if is_remade else kinds | {"Irksome": phase_fields.allen_cahn_by_irksome}).items():
+    for name, kind in (kinds if is_remade else kinds | {"Irksome": allen_cahn_by_irksome}).items():
         print(f"| {name} |", " | ".join(f"{step_ratio(partial(kind, size), size):.2f}" for size in sizes), "|",
               flush=True)
 

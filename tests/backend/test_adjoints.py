@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from chosen_solvers import lower_sizes
 from firedrake import dx, grad, inner
-from helpers import ASSEMBLED, CG, KACANOV, assert_close, damped, make_solver, refined_square, taping, values
+from helpers import ASSEMBLED, CG, KACANOV, assert_close, damped, refined_square, taping, values
 
 from benchmarks.problems.spaces import square
 from firedrake_kacanov.options import Options
@@ -38,12 +38,19 @@ def reduced(options, control="coefficient", is_kept=False, mesh=None, is_floatin
             mesh.coordinates.assign(mesh.coordinates + data["shape"])
         F = ((data["coefficient"] + inner(grad(u), grad(u))) * inner(grad(u), grad(v))
              - data["real"] * inner(load, v)) * dx(degree=2)
-        bcs = [] if is_floating else [fd.DirichletBC(V, data["boundary"], 1),
-                                      fd.DirichletBC(V.sub(0), data["component"], 2)]
+        # A restricted space takes no boundary value that is a Function of the whole one.
+        conditions = [(V, 0, 1)] if restrict else [(V, data["boundary"], 1), (V.sub(0), data["component"], 2)]
+        bcs = [] if is_floating else [fd.DirichletBC(*condition) for condition in conditions]
+        options = TIGHT | options
         if is_kept:
-            make_solver(F, u, bcs, TIGHT | options, {"restrict": restrict}, **arguments).solve()
+            problem = fd.NonlinearVariationalProblem(F, u, bcs, restrict=restrict)
+            fd.NonlinearVariationalSolver(problem, solver_parameters=options, **arguments).solve()
+            # Firedrake tapes the restricted unknown, and not its copy to u.
+            u = problem.u_restrict
         else:
-            fd.solve(F == 0, u, bcs, solver_parameters=TIGHT | options, restrict=restrict, **arguments)
+            # Firedrake would pass restrict on to the adjoint's solve, which refuses it.
+            arguments |= {"restrict": True, "adj_kwargs": {"solver_parameters": options}} if restrict else {}
+            fd.solve(F == 0, u, bcs, solver_parameters=options, **arguments)
         misfit = fd.assemble(fd.Constant(1e-12) * (u - target) ** 2 * dx)
         functional = adjoint.ReducedFunctional(misfit, adjoint.Control(data[control]))
     direction = fd.Function(data[control].function_space())
@@ -72,16 +79,11 @@ def test_a_null_space_with_an_adjoint_load_that_is_out_of_balance(is_kept):
 
 
 @pytest.mark.parametrize("is_kept", [False, True])
-def test_restricted_spaces_act_as_under_the_default(is_kept):
-    """Firedrake cannot yet tape every restricted solve, and then its own error must be raised."""
-    def outcome(options):
-        try:
-            return gradients(options, restrict=True, is_kept=is_kept)
-        except (RuntimeError, ValueError, KeyError, TypeError) as error:
-            return type(error)
-
-    found, expected = outcome(KACANOV), outcome({})
-    assert found is expected if isinstance(expected, type) else np.allclose(found, expected, rtol=1e-5, atol=1e-22)
+def test_a_restricted_space(is_kept):
+    found, expected = (gradients(options, restrict=True, is_kept=is_kept)
+                       for options in (KACANOV | {"snes_atol": 1e-10}, {}))
+    assert expected.any()
+    assert_close(found, expected, 1e-6)
 
 
 OPTIONS = [
