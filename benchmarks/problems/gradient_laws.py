@@ -39,7 +39,7 @@ def p_laplace(p: float, epsilon: float, mesh: Any, degree: int = 1) -> Problem:
     u, t = unknown(mesh, degree)
     x, y, *_ = fd.SpatialCoordinate(mesh)
     mu = laws.power_law(t, exponent := Constant(p), Constant(epsilon))
-    return replace(diffusion(u, mu, lambda v: (1 + cos(2 * pi * x) * sin(2 * pi * y)) * v), mild_values={exponent: 2})
+    return replace(diffusion(u, mu, lambda v: (1 + cos(2 * pi * x) * sin(2 * pi * y)) * v), linear_values={exponent: 2})
 
 
 def minimal_surface(mesh: Any) -> Problem:

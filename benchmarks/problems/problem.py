@@ -24,7 +24,7 @@ class Problem:
     #: The discrete solution, if it was manufactured.
     solution: fd.Function | None = None
     #: Constants of the law, each with a value at which the law is linear.
-    mild_values: dict[fd.Constant, float] = field(default_factory=dict)
+    linear_values: dict[fd.Constant, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.keep_guess()

@@ -42,10 +42,10 @@ def generate(seed: int) -> Generated:
     return Generated(f"{label}, {guess} guess", problem)
 
 
-def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any, mild_values: dict) -> tuple[str, Any, float]:
-    """A label, the coefficient for a solution w of order one, and a fitting size of load. Fills ``mild_values``."""
-    def eased(value: float, mild: float) -> Constant:
-        mild_values[constant := Constant(value)] = mild
+def _law(family: str, rng: np.random.Generator, t: Any, w: Any, x: Any, linear_values: dict) -> tuple[str, Any, float]:
+    """A label, the coefficient for a solution w of order one, and a fitting size of load. Fills ``linear_values``."""
+    def eased(value: float, linear: float) -> Constant:
+        linear_values[constant := Constant(value)] = linear
         return constant
 
     def draw(low: float, high: float) -> Constant:
@@ -83,7 +83,7 @@ def _diffusion(family: str, rng: np.random.Generator) -> tuple[str, Problem, flo
     u, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
     u_unit, F_unit = (decades(rng, -9, 9) if rng.random() < 0.5 else 1.0 for _ in range(2))
     w = u / Constant(u_unit)
-    label, mu, size = _law(family, rng, inner(grad(w), grad(w)), w, x, mild_values := {})
+    label, mu, size = _law(family, rng, inner(grad(w), grad(w)), w, x, linear_values := {})
 
     def wave() -> Any:
         return sin(inner(Constant(rng.uniform(-7, 7, dimension)), x) + Constant(rng.uniform(0, 6)))
@@ -98,25 +98,25 @@ def _diffusion(family: str, rng: np.random.Generator) -> tuple[str, Problem, flo
     measure = dx(degree=2)
     F = Constant(F_unit) * (mu * inner(grad(w), grad(v)) - load * v) * measure
     picard = Constant(F_unit / u_unit) * mu * inner(grad(fd.TrialFunction(V)), grad(v)) * measure
-    return f"{label}, {dimension}D, {driven_by}", Problem(F, u, bcs, picard, mild_values=mild_values), u_unit
+    return f"{label}, {dimension}D, {driven_by}", Problem(F, u, bcs, picard, linear_values=linear_values), u_unit
 
 
 def _cavity(rng: np.random.Generator) -> tuple[str, Problem, float]:
     family = str(rng.choice(["power", "carreau", "bingham", "glen"]))
-    labels, mild_values = [], {}
+    labels, linear_values = [], {}
 
     def law(s: Any) -> Any:
         if family == "power":
             labels.append(f"p = {(p := rng.uniform(1.3, 5)):.2f}")
-            mild_values[exponent := Constant(p)] = 2
+            linear_values[exponent := Constant(p)] = 2
             return laws.power_law(s, exponent, Constant(decades(rng, -4, -1)))
-        label, mu, _ = _law(family, rng, s, None, None, mild_values)
+        label, mu, _ = _law(family, rng, s, None, None, linear_values)
         labels.append(label)
         return mu
 
     speed = decades(rng, -1, 1)
     problem = cavity(law, _mesh(2, 12), Constant(speed))
-    problem.mild_values = mild_values
+    problem.linear_values = linear_values
     return f"{labels[0]}, cavity", problem, speed
 
 

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from benchmarks.peers import SOLVERS, Run, run
+from benchmarks.peers import SOLVERS, run
 from benchmarks.problems.draws import System
 from benchmarks.problems.problem import Problem
 
@@ -12,8 +12,7 @@ Fields = list[np.ndarray]
 _TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-12, "snes_max_it": 150,
                 "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
 _STAGE = {"snes_rtol": 0.0, "snes_stol": 1e-8, "snes_max_it": 9, "mat_mumps_icntl_14": 400}
-_LAW_STAGE = _STAGE | {"snes_linesearch_type": "bt", "snes_stol": 1e-5, "snes_max_it": 20,
-                       "mat_mumps_icntl_24": 1}
+_LAW_STAGES = 30
 
 
 def fields_of(u: fd.Function) -> Fields:
@@ -59,28 +58,14 @@ def ramped_solution(system: System) -> Fields | None:
 
 def _ramp_law(problem: Problem) -> None:
     """Follow the law from a linear one by Newton's method, or by Picard's where UFL's derivative is not finite."""
-    def set_law(fraction: float) -> None:
-        for constant, mild in problem.mild_values.items():
-            last = posed[constant]
-            constant.assign(last * (mild / last) ** (1 - fraction) if mild else fraction * last)
-
-    def picard(guess: fd.Function) -> Run:
-        return run(problem, {"snes_linesearch_type": "none", "snes_max_it": 5}, picard=True, guess=guess)
-
-    if not (posed := {constant: float(constant) for constant in problem.mild_values}):
-        return
-    set_law(reached := 0.0)
-    picard(problem.guess)
-    solution, stride = problem.u.copy(deepcopy=True), 0.05
-    while reached < 1 and stride > 1e-3:
-        set_law(fraction := min(reached + stride, 1))
-        result = run(problem, _LAW_STAGE, guess=solution)
-        if result.converged or (not result.iterations and picard(solution).iterations):
-            reached, stride = fraction, min(1.5 * stride, 0.05)
-            solution.assign(problem.u)
-        else:
-            stride /= 3
-    set_law(1)
+    paths = {constant: (np.geomspace if linear else np.linspace)(linear, float(constant), _LAW_STAGES)
+             for constant, linear in problem.linear_values.items()}
+    for stage in range(_LAW_STAGES if paths else 0):
+        for constant, path in paths.items():
+            constant.assign(path[stage])
+        start = problem.u.copy(deepcopy=True)
+        if not stage or not run(problem, _STAGE | {"snes_linesearch_type": "bt"}, guess=start).iterations:
+            run(problem, {"snes_linesearch_type": "none", "snes_max_it": 5}, picard=True, guess=start)
 
 
 def _ramp_data(problem: Problem) -> None:

@@ -67,7 +67,8 @@ class Linearization:
         self._u, self._trial, self._quadratures = u, trial, quadratures
         #: The linearization that did the analysis, which its ``renamed`` copies share.
         self.template = self
-        self._names: Mapping[c.Expr, c.Expr] = {}
+        #: The form's own terminal for each of the template's.
+        self.names: Mapping[c.Expr, c.Expr] = {}
         self._lagged, self._held = (ufl.Coefficient(u.ufl_function_space()) for _ in range(2))
         self._derivatives: dict[tuple[c.Expr, c.Coefficient], c.Expr] = {}
         self._writer = Writer(u, self._lagged)
@@ -98,7 +99,7 @@ class Linearization:
     def renamed(self, names: Mapping[c.Expr, c.Expr]) -> "Linearization":
         """The linearization of the form that has these terminals in place of a template's own."""
         other = copy.copy(self)
-        other._names = names
+        other.names = names
         return other
 
     def terminal(self, leaf: c.Expr) -> c.Expr:
@@ -278,7 +279,7 @@ class Linearization:
 
     def _replace(self, expression: c.Expr, changes: Mapping[c.Expr, c.Expr]) -> c.Expr:
         """Make the ``changes``, and then rename. Every expression that leaves this class passes through here."""
-        names = self._names
+        names = self.names
         replacer = Replacer({**names, **{old: names.get(new, new) for old, new in changes.items()}})
         return map_integrand_dags(replacer, expression)
 
