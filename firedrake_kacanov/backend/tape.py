@@ -42,7 +42,9 @@ def watching_block(u: firedrake.Function) -> Iterator[None]:
     awaits_u = not block.get_outputs() and getattr(block, "func", None) is u
     if awaits_u or len(tape.get_blocks()) > count:
         # Wrapped methods on the block itself would be a reference cycle, and keep its checkpoints after clear_tape.
-        block.__class__ = _watched(type(block))
+        block.__class__ = _watched(block.__class__)
+        # A functional may be differentiated while another tape is the working one.
+        block.kacanov_tape = tape
 
 
 def is_differentiating() -> bool:
@@ -70,12 +72,13 @@ def _watched(base: Any) -> type:
                 return super().prepare_evaluate_hessian(*args)
 
         def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, variable: Any, *args: Any) -> Any:
-            return _checked(super().evaluate_adj_component(inputs, adj_inputs, variable, *args), variable)
+            result = super().evaluate_adj_component(inputs, adj_inputs, variable, *args)
+            return _checked(result, variable, self.kacanov_tape)
 
         def evaluate_hessian_component(self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any,
                                        *args: Any) -> Any:
             result = super().evaluate_hessian_component(inputs, hessian_inputs, adj_inputs, variable, *args)
-            return _checked(result, variable)
+            return _checked(result, variable, self.kacanov_tape)
 
         def evaluate_tlm_component(self, *args: Any) -> Any:
             with _setting(_is_differentiating, True):
@@ -102,9 +105,9 @@ def _setting(variable: ContextVar, value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def _checked(derivative: Any, variable: Any) -> Any:
+def _checked(derivative: Any, variable: Any, tape: Any) -> Any:
     """``derivative`` is with respect to the tape's ``variable``."""
-    if not _is_finite(derivative) and _passes_to_a_control(variable):
+    if not _is_finite(derivative) and _passes_to_a_control(variable, tape):
         raise FloatingPointError(NOT_FINITE)
     return derivative
 
@@ -121,13 +124,13 @@ def _is_finite(derivative: Any) -> bool:
     return bool(value.comm.allreduce(all(np.isfinite(part).all() for part in parts), op=min))
 
 
-def _passes_to_a_control(variable: Any) -> bool:
+def _passes_to_a_control(variable: Any, tape: Any) -> bool:
     """Whether the derivative for ``variable`` reaches a control by a path on the tape that has no solve.
 
     An earlier solve drops the entries at its Dirichlet nodes, and fails if any other is not finite.
     """
     reached = {variable}
-    for block in reversed(get_working_tape().get_blocks()):
+    for block in reversed(tape.get_blocks()):
         sources = [item for item in block.get_dependencies() if item.is_control_dependent]
         if sources and not reached.isdisjoint(block.get_outputs()):
             reached.difference_update(block.get_outputs())

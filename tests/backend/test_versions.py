@@ -1,6 +1,7 @@
 """Where the supported versions of Firedrake differ."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from firedrake_kacanov import diagnose, solve_adaptively
 from firedrake_kacanov.backend import compatibility, structs, versions
 from firedrake_kacanov.backend.compatibility import Feature
 from firedrake_kacanov.meshes import nested
+from firedrake_kacanov.snes import refusals
 
 
 def test_adaptive_refinement_names_the_firedrake_that_it_needs(monkeypatch):
@@ -64,7 +66,7 @@ def test_a_missing_feature_that_is_asked_for_is_named(without, feature, ask):
 
 
 WITHOUT_PRIVATE_NAMES = """
-import firedrake.adjoint_utils.blocks, firedrake.functionspaceimpl, firedrake.mg.utils, pyop2.global_kernel, pyop2.types
+import firedrake.adjoint_utils.blocks, firedrake.mg.ufl_utils, firedrake.mg.utils, pyop2.types
 del firedrake.adjoint_utils.blocks.GenericSolveBlock, firedrake.mg.utils.set_level, pyop2.types.DatView
 del firedrake.mg.ufl_utils.coarsen
 from helpers import KACANOV, NEWTON, assert_close, load_gradient
@@ -88,6 +90,6 @@ def test_a_petsc_whose_counters_have_moved_still_solves_and_fails(monkeypatch):
 @pytest.mark.parametrize("options", [KACANOV, {"snes_linesearch_type": "kacanov_taylor"}])
 def test_single_precision_is_refused_by_name(monkeypatch, options):
     solver = make_solver(*quasilinear(), options)
-    monkeypatch.setattr(fd.PETSc, "ScalarType", np.float32)
+    monkeypatch.setattr(refusals, "PETSc", SimpleNamespace(ScalarType=np.float32))
     with pytest.raises(NotImplementedError, match="single precision.*double-precision build"):
         solver.solve()

@@ -21,7 +21,7 @@ def test_new_constants_functions_and_unknowns_share_the_analysis_and_not_the_val
     first, v = scalar()
     V, templates = first.function_space(), set()
     for number in 1, 2, 3:
-        u, old = fd.Function(V).assign(number), fd.Function(V).assign(-number)
+        u, old = fd.Function(V).assign(number), fd.Function(V).assign(2 * number)
         F, w = step(u, 0.1 * number, old), fd.TrialFunction(V)
         templates.add(linearization_of(F, u, None).template)
         by_hand = (w * v / Constant(0.1 * number) + Constant(1 + number**2) * inner(grad(w), grad(v))) * dx
