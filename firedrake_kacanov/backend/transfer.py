@@ -120,7 +120,7 @@ class MeshTransfer:
             target.dat.zero()
 
     def _condition(self, old: firedrake.DirichletBC) -> firedrake.DirichletBC:
-        space, value = self._space(old.function_space()), self(_present_value(old))
+        space, value = self._space(old.function_space()), self(present_value(old))
         try:
             return type(old)(space, value, old.sub_domain)
         except TypeError:
@@ -149,7 +149,7 @@ class MeshTransfer:
                 refuse(f"An {type(operator).__name__} inside an expression", "Write it as a Function, or in plain UFL.")
 
 
-def _present_value(bc: firedrake.DirichletBC) -> Any:
+def present_value(bc: firedrake.DirichletBC) -> Any:
     """What ``bc`` applies now. If that is an expression, Firedrake keeps it only in its interpolator or projector."""
     if (update := getattr(bc, "_function_arg_update", None)) is None:
         return bc._function_arg

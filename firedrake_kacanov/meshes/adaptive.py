@@ -4,7 +4,6 @@ import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -70,9 +69,10 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
         level = _Level(stage, petsctools.flatten_parameters(dict(solver_parameters or {})), indicator)
         level.solve(fully=not rows)
         mesh = refiner.refined(level) if level.estimate > (tolerance or 0) else None
-        if not mesh and not level.is_solved:
-            level.solve(fully=True)
-            mesh = refiner.refined(level) if tolerance and level.estimate > tolerance else None
+        if not mesh:
+            was_within = level.estimate <= (tolerance or 0)
+            level.finish()
+            mesh = refiner.refined(level) if was_within and level.estimate > (tolerance or 0) else None
         rows.append((level.unknowns, level.estimate, level.steps))
         if monitor:
             PETSc.Sys.Print(f"Level {len(rows) - 1}: {level.unknowns} unknowns, estimate {level.estimate:.3e}, "
@@ -93,8 +93,9 @@ class _Level:
 
     def __init__(self, stage: Posed, options: dict[str, Any], indicator: Indicator | None) -> None:
         self.stage, self.unknowns = stage, stage.problem.u.function_space().dim()
-        self.steps, self.estimate, self.is_solved = 0, math.inf, False
-        self._indicate = partial(indicator, stage.problem) if indicator else Estimator(stage.problem, stage.bounds)
+        self.steps, self.estimate, self._is_solved = 0, math.inf, False
+        self._indicate: Callable[[bool], firedrake.Function] = (
+            (lambda finely: indicator(stage.problem)) if indicator else Estimator(stage.problem, stage.bounds))
         self._bounds = stage.bounds and bound_functions(stage.bounds, stage.u.function_space())
         if self._bounds and level_of(stage):
             make_feasible(self._bounds, stage.problem)
@@ -103,13 +104,19 @@ class _Level:
 
     def solve(self, fully: bool) -> None:
         snes = self._solver.snes
-        self.is_solved, self._first_norm = True, math.nan
+        self._is_solved, self._first_norm = True, math.nan
         if not fully:
             snes.setMonitor(self._stop_when_settled)
         self._solver.solve(bounds=self._bounds)
         self.steps += snes.getIterationNumber()
-        if self.is_solved:
+        if self._is_solved:
             self._estimate()
+
+    def finish(self) -> None:
+        """Solve in full, and confirm the estimate on a finer sampling, as the result is to be reported."""
+        if not self._is_solved:
+            self.solve(fully=True)
+        self._estimate(finely=True)
 
     def _stop_when_settled(self, snes: PETSc.SNES, iteration: int, norm: float) -> None:
         if snes.getConvergedReason() or (iteration == 0 and self.steps) or (iteration and math.isnan(self._first_norm)):
@@ -122,10 +129,10 @@ class _Level:
         change = self._norm(before - self.indicator.dat.data_ro)
         if norm < self._first_norm / 2 and change <= ADAPTIVE.settled * self.estimate:
             snes.setConvergedReason(snes.ConvergedReason.CONVERGED_ITS)
-            self.is_solved = False
+            self._is_solved = False
 
-    def _estimate(self) -> None:
-        indicator, mesh = self._indicate(), self.stage.mesh
+    def _estimate(self, finely: bool = False) -> None:
+        indicator, mesh = self._indicate(finely), self.stage.mesh
         space = indicator.function_space() if isinstance(indicator, firedrake.Function | firedrake.Cofunction) else None
         if space is None or space.mesh() is not mesh or space.value_shape or space.finat_element.space_dimension() != 1:
             raise TypeError("indicator must return a scalar DG0 Function on the mesh of the problem that it is given.")

@@ -107,13 +107,19 @@ class Contact:
     def is_off_bounds(self, component: int) -> ufl.classes.Expr:
         return ufl.as_ufl(math.prod(ufl.conditional(_is_one(touches, component), 0, 1) for touches in self._touches))
 
-    def squared_gap(self, component: int) -> ufl.classes.Expr:
-        """|grad (u - psi)|^2 in contact. It is zero unless psi is outside the unknown's space."""
+    def squared_gap(self, component: int, wavenumber: ufl.classes.Expr) -> ufl.classes.Expr:
+        """|grad (u - psi)|^2 in contact, and where psi passes through u between the nodes.
+
+        The latter also counts with the ``wavenumber``, as a step in psi has no gradient. The sum is zero unless psi
+        is outside the unknown's space.
+        """
         total = ufl.as_ufl(0)
-        for bound, touches in zip(self._bounds, self._touches, strict=True):
+        for bound, touches, sign in zip(self._bounds, self._touches, _SIGNS, strict=False):
             if isinstance(bound, ufl.classes.Expr) and not is_nodal(bound, self._u.function_space()):
-                gap = ufl.grad(_component(self._u - bound, component))
-                total += ufl.conditional(_is_one(touches, component), ufl.inner(gap, gap), 0)
+                gap = _component(self._u - bound, component)
+                square = ufl.inner(ufl.grad(gap), ufl.grad(gap))
+                total += ufl.conditional(_is_one(touches, component), square,
+                                         ufl.conditional(sign * gap > 0, square + (wavenumber * gap) ** 2, 0))
         return total
 
 

@@ -12,12 +12,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from firedrake_kacanov.arguments import require
+from firedrake_kacanov.backend.transfer import present_value
 from firedrake_kacanov.forms.assembly import assembler_of, field_sizes, linearization_of
 from firedrake_kacanov.linearization import strong_form
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.quadrature import subdomains_of
-from firedrake_kacanov.meshes.bounds import Contact, check_bounds
+from firedrake_kacanov.meshes.bounds import Contact, check_bounds, is_nodal
 from firedrake_kacanov.meshes.posing import Posed, first_stage
+from firedrake_kacanov.meshes.sampling import fine_boundary_measure, fine_cell_measures
 
 # mu is taken to be at least this fraction of its largest value, as a degenerate law's can vanish.
 _LEAST_DIFFUSIVITY = 1e-30
@@ -35,8 +37,9 @@ def estimate_error(problem: firedrake.NonlinearVariationalProblem,
         \eta_K^2 = \frac{1}{\mu} \left( h^2 \|s - \operatorname{div} \sigma_h\|_K^2 + \|\sigma - \sigma_h\|_K^2
                    + h \|[\sigma_h n] + g\|_{\partial K}^2 \right),
 
-    where :math:`\sigma_h` is the cellwise polynomial projection of :math:`\sigma`. Where the unknown lies on one
-    of the ``bounds``, which are as for :func:`solve_adaptively`, only the error of interpolating that bound counts.
+    where :math:`\sigma_h` is the cellwise polynomial projection of :math:`\sigma`. A Dirichlet facet gives the error
+    of interpolating its data. Where the unknown lies on one of the ``bounds``, which are as for
+    :func:`solve_adaptively`, only the error of interpolating that bound counts.
 
     Returns :math:`\eta_K` as a DG0 Function. Its ``dat.norm`` estimates the error in the energy norm, up to a
     constant. Raises NotImplementedError for a problem that the formula does not cover.
@@ -45,7 +48,7 @@ def estimate_error(problem: firedrake.NonlinearVariationalProblem,
     check_bounds(bounds, problem.u)
     with stop_annotating():
         try:
-            return Estimator(problem, bounds)()
+            return Estimator(problem, bounds)(finely=True)
         except NotCoveredError as error:
             if obstacle := _obstacle_to_refinement(problem):
                 raise NotCoveredError(error.what, f"Nor can solve_adaptively refine it. {obstacle}") from None
@@ -79,7 +82,10 @@ class Estimator:
         ends = np.cumsum([0, *field_sizes(u)]).tolist()
         self._fields = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
         degree = max(field.ufl_element().degree() for field in u.subfunctions)
-        self._dx, self._ds, self._dS = (ufl.Measure(name, mesh)(degree=2 * degree + 2) for name in ("dx", "ds", "dS"))
+        self._rule = 2 * degree + 2
+        dx, ds, dS = (ufl.Measure(name, mesh)(degree=self._rule) for name in ("dx", "ds", "dS"))
+        # An error that vanishes at the nodes has a wavenumber of at least pi p / h. This one leaves a margin.
+        self._wavenumber = 4 * np.pi * degree / ufl.CellDiameter(mesh)
         self._inside = cache(self._indicator)
         self._F = expand_derivatives(problem.F)
         _check_terms(self._F)
@@ -92,12 +98,15 @@ class Estimator:
         flux = self._summed(self._F, "cell", strong_form.flux)
         self._projections = [
             (function, assembler_of(
-                ufl.inner(value, firedrake.TestFunction(function.function_space())) / ufl.CellVolume(mesh) * self._dx))
+                ufl.inner(value, firedrake.TestFunction(function.function_space())) / ufl.CellVolume(mesh) * dx))
             for function, value in ((self._flux, flux), (self._mu, self._diffusivities()))
         ]
-        self._assemble_squares = assembler_of(self._squares_form(flux))
+        self._in_cells, self._on_boundary, between_cells = self._squares(flux)
+        self._jumps = between_cells * dS
+        self._assemble_squares = assembler_of(self._in_cells * dx + self._on_boundary * ds + self._jumps)
 
-    def __call__(self) -> firedrake.Function:
+    def __call__(self, finely: bool = False) -> firedrake.Function:
+        """With ``finely``, the data are sampled at many more points than the usual rules have."""
         self._contact.update()
         for function, assemble in self._projections:
             function.dat.data_wo[...] = assemble().dat.data_ro
@@ -108,10 +117,15 @@ class Estimator:
         largest = self._mesh.comm.allreduce(mu.max(axis=0, initial=0.0), op=np.maximum)
         mu[...] = np.where(mu > 0, np.maximum(mu, _LEAST_DIFFUSIVITY * largest), np.where(largest > 0, largest, 1.0))
         # The flux's distance from its projection is NaN there too. A kernel, built with -ffast-math, cannot test that.
-        residuals, distances = self._assemble_squares().dat.data_ro.T
+        residuals, distances = (self._fine_squares() if finely else self._assemble_squares().dat.data_ro).T
         indicator = firedrake.Function(firedrake.FunctionSpace(self._mesh, "DG", 0), name="error indicator")
         indicator.dat.data_wo[:] = np.sqrt(np.abs(residuals + np.where(np.isnan(distances), 0, distances)))
         return indicator
+
+    def _fine_squares(self) -> np.ndarray:
+        forms = [self._in_cells * dx for dx in fine_cell_measures(self._mesh, self._rule)]
+        forms.append(self._on_boundary * fine_boundary_measure(self._mesh, self._rule) + self._jumps)
+        return np.sum([assembler_of(form)().dat.data_ro for form in forms], axis=0)
 
     def _diffusivities(self) -> ufl.classes.Expr:
         """mu for each field. The pressure takes the velocity's."""
@@ -131,8 +145,11 @@ class Estimator:
                 _refuse(f"field {number}, whose equation has no diffusion term")
         return ufl.as_vector(values)
 
-    def _squares_form(self, flux: ufl.classes.Expr) -> ufl.Form:
-        """Two sums for each cell: the terms in the residuals, and the one in sigma - sigma_h."""
+    def _squares(self, flux: ufl.classes.Expr) -> tuple[ufl.classes.Expr, ...]:
+        """The integrands in cells, on the boundary and between cells.
+
+        They give two sums for each cell: the terms in the residuals, and those that are NaN at a singularity.
+        """
         mesh, projected = self._mesh, self._flux
         w, w_distance = firedrake.TestFunction(firedrake.VectorFunctionSpace(mesh, "DG", 0, dim=2))
         h, n = ufl.CellDiameter(mesh), ufl.FacetNormal(mesh)
@@ -148,13 +165,32 @@ class Estimator:
                 is_off_bounds = self._contact.is_off_bounds(i)
                 cell += weight * is_off_bounds * h**2 * residual[i] ** 2
                 distance += (weight * is_off_bounds * ufl.inner(*[flux[i, :] - projected[i, :]] * 2)
-                             + self._mu[number] * self._contact.squared_gap(i))
+                             + self._mu[number] * self._contact.squared_gap(i, self._wavenumber))
                 is_free = is_off_bounds * (1 - self._inside("facet", self._fixed_boundaries(i)))
                 boundary += weight * is_free * h * on_boundary[i] ** 2
                 # The smaller weight keeps the estimate free of the size of a jump in mu.
                 interior += ufl.min_value(weight("+"), weight("-")) * is_free("+") * jump[i] ** 2
-        return ((cell * w + distance * w_distance) * self._dx + boundary * w * self._ds
-                + interior * ufl.avg(h * w) * self._dS)
+        data = sum(self._interpolation_error(bc, w, w_distance) for bc in self._problem.bcs)
+        return cell * w + distance * w_distance, boundary * w + data, interior * ufl.avg(h * w)
+
+    def _interpolation_error(self, bc: firedrake.DirichletBC, w: ufl.classes.Expr,
+                             w_distance: ufl.classes.Expr) -> ufl.classes.Expr:
+        """The energy of extending the error e of interpolating the data: mu (k |e|^2 + pi |e| |grad e|).
+
+        The first term sees a step in the data, and the second a feature that is narrower than 1 / k.
+        """
+        space, value = bc.function_space(), present_value(bc)
+        if is_nodal(value, space) or extract_domains(value) != (self._mesh,):
+            return ufl.as_ufl(0)
+        interpolant = firedrake.Function(space.collapse()).interpolate(value)
+        # The data need not be finite off their facets.
+        np.nan_to_num(interpolant.dat.data, copy=False, posinf=0.0, neginf=0.0)
+        error, n = value - interpolant, ufl.FacetNormal(self._mesh)
+        slope = ufl.dot(ufl.grad(error), ufl.Identity(len(n)) - ufl.outer(n, n))
+        square = self._mu[_field_of(space)] * (
+            self._wavenumber * ufl.inner(error, error) * w
+            + np.pi * ufl.sqrt(ufl.inner(error, error) * ufl.inner(slope, slope)) * w_distance)
+        return ufl.conditional(self._inside("facet", tuple(bc.sub_domain)) > 0.5, square, 0)
 
     def _summed(self, form: ufl.Form, kind: str, read: Callable[..., Any]) -> Any:
         """What ``read`` finds in the integrals of one kind, each on its own subdomains."""
@@ -175,7 +211,7 @@ class Estimator:
         markers = []
         for bc in self._problem.bcs:
             space = bc.function_space()
-            field = self._fields[(space if space.component is None else space.parent).index or 0]
+            field = self._fields[_field_of(space)]
             if field.start <= component < field.stop and space.component in (None, component - field.start):
                 markers += bc.sub_domain
         return tuple(markers)
@@ -189,6 +225,10 @@ class Estimator:
             else:
                 firedrake.DirichletBC(inside.function_space(), 1, [marker]).apply(inside)
         return inside
+
+
+def _field_of(space: Any) -> int:
+    return (space if space.component is None else space.parent).index or 0
 
 
 def _refuse(what: str) -> NoReturn:

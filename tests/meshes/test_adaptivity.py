@@ -281,3 +281,37 @@ def test_stokes_flow_agrees_with_newton_on_a_fine_mesh():
 def test_an_error_is_raised_on_every_rank():
     with pytest.raises(TypeError, match="DG0"):
         solve_adaptively(adaptive.loaded(adaptive.l_shape(4)), max_unknowns=1000, indicator=lambda problem: problem.u)
+
+
+def energy(u):
+    return fd.assemble(inner(grad(u), grad(u)) * dx)
+
+
+@pytest.mark.parallel([1, 2])
+def test_boundary_data_that_vanish_at_the_nodes_are_resolved():
+    """The solution is sin(k x) sinh(k (1 - y)) / sinh(k), whose energy is k coth(k) / 2."""
+    u, v = scalar(mesh := fd.UnitSquareMesh(4, 4))
+    (x, y), k = fd.SpatialCoordinate(mesh), 4 * np.pi
+    bc = fd.DirichletBC(u.function_space(), fd.sin(k * x) * (1 - y), "on_boundary")
+    result = solve_adaptively(fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx, u, bc), tolerance=1.0)
+    assert result.reached_tolerance and energy(result.solution) == pytest.approx(k / 2, rel=0.02)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("place", ["cell", "boundary", "obstacle"])
+def test_data_between_the_usual_quadrature_points_are_found(place):
+    u, v = scalar(mesh := fd.UnitSquareMesh(4, 4))
+    x, y = fd.SpatialCoordinate(mesh)
+    spot = fd.conditional((x - 0.3) ** 2 + (y - Constant(0 if place == "boundary" else 0.5)) ** 2 < 1e-4, 1, 0)
+    load = {"cell": 1e4 / np.pi * spot * v * dx, "boundary": 50 * spot * v * ds(3), "obstacle": Constant(0) * v * dx}
+    bump = 0.5 - 1e4 * ((x - 0.3) ** 2 + (y - 0.6) ** 2)
+    problem = fd.NonlinearVariationalProblem(inner(grad(u), grad(v)) * dx - load[place], u,
+                                             fd.DirichletBC(u.function_space(), 0, 4))
+    result = solve_adaptively(problem, tolerance=0.5, max_unknowns=3000,
+                              bounds=(bump, None) if place == "obstacle" else None)
+    # By reciprocity, a unit load at the height y gives the mean (1 - y^2) / 2.
+    mean = {"cell": pytest.approx(0.375, rel=0.1), "boundary": pytest.approx(0.5, rel=0.1)}
+    if place in mean:
+        assert fd.assemble(result.solution * dx) == mean[place]
+    else:
+        assert mesh.comm.allreduce(values(result.solution).max(), op=max) > 0.4

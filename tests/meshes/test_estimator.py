@@ -102,3 +102,12 @@ def test_elsewhere_it_is_advised_and_works(make, named):
     problem = fd.NonlinearVariationalProblem(F, u)
     result = solve_adaptively(problem, max_unknowns=2 * u.function_space().dim(), indicator=uniform)
     assert len(result.unknowns) > 1 and values(result.solution) == pytest.approx(1)
+
+
+def test_a_dirichlet_facet_gives_the_error_of_interpolating_its_data():
+    """On the one facet x (1 - x) has the interpolant zero. Its square has the integral 1 / 30 and the peak 1 / 16."""
+    u, v = scalar(mesh := fd.UnitSquareMesh(1, 1))
+    x, y = fd.SpatialCoordinate(mesh)
+    bc = fd.DirichletBC(u.function_space(), x * (1 - x) * fd.sqrt(1 - 2 * y), 3)
+    squares = estimate(3 * inner(grad(u), grad(v)) * dx, u, bc) ** 2
+    assert squares.sum() == pytest.approx(3 * np.pi * (4 / 2**0.5 / 30 + 1 / 16), rel=1e-4)
