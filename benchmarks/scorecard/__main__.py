@@ -50,8 +50,9 @@ def with_median_counts(results: dict[str, Result], expected: dict[str, Row],
         runs[job.problem].append(result)
 
     def median(first: Result, *others: Result) -> Result:
-        columns = zip(first.counts, *(other.counts for other in others if other.outcome.is_solved), strict=True)
-        return first._replace(counts=Counts(*map(median_low, columns)))
+        solved = [first, *(other for other in others if other.outcome.is_solved)]
+        *counts, again = map(median_low, zip(*((*each.counts, each.steps_again) for each in solved), strict=True))
+        return first._replace(counts=Counts(*counts), steps_again=again)
 
     return results | {name: median(*found) for name, found in runs.items()}
 
@@ -97,7 +98,8 @@ def objections(entries: dict[str, Entry], arguments: argparse.Namespace) -> list
     if arguments.update and not found:
         table.write(expected := updated(entries, results, gate, arguments.processes))
     short = Counter(Row(results[name], row.target).shortfall for name, row in expected.items() if name in results)
-    print(f"Shortfalls: {short['outcome']} in outcome, {short['steps']} in steps.")
+    print(f"Shortfalls: {short['outcome']} in outcome, {short['steps']} in steps, "
+          f"{short['again']} in steps from the solution.")
     return found
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from statistics import geometric_mean
 
-from benchmarks.scorecard.table import Counts, Outcome, Result, Row
+from benchmarks.scorecard.table import STEPS_AGAIN, Counts, Outcome, Result, Row
 
 #: Rounding changes a short solve's counts by up to these, and a long solve's by a fraction too.
 _SLACK = Counts(steps=2, residuals=10, linear_iterations=10, factorisations=3)
@@ -26,6 +26,8 @@ def losses(row: Row, result: Result) -> Iterator[str]:
         yield f"linear solver {before.linear_solver or 'LU'} -> {result.linear_solver or 'LU'}"
     if row.target and before.counts.steps <= row.target < result.counts.steps:
         yield f"{result.counts.steps} steps miss the target of {row.target}"
+    if before.steps_again is not None and result.steps_again > max(before.steps_again, STEPS_AGAIN):
+        yield f"steps from the solution {before.steps_again} -> {result.steps_again}"
     growth = _LONG_SOLVE_GROWTH if before.counts.steps > _LONG_SOLVE_STEPS else _GROWTH
     for name, old, new, slack in zip(Counts._fields, before.counts, result.counts, _SLACK, strict=True):
         if new > growth * old + slack:

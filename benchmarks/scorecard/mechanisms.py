@@ -7,7 +7,7 @@ from math import inf
 from typing import Any
 from unittest.mock import patch
 
-from firedrake_kacanov.convergence import accuracy, stopping
+from firedrake_kacanov.convergence import stopping
 from firedrake_kacanov.core import monitor, scaling
 from firedrake_kacanov.forms import poles, secant
 from firedrake_kacanov.linear import policy, reuse, solver
@@ -58,7 +58,9 @@ GROUPS: dict[str, dict[str, Switch]] = {
         "check of the true residual": _setting(solver, "USEFUL", true_residual=inf),
     },
     "convergence": {
-        "error in each field": (accuracy.Accuracy, "excess", lambda *_: accuracy.Excess(0.0, 0, "")),
+        "backward error": (stopping, "backward_excess", lambda *_: stopping.Excess(0.0, 0)),
+        "next correction": (stopping.Stopping, "_too_large", lambda *_: None),
+        "zero fields": (stopping, "with_zero_fields", lambda residual, point, suspects: point),
         "lowered tolerance": _setting(stopping, "STOPPING", gross_excess=inf),
         "runaway test": (stopping, "has_run_away", lambda *_: False),
     },

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 EXPECTED = Path(__file__).with_name("expected.csv")
+#: The most steps that a solve from its own solution ought to take.
+STEPS_AGAIN = 3
 
 
 class Outcome(Enum):
@@ -48,6 +50,9 @@ class Result(NamedTuple):
     #: The strategies that took the last step of a solve.
     winner: str = ""
     linear_solver: str = ""
+    #: The steps of one more solve, from the solution; None if the first was not solved. A failure or a warning
+    #: counts as all the steps that it was allowed.
+    steps_again: int | None = None
 
     @property
     def cost(self) -> float:
@@ -65,14 +70,20 @@ class Row(NamedTuple):
     def shortfall(self) -> str:
         if self.result.outcome is not Outcome.RIGHT:
             return "outcome"
-        return "steps" if self.target and self.result.counts.steps > self.target else ""
+        if self.target and self.result.counts.steps > self.target:
+            return "steps"
+        return "again" if self.result.steps_again and self.result.steps_again > STEPS_AGAIN else ""
 
 
 def read(path: Path = EXPECTED) -> dict[str, Row]:
+    def number(text: str) -> int | None:
+        return int(text) if text else None
+
     def row(line: dict[str, str]) -> Row:
         counts = Counts(*(int(line[name]) for name in Counts._fields))
-        result = Result(Outcome(line["outcome"]), counts, line["winner"], line["linear_solver"])
-        return Row(result, int(line["target_steps"]) if line["target_steps"] else None)
+        result = Result(Outcome(line["outcome"]), counts, line["winner"], line["linear_solver"],
+                        number(line["steps_again"]))
+        return Row(result, number(line["target_steps"]))
 
     with path.open(newline="") as file:
         return {line["problem"]: row(line) for line in csv.DictReader(file)}
@@ -81,6 +92,8 @@ def read(path: Path = EXPECTED) -> dict[str, Row]:
 def write(rows: dict[str, Row], path: Path = EXPECTED) -> None:
     with path.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["problem", "outcome", *Counts._fields, "winner", "linear_solver", "target_steps", "shortfall"])
+        writer.writerow(["problem", "outcome", *Counts._fields, "winner", "linear_solver", "steps_again",
+                         "target_steps", "shortfall"])
         writer.writerows([name, row.result.outcome.value, *row.result.counts, row.result.winner,
-                          row.result.linear_solver, row.target, row.shortfall] for name, row in rows.items())
+                          row.result.linear_solver, row.result.steps_again, row.target, row.shortfall]
+                         for name, row in rows.items())

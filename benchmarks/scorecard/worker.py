@@ -8,8 +8,8 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from benchmarks import compiler, peers
+from benchmarks.problems.problem import Case
 from benchmarks.scorecard import catalogue
 from benchmarks.scorecard.mechanisms import switched_off
 from benchmarks.scorecard.table import Counts, Outcome, Result
@@ -26,6 +27,7 @@ from firedrake_kacanov.linear.presets import PRESETS, Kind
 
 #: A case that takes more processor time than this, apart from the C compiler's, is out of time.
 _SECONDS = 60
+_MOST_STEPS_AGAIN = 30
 _entries = cache(catalogue.entries)
 
 
@@ -43,40 +45,65 @@ class Job(NamedTuple):
 
 
 def run(job: Job) -> Result:
-    entry, (options, is_picard) = _entries(job.fresh)[job.problem], peers.SOLVERS[job.solver]
-    is_peer = job.solver != "kacanov"
+    entry, is_peer = _entries(job.fresh)[job.problem], job.solver != "kacanov"
     case = (entry.build_for_peers if is_peer and entry.build_for_peers else entry.build)()
-    if is_peer:
-        options = peers.LIMITS | {"snes_max_funcs": 2000} | options
-        options |= {"snes_type": "vinewtonrsls"} if case.bounds else {}
-        options |= peers.real_block_options(case.problem)
-    options = options | ({} if job.max_it is None else {"snes_max_it": job.max_it})
-    solver = case.problem.solver(case.options | options, is_picard)
-    snes, totals, factorisations = solver.snes, np.zeros(3, dtype=int), _factorisations()
-    winners: dict[str, None] = {}
-    with (switched_off(job.without), _rounded_otherwise(case.problem.u, job.rounding), _time_limit(),
-          warnings.catch_warnings(record=True, action="always") as warned):
-        for _ in case.stages():
-            try:
-                solver.solve(bounds=case.bounds)
-            except fd.ConvergenceError:
-                break
-            except Exception:
-                traceback.print_exc()
-                return Result(Outcome.CRASH)
-            finally:
-                totals += snes.getIterationNumber(), snes.getFunctionEvaluations(), snes.getLinearSolveIterations()
-            if not is_peer:
-                winners |= {step.strategy: None for step in Record.of(snes).steps[-1:]}
-    counts = Counts(*totals.tolist(), _factorisations() - factorisations)
-    record = Record() if is_peer else Record.of(snes)
-    if snes.getConvergedReason() > 0:
+    solver = _solver(job, case)
+    with switched_off(job.without), _rounded_otherwise(case.problem.u, job.rounding):
+        try:
+            with _watched() as has_warned:
+                counts, winners = _solve_each_stage(solver, case)
+            record = Record() if is_peer else Record.of(solver.snes)
+            has_converged, solution = solver.snes.getConvergedReason() > 0, case.problem.u.copy(deepcopy=True)
+            again = _steps_from_the_solution(solver, case) if has_converged and not is_peer else 0
+        except Exception:
+            traceback.print_exc()
+            return Result(Outcome.CRASH)
+    case.problem.u.assign(solution)
+    if has_converged:
         outcome = entry.answer.after_convergence(case)
     else:
         outcome = entry.answer.after_failure(record.report.findings if record.report else ())
-    if any("firedrake_kacanov" in warning.filename + warning.category.__module__ for warning in warned):
-        outcome = outcome.with_warning()
-    return Result(outcome, counts, " ".join(winners), _linear_solver(record))
+    outcome = outcome.with_warning() if has_warned() else outcome
+    return Result(outcome, counts, " ".join(winners), _linear_solver(record), again if outcome.is_solved else None)
+
+
+def _solver(job: Job, case: Case) -> fd.NonlinearVariationalSolver:
+    options, is_picard = peers.SOLVERS[job.solver]
+    if job.solver != "kacanov":
+        options = peers.LIMITS | {"snes_max_funcs": 2000} | options
+        options |= {"snes_type": "vinewtonrsls"} if case.bounds else {}
+        options |= peers.real_block_options(case.problem)
+    limit = {} if job.max_it is None else {"snes_max_it": job.max_it}
+    return case.problem.solver(case.options | options | limit, is_picard)
+
+
+def _solve_each_stage(solver: fd.NonlinearVariationalSolver, case: Case) -> tuple[Counts, dict[str, None]]:
+    """The counts up to the first failure, and the strategies that took the last step of a solve."""
+    snes, totals, factorisations, winners = solver.snes, np.zeros(3, dtype=int), _factorisations(), {}
+    for _ in case.stages():
+        try:
+            solver.solve(bounds=case.bounds)
+        except fd.ConvergenceError:
+            break
+        finally:
+            totals += snes.getIterationNumber(), snes.getFunctionEvaluations(), snes.getLinearSolveIterations()
+        if record := Record.of(snes):
+            winners |= {step.strategy: None for step in record.steps[-1:]}
+    return Counts(*totals.tolist(), _factorisations() - factorisations), winners
+
+
+def _steps_from_the_solution(solver: fd.NonlinearVariationalSolver, case: Case) -> int:
+    solver.snes.setTolerances(max_it=_MOST_STEPS_AGAIN)
+    with _watched() as has_warned, suppress(fd.ConvergenceError):
+        solver.solve(bounds=case.bounds)
+    return _MOST_STEPS_AGAIN if has_warned() or solver.snes.getConvergedReason() < 0 else solver.snes.its
+
+
+@contextmanager
+def _watched() -> Iterator[Callable[[], bool]]:
+    """Limit the time, and yield a function that says whether this solver has issued a warning."""
+    with _time_limit(), warnings.catch_warnings(record=True, action="always") as warned:
+        yield lambda: any("firedrake_kacanov" in each.filename + each.category.__module__ for each in warned)
 
 
 def _linear_solver(record: Record) -> str:

@@ -1,13 +1,19 @@
-"""Whether an iterate has grown along a null vector until it passes every test that is relative to |u|."""
+"""Whether an iterate has grown along a null vector until it passes every test that is relative to |u|.
+
+Take u1 - u2 = 1 and u2 - u1 = 1, which have no solution. At u = (1e9, 1e9) the residual (-1, -1) is a backward error of
+1e-9. But with z a field's free entries, the work <F(u), z> is still that of the load, <F(u - z), z>, and a further step
+along z does not change it. At a solution that work is a small part of the load's.
+
+A load that is in balance does no work on a null vector. The sign is then a field whose noise is a part of that load.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_kacanov.convergence.accuracy import ACCURACY
 from firedrake_kacanov.core.iterates import Point
+from firedrake_kacanov.core.noise import NOISE, Noise
 from firedrake_kacanov.core.residual import Residual
-from firedrake_kacanov.forms.fields import Fields
 
 
 @dataclass(frozen=True)
@@ -18,10 +24,8 @@ class RunawayLimits:
     step: float = 0.1
     #: The load has not been taken up if this fraction of its work is left.
     left: float = 0.01
-    #: The residual is hidden if it is under this fraction of F's response to a rough change of u.
+    #: The residual is hidden if it is under this fraction of F's response to a random change of u.
     hidden: float = 0.01
-    #: Under this fraction of that response, the residual is mostly rounding, and so is its response along u.
-    rounding: float = 1e-10
     #: A load is in balance if its work is under this fraction of the sum of that work's absolute terms.
     balanced: float = 1e-8
     #: Only a field that has grown by this factor is suspected of hiding a load that is in balance.
@@ -31,54 +35,52 @@ class RunawayLimits:
 RUNAWAY = RunawayLimits()
 
 
-def has_run_away(residual: Residual, fields: Fields, guess: Point, point: Point, is_settled: bool) -> bool:
-    """Whether u has diverged along a null vector, in a field or in any part of the domain.
-
-    With z a field's free entries, the work <F(u), z> is then still a part of the load's, <F(u - z), z>, and does not
-    respond to a further step along z. A null vector may span several fields, so a system is also tested with all of
-    them taken away at once. A field that has neither grown nor stopped moving is not tested.
-    """
-    before, now = (residual.vectors.largest(state.x, fields.slices) for state in (guess, point))
-    tested = {int(number): fields.mask(int(number)) for number in np.flatnonzero((now > 2 * before) | is_settled)}
-    trials = [(field, [field], now[number] > RUNAWAY.growth * before[number]) for number, field in tested.items()]
-    trials += [(fields.free, list(tested.values()), False)] * (len(now) > 1)
-    for removed, equations, is_huge in trials if tested and point.norm else ():
+def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, is_settled: bool) -> bool:
+    """A field is tested if it has grown or stopped moving. A null vector may span fields, so all are taken away too."""
+    scaling = residual.scaling
+    before, now = scaling.field_maxima(guess.x), scaling.field_maxima(point.x)
+    numbers = np.flatnonzero((now > 2 * before) | is_settled)
+    masks = [scaling.spread(np.arange(len(now)) == number) & scaling.free for number in numbers]
+    trials = [(mask, [mask], now[n] > RUNAWAY.growth * before[n]) for n, mask in zip(numbers, masks, strict=True)]
+    if masks and scaling.is_system:
+        trials.append((np.asarray(scaling.free), masks, False))
+    for removed, equations, is_huge in trials:
         x, motion = point.x * ~removed, point.x * removed
         if not (rest := residual.at(x) if residual.vectors.any(x != guess.x) else guess).is_finite:
-            # The law is singular at zero, so the load is taken at the guess.
-            rest = residual.at(np.where(removed, guess.x, point.x))
-        if any(_is_unbalanced(residual, point, rest, motion, field) for field in equations) or (
-                is_huge and _hides_the_load(residual, fields, guess, point, rest, motion)):
+            # Where the law is singular at zero, the load is taken at the guess.
+            near = residual.at(np.where(removed, guess.x, point.x))
+            rest = residual.point(near.x, np.where(np.isfinite(rest.f), rest.f, near.f))
+        if any(_is_unbalanced(residual, noise, point, rest, motion, mask) for mask in equations):
+            return True
+        if is_huge and _hides_the_load(residual, noise, guess, point, rest, motion):
             return True
     return False
 
 
-def _hides_the_load(residual: Residual, fields: Fields, guess: Point, point: Point, rest: Point,
+def _hides_the_load(residual: Residual, noise: Noise, guess: Point, point: Point, rest: Point,
                     motion: np.ndarray) -> bool:
-    """Whether the rounding error of the field ``motion`` is a sizeable fraction of some equation's load.
-
-    A balanced load does no work on a null vector, so norms are compared. ``rest`` is the state without that field.
-    """
+    """Whether the noise of the field ``motion`` leaves a part of some equation's load. ``rest`` lacks that field."""
     norms = residual.scaling.field_norms
     if ((sizes := norms(point.f)) < RUNAWAY.left * norms(point.f - rest.f)).any():
         return False
-    loads = np.fmax(norms(guess.f), norms(residual.at(point.x * ~fields.free).f))
-    rough = norms(residual.change(point, motion * residual.vectors.noise(), RUNAWAY.step))
-    return bool(((loads > 0) & (sizes > RUNAWAY.left * loads) & ~(sizes > RUNAWAY.rounding * rough)).any())
+    loads = np.fmax(norms(guess.f), norms(residual.at(point.x * ~residual.scaling.free).f))
+    is_noise = sizes <= NOISE.suspected**2 * norms(noise.predicted(motion))
+    return bool(((loads > 0) & (sizes > RUNAWAY.left * loads) & is_noise).any())
 
 
-def _is_unbalanced(residual: Residual, point: Point, rest: Point, motion: np.ndarray, field: np.ndarray) -> bool:
+def _is_unbalanced(residual: Residual, noise: Noise, point: Point, rest: Point, motion: np.ndarray,
+                   field: np.ndarray) -> bool:
     """Whether one field's equation has the load that it has at ``rest``, and ``motion`` cannot take that up."""
     vectors, z = residual.vectors, point.x * field
     left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)])).tolist()
     if not (left > RUNAWAY.left * load and load > RUNAWAY.balanced * terms):
         return False
-    rough = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
-    if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * rough:
+    response = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
+    if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * response:
         return False
-    # An equation in which the field hardly appears has the same rounding at rest, which is no load.
-    noise = residual.change(rest, rest.x * vectors.noise(), ACCURACY.rounding)
-    if vectors.norm(rest.f * field) <= ACCURACY.rounding_margin * vectors.norm(noise * field):
+    # An equation in which the field hardly appears has the same noise at rest, which is no load.
+    if vectors.norm(rest.f * field) <= NOISE.suspected * vectors.norm(noise.predicted(rest.x) * field):
         return False
     along = abs(vectors.dot(residual.change(point, motion, -RUNAWAY.step), z))
-    return not along > (ACCURACY.rounding_margin if size < RUNAWAY.rounding * rough else RUNAWAY.step) * left
+    is_noise = size <= NOISE.suspected**2 * vectors.norm(noise.predicted(motion) * field)
+    return not along > (NOISE.suspected if is_noise else RUNAWAY.step) * left

@@ -1,131 +1,218 @@
-"""PETSc's convergence test, and the checks that keep it from passing an unsolved problem."""
+"""Set the SNES's reason: PETSc's test or the noise proposes an end, and the backward error and the refusals decide."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend.versions import set_reason
-from firedrake_kacanov.convergence.accuracy import Accuracy
+from firedrake_kacanov.convergence.backward_error import Excess, backward_excess, ratio, worst
 from firedrake_kacanov.convergence.runaway import has_run_away
 from firedrake_kacanov.convergence.step_tolerance import PETSC_STOL, StepTolerance
+from firedrake_kacanov.convergence.zero_fields import with_zero_fields
 from firedrake_kacanov.core.failure import Reason
 from firedrake_kacanov.core.iterates import Move, Point
 from firedrake_kacanov.core.log import Log
-from firedrake_kacanov.core.residual import Residual
-from firedrake_kacanov.forms.fields import Fields
-from firedrake_kacanov.linear.solver import LinearSolver
+from firedrake_kacanov.core.noise import SHORT_STEP, Measurement, Noise
+from firedrake_kacanov.linear.directions import Directions
 
 
 @dataclass(frozen=True)
 class StoppingLimits:
-    """The error that ``snes_rtol`` allows."""
+    """The error that ``snes_rtol`` allows, and how far the next correction is trusted."""
 
     #: A field's allowed relative error is this times snes_rtol, as the error falls more slowly than the residual.
     error_per_rtol: float = 100.0
     #: After an error this many times the allowed one, |F| is a poor guide, and snes_rtol bounds the error itself.
     gross_excess: float = 1e3
-    #: A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
-    last_contraction: float = 1e-3
     #: Above this relative error, a multigrid of our choice is held to snes_rtol itself.
     hidden_error: float = 1e-6
+    #: A step has stalled if |F_new| / |F_old| is above this.
+    stalled: float = 0.5
+    #: A short Newton step that raises |F| shows the linear solver's noise, if the backward error is under this.
+    solver_noise: float = 1e-8
+    #: The operator gives the next correction only if it was assembled within this fraction of u.
+    operator_reach: float = 0.1
+    #: The factor by which a correction may exceed the one that a sample of the noise gets.
+    noise_margin: float = 100.0
 
 
 STOPPING = StoppingLimits()
+_EPSILON = np.finfo(float).eps
+
+
+class Refusal(NamedTuple):
+    """An error that is too large, and what showed it."""
+
+    excess: Excess
+    measure: str
 
 
 class Stopping:
-    """Decides, for one solve, what the SNES's test is told and, given an ``accuracy``, whether to believe it."""
+    """The test of one solve. With ``can_recover``, another strategy may follow an iterate that has run away."""
 
-    def __init__(self, snes: PETSc.SNES, residual: Residual, fields: Fields, step_tolerance: StepTolerance,
-                 accuracy: Accuracy | None, linear: LinearSolver, solve_accurately: Callable[[str], None],
-                 log: Log) -> None:
-        self._snes, self._residual, self._vectors, self._fields = snes, residual, residual.vectors, fields
-        self._step_tolerance, self._accuracy = step_tolerance, accuracy
-        self._linear, self._solve_accurately, self._log = linear, solve_accurately, log
+    def __init__(self, snes: PETSc.SNES, directions: Directions, noise: Noise, step_tolerance: StepTolerance,
+                 is_affine: bool, can_recover: bool, log: Log) -> None:
+        self._snes, self._directions, self._noise, self._step_tolerance = snes, directions, noise, step_tolerance
+        self._residual, self._linear, self._log = directions.residual, directions.linear, log
+        self._sizes = directions.residual.scaling.field_maxima
+        self._is_affine, self._can_recover = is_affine, can_recover
         self._error_per_rtol, self._refusals = STOPPING.error_per_rtol, 0
-        self._lowered_target = math.inf
-        self._first: Point | None = None
-        #: Whether the solve was stopped because u diverged along a null vector.
+        self._guess: Point
+        self._points: deque[Point] = deque(maxlen=3)
+        #: Whether the last iterate has diverged along a null vector, and its method is to stop there.
         self.has_run_away = False
-
-    def target(self, point: Point) -> float:
-        """The residual norm at which the solve is expected to end, seen from ``point``."""
-        rtol, atol, _, _ = self._snes.getTolerances()
-        per_plain = point.norm / point.plain_norm if point.plain_norm else 1.0
-        first = self._first or point
-        relative = self._lowered_target if self._refusals else rtol * first.norm
-        if STOPPING.last_contraction * point.norm < relative and not self._refusals:
-            # The last step must meet PETSc's test too, which is in the user's units.
-            relative = min(relative, rtol * first.plain_norm * per_plain)
-        return max(relative, atol * per_plain)
+        #: Whether the last residual was down to the noise, and the tolerances let the solve go on.
+        self.is_at_noise = False
 
     def test_guess(self, point: Point) -> None:
-        self._first = point
-        self._snes.converged(0, self._vectors.norm(point.x), 0.0, point.plain_norm)
+        self._guess = self._directions.tolerances.first = point
+        self._points.extend([point] * 3)
+        self._snes.converged(0, self._residual.vectors.norm(point.x), 0.0, point.plain_norm)
 
     def note(self, move: Move) -> Point:
-        """Take a move, whether or not it counts as a step, and return its end."""
-        if self._accuracy:
-            self._accuracy.note(move)
+        """Record a move's end, whether or not it counts as a step, and return it."""
+        self._points.append(move.point)
         return move.point
 
-    def test(self, move: Move, bounds_motion: float) -> None:
-        """Set the SNES's reason after a step, and after the bounds have carried u by this fraction of its size."""
-        self._test(move, bounds_motion)
-        snes = self._snes
-        is_claimed = snes.getConvergedReason() > 0 and snes.getConvergedReason() != Reason.CONVERGED_ITS
-        if is_claimed and self._linear.may_hide_errors and self._has_hidden_error(move.point):
+    def test(self, move: Move, bounds_motion: float) -> Point:
+        """Set the reason after a step, and return the point that it holds for.
+
+        The bounds have since carried u by ``bounds_motion`` times its size.
+        """
+        point, reason = self._test(move, bounds_motion), self._snes.getConvergedReason()
+        if reason > 0 and reason != Reason.CONVERGED_ITS and self._has_hidden_error(point):
             self._withhold("a correction that is solved down to rounding shows an error")
             self._linear.solve_to_rounding()
+        return point
 
     def _has_hidden_error(self, point: Point) -> bool:
-        """Whether a field is less accurate than factors would have left it, at the residual that was asked for."""
-        assert self._first
-        if not point.norm:
+        """Multigrid can be blind to a weakly held region, so it must leave no more error than factors would."""
+        if not (self._linear.may_hide_errors and point.norm):
             return False
-        rtol = max(self._snes.getTolerances()[0], point.plain_norm / (self._first.plain_norm or math.inf))
-        error, size = (self._vectors.largest(vector, self._fields.slices)
-                       for vector in (self._linear.exact_estimate(point.f), point.x))
-        return bool((error > max(rtol, min(STOPPING.error_per_rtol * rtol, STOPPING.hidden_error)) * size).any())
+        rtol = max(self._snes.getTolerances()[0], point.plain_norm / (self._guess.plain_norm or math.inf))
+        tolerance = max(rtol, min(STOPPING.error_per_rtol * rtol, STOPPING.hidden_error))
+        return bool(self._too_large(self._linear.exact_estimate, point, tolerance * self._sizes(point.x), None))
 
-    def _test(self, move: Move, bounds_motion: float) -> None:
-        snes, point, accuracy = self._snes, move.point, self._accuracy
-        rtol, _, stol, max_it = snes.getTolerances()
-        self.note(move)
-        iteration, xnorm = snes.getIterationNumber(), self._vectors.norm(point.x)
-        length = move.length if move.is_settled else max(move.length, stol * xnorm)
-        snes.converged(iteration, xnorm, length, point.plain_norm)
-        reason, stol_is_chosen = snes.getConvergedReason(), self._step_tolerance.stol_is_chosen
+    def _test(self, move: Move, bounds_motion: float) -> Point:
+        snes, point = self._snes, self.note(move)
+        rtol, atol, stol, _ = snes.getTolerances()
+        noise, is_within_stol = self._propose(move)
+        reason = snes.getConvergedReason()
+        self.has_run_away, self.is_at_noise = False, bool(noise) and reason <= 0
         if reason <= 0 or reason == Reason.CONVERGED_ITS or snes.getConvergenceTest():
-            return
+            return point
         if move.stage and move.stage.tau < 1:
-            return self._withhold("the data are not yet fully applied")
-        if move.is_provisional:
-            return self._withhold("the state is not yet known to be stable")
-        if bounds_motion > max(rtol, stol):
-            return self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
-        assert self._first
-        if reason != Reason.CONVERGED_FNORM_ABS and has_run_away(self._residual, self._fields, self._first, point,
-                                                                 move.is_settled):
-            # Only the default has another strategy to turn to.
-            self.has_run_away = not accuracy
-            return self._withhold("u has diverged along a null vector") if accuracy else set_reason(
-                snes, Reason.DIVERGED_DTOL)
-        is_relative = reason == Reason.CONVERGED_FNORM_RELATIVE or (
-            reason == Reason.CONVERGED_SNORM_RELATIVE and not stol_is_chosen)
-        if not (accuracy and is_relative):
-            return
-        if not accuracy.has_operator and point.norm and iteration < max_it:
-            return self._withhold("this guess meets snes_rtol, and one step is needed to estimate its error")
-        tolerance = max(self._error_per_rtol * rtol, min(stol, PETSC_STOL) if move.is_settled else 0.0)
-        if not (excess := accuracy.excess(move, tolerance, self._linear.was_direct)).ratio > 1:
-            return
-        if stol_is_chosen and move.is_settled:
-            return set_reason(snes, Reason.CONVERGED_SNORM_RELATIVE)
-        self._withhold(accuracy.describe(excess))
-        self._aim_lower(point.norm, excess.ratio)
+            self._withhold("the data are not yet fully applied")
+        elif move.is_provisional:
+            self._withhold("the state is not yet known to be stable")
+        elif bounds_motion > max(rtol, stol):
+            self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
+        elif point.plain_norm < atol or not point.plain_norm:
+            pass
+        elif self._directions.operator.state is None:
+            self._withhold("this guess meets snes_rtol, and one step is needed to estimate its error")
+        elif has_run_away(self._residual, self._noise, self._guess, point, move.is_settled or bool(noise)):
+            self._withhold("u has diverged along a null vector")
+            self.has_run_away = bool(noise) or not self._can_recover
+            if not self._can_recover:
+                set_reason(snes, Reason.DIVERGED_DTOL)
+        elif is_within_stol and reason == Reason.CONVERGED_SNORM_RELATIVE:
+            pass
+        else:
+            return self._verified(move, noise, is_within_stol)
+        return point
+
+    def _propose(self, move: Move) -> tuple[Measurement | None, bool]:
+        """Run the SNES's test. Returns the noise if that is reached, and whether the user's ``snes_stol`` is."""
+        snes, (_, last, point) = self._snes, self._points
+        iteration, size = snes.getIterationNumber(), self._residual.vectors.norm(point.x)
+        is_within_stol = move.is_settled and move.length < self._step_tolerance.stol * size
+        length = move.length if is_within_stol else max(move.length, snes.getTolerances()[2] * size)
+        is_stalled = point.plain_norm > STOPPING.stalled * last.plain_norm
+        may_be_noise = self._step_tolerance.is_tested and (is_stalled or move.length < SHORT_STEP * size)
+        is_met = point.plain_norm <= snes.getTolerances()[0] * self._guess.plain_norm
+        noise = self._noise_at(move, is_stalled) if may_be_noise and not is_met else None
+        if noise is None or snes.getConvergenceTest():
+            snes.converged(iteration, size, move.length if noise else length, point.plain_norm)
+        else:
+            # PETSc's test has no notion of noise, so it is told of a zero step or, if it ignores steps, of a zero
+            # residual. A user who has also asked for more digits than there are wants no end at all.
+            rtol, _, stol, _ = snes.getTolerances()
+            snes.converged(iteration, size or 1.0, 0.0, point.plain_norm if stol or rtol < _EPSILON else 0.0)
+        return noise, is_within_stol
+
+    def _noise_at(self, move: Move, is_stalled: bool) -> Measurement | None:
+        if self._directions.operator.state is None:
+            return None
+        point, last = move.point, self._points[-2]
+        if noise := self._noise.reached(point, step := point.x - last.x, is_stalled):
+            return noise
+        # The factors of a singular or badly scaled matrix can add more rounding to a step than F has of its own.
+        has_risen = move.blend == move.delta == 1 and not move.is_transient and point.norm > last.norm
+        is_solved = (has_risen and (self._sizes(step) <= SHORT_STEP * self._sizes(point.x)).all()
+                     and backward_excess(self._residual, point, STOPPING.solver_noise).ratio <= 1)
+        return Measurement(np.abs(point.f), []) if is_solved else None
+
+    def _verified(self, move: Move, noise: Measurement | None, is_within_stol: bool) -> Point:
+        """The move's end, or that with its vanishing fields at zero if only this passes."""
+        point, last = move.point, self._points[-2]
+        if not (refusal := self._refusal(move, point, noise)):
+            return point
+        is_stalled = point.plain_norm > STOPPING.stalled * last.plain_norm
+        if not noise and (noise := self._noise_at(move, is_stalled)):
+            if not (refusal := self._refusal(move, point, noise)):
+                return point
+        sizes, steps, guesses = map(self._sizes, (point.x, point.x - last.x, self._guess.x))
+        suspects = (sizes > 0) & (sizes < np.maximum(steps / STOPPING.operator_reach, SHORT_STEP * guesses))
+        if (zeroed := with_zero_fields(self._residual, point, suspects)) is not point:
+            if not (zeroed.plain_norm and self._refusal(move, zeroed, noise)):
+                self._log.note("convergence", "a field is set to zero, which solves the equations as well")
+                return zeroed
+        if is_within_stol:
+            set_reason(self._snes, Reason.CONVERGED_SNORM_RELATIVE)
+            return point
+        excess, measure = refusal
+        name = self._directions.problem.field_name(excess.field)
+        self._withhold(f"{measure} in {name} is {excess.ratio:.2g} times the allowed one")
+        self._aim_lower(point, refusal)
+        return point
+
+    def _refusal(self, move: Move, point: Point, noise: Measurement | None) -> Refusal | None:
+        rtol = self._snes.getTolerances()[0]
+        tolerance = max(self._error_per_rtol * rtol, PETSC_STOL if noise else 0.0)
+        if not (excess := backward_excess(self._residual, point, tolerance, noise.level if noise else 0.0)).ratio <= 1:
+            return Refusal(excess, "a row's residual")
+        sizes, linear = self._sizes(point.x), self._linear
+        if linear.may_hide_errors:
+            # The next correction is then found more exactly, once all else has passed.
+            return None
+        # A linear problem's full step is as accurate as its linear solver, which the rows have just confirmed.
+        if self._is_affine and move.delta == 1 and self._directions.operator.active is None:
+            return None
+        step = self._sizes(move.point.x - self._points[-2].x)
+        if move.blend == move.delta == 1:
+            # Newton's steps shrink at least as fast as they have so far, with a margin of ten.
+            step = step * np.minimum(10 * ratio(step, self._sizes(self._points[-2].x - self._points[-3].x)), 1.0)
+        reach = self._sizes(point.x - self._directions.operator.state)
+        if not (noise or self._is_affine) and (reach > STOPPING.operator_reach * sizes)[sizes > 0].any():
+            excess = worst(ratio(reach, tolerance * sizes) * (sizes > 0))
+            return Refusal(excess, "the last step") if excess.ratio > 1 else None
+        if move.delta > 0.5 and (step <= tolerance * sizes).all():
+            return None
+        return self._too_large(linear.estimate, point, tolerance * sizes, noise)
+
+    def _too_large(self, solve: Callable[[np.ndarray], np.ndarray], point: Point, allowed: np.ndarray,
+                   noise: Measurement | None) -> Refusal | None:
+        """Whether the next correction exceeds ``allowed`` in some field, and also what the noise would cause."""
+        correction, samples = self._sizes(solve(point.f)), list(noise.samples if noise else ())
+        while (excess := worst(ratio(correction, allowed))).ratio > 1 and samples:
+            allowed = allowed + STOPPING.noise_margin * np.nan_to_num(self._sizes(solve(samples.pop())), posinf=0.0)
+        return None if excess.ratio <= 1 else Refusal(excess, "the next correction")
 
     def _withhold(self, why: str) -> None:
         snes = self._snes
@@ -133,10 +220,12 @@ class Stopping:
         is_last = snes.getIterationNumber() >= snes.getTolerances()[3]
         set_reason(snes, Reason.DIVERGED_MAX_IT if is_last else Reason.ITERATING)
 
-    def _aim_lower(self, norm: float, excess: float) -> None:
-        self._lowered_target, self._refusals = norm / excess, self._refusals + 1
-        if excess > STOPPING.gross_excess and self._error_per_rtol > 1:
+    def _aim_lower(self, point: Point, refusal: Refusal) -> None:
+        """Make the next linear solves accurate enough to remove the excess."""
+        excess, self._refusals = refusal.excess.ratio, self._refusals + 1
+        self._directions.tolerances.lowered_target = point.norm / excess
+        if STOPPING.gross_excess < excess < math.inf and self._error_per_rtol > 1:
             self._log.note("tolerance", "snes_rtol now bounds each field's error itself, as |F| is a poor guide")
             self._error_per_rtol = 1.0
         if self._refusals > 1:
-            self._solve_accurately("convergence was refused twice")
+            self._linear.solve_accurately("convergence was refused twice")

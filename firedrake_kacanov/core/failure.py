@@ -43,12 +43,10 @@ class Failure:
     remedy: str = ""
     #: PETSc's reason.
     reason: int = Reason.DIVERGED_LINE_SEARCH
-    #: Whether a residual that is down to rounding would explain it.
-    may_be_rounding: bool = False
 
 
 _AUTO = 'the default "snes_kacanov_damping": "auto", which '
-ROUND_OFF = "That residual is near the rounding error of F's terms. To accept it, set snes_atol above it."
+AT_NOISE = "That residual is the noise of F. To accept it, leave snes_stol out, or set snes_atol above it."
 _NEARER = "Start nearer the solution, or raise the load in stages."
 _IN_TIME = "March in time, or leave snes_kacanov_steady_state out to accept an unstable state."
 
@@ -79,7 +77,7 @@ NOT_CONVEX = Failure(Status.NOT_CONVEX, "The energy is not convex at this iterat
 POLE = Failure(Status.POLE, "The next step would have changed the sign of a denominator, or inverted a cell.",
                "Start on the same side of the law's poles as the solution, or raise the load in stages.")
 SLOW = Failure(Status.SLOW, "The residual is falling slowly, or not at all.", _NEARER)
-STALLED = Failure(Status.STALLED, "The residual has stopped falling.", may_be_rounding=True)
+STALLED = Failure(Status.STALLED, "The residual has stopped falling.")
 DIVERGED = Failure(Status.DIVERGED, "The residual has grown by many orders of magnitude.", _NEARER)
 DRIFTED = Failure(Status.DRIFTED, "u has grown by orders of magnitude, and the residual has not fallen.")
 CYCLED = Failure(Status.CYCLED, "The iterates go back and forth across a jump of F.")
@@ -100,8 +98,7 @@ def no_acceptable_step(delta_min: float, left_domain: bool, has_constants: bool)
     if left_domain:
         return Failure(Status.LEFT_DOMAIN, "Even the shortest step left the law's domain.")
     remedy = "Check snes_kacanov_alpha and snes_kacanov_lipschitz, or leave them out." if has_constants else ""
-    return Failure(Status.NO_STEP, f"No step of length {delta_min:g} or more was acceptable.", remedy,
-                   may_be_rounding=True)
+    return Failure(Status.NO_STEP, f"No step of length {delta_min:g} or more was acceptable.", remedy)
 
 
 def named_search_failed(name: str) -> Failure:
@@ -132,7 +129,7 @@ def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failur
         remedy = "Raise snes_max_funcs." if reason == Reason.DIVERGED_FUNCTION_COUNT else "Raise snes_max_it."
     else:
         remedy = f"Use {_AUTO}adapts both the step and the operator." * (damping != "auto")
-    return Failure(Status.LIMIT, seen, remedy, reason, may_be_rounding=not falling)
+    return Failure(Status.LIMIT, seen, remedy, reason)
 
 
 def ksp_reason_name(reason: int) -> str:

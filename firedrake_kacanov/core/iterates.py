@@ -42,6 +42,8 @@ class Guess:
     point: Point
     #: Whether it is close enough to the solution to start with F'.
     is_warm: bool = False
+    #: Whether it seems to be a solution already.
+    is_solved: bool = False
     #: Whether it was moved off the user's guess, at which the law is 0/0 or infinite.
     is_singular: bool = False
     #: Whether it is where the last solve ended, as in a time loop.
@@ -88,7 +90,7 @@ class Move:
     blend: float = 0.0
     #: The length of the step, or of the undamped step if that is longer.
     length: float = math.inf
-    #: Whether the step is short because the solution is near, so that ``snes_stol`` may end the solve.
+    #: Whether the step was taken in full because it is noise, or is within the user's ``snes_stol``.
     is_settled: bool = False
     #: Whether the step went down an energy.
     descends: bool = False

@@ -67,12 +67,13 @@ class Patience(NamedTuple):
 class Monitor:
     """Follows one run of a method. ``full_step`` is the longest delta that the user allows, up to one.
 
-    ``cycles`` says whether the last iterates go back and forth across a jump of F.
+    ``cycles`` says whether the last iterates go back and forth across a jump of F, and ``has_run_away`` whether the
+    last has diverged along a null vector.
     """
 
     def __init__(self, guess: Point, metric: Metric, full_step: float = 1.0,
-                 cycles: Callable[[], bool] = lambda: False) -> None:
-        self._cycles = cycles
+                 cycles: Callable[[], bool] = lambda: False, has_run_away: Callable[[], bool] = lambda: False) -> None:
+        self._cycles, self._has_run_away = cycles, has_run_away
         self._guess, self._metric, self._full_step = guess, metric, min(full_step, 1.0)
         self._norm: Callable[[np.ndarray], float] | None = None
         self._lows, self._last = np.full(2, np.inf), np.zeros(2)
@@ -87,6 +88,8 @@ class Monitor:
 
     def judge(self, start: Point, move: Move, patience: Patience) -> Failure | None:
         """Why the turn ends with this step, if it does."""
+        if self._has_run_away():
+            return failure.RAN_AWAY
         is_guided = move.descends or move.is_transient or move.stage is not None
         self._idle_steps += self._full_step * (MONITOR.guided_step if is_guided else 1.0)
         if move.delta < MONITOR.short_delta * self._full_step:

@@ -25,7 +25,8 @@ class Scaling:
     def __init__(self, vectors: Vectors, fields: Fields | None = None, earlier: np.ndarray | None = None) -> None:
         """With no ``fields``, the vector is one field."""
         self.vectors, self._slices = vectors, fields.slices if fields else [slice(None)]
-        self._free: np.ndarray | np.bool_ = fields.free if fields else np.True_
+        #: The entries that no Dirichlet condition fixes.
+        self.free: np.ndarray | np.bool_ = fields.free if fields else np.True_
         self._multiplier: np.ndarray | np.bool_ = fields.multiplier if fields else np.False_
         self._counts = fields.counts if fields else vectors.state.getLocalSize()
         self.is_system = len(self._slices) > 1
@@ -41,6 +42,9 @@ class Scaling:
     def field_norms(self, vector: np.ndarray) -> np.ndarray:
         return np.sqrt(self.vectors.sum([np.vdot(vector[part], vector[part]) for part in self._slices]))
 
+    def field_maxima(self, vector: np.ndarray) -> np.ndarray:
+        return self.vectors.largest(vector, self._slices)
+
     def both_norms(self, f: np.ndarray) -> tuple[float, float]:
         """A residual's scaled and plain norms. A field with no weight yet and a nonzero residual counts as |F(u0)|."""
         if not self.is_system:
@@ -55,15 +59,15 @@ class Scaling:
 
     @property
     def entry_weights(self) -> np.ndarray:
-        return self._spread(self.weights)
+        return self.spread(self.weights)
 
     def weighted(self, f: np.ndarray) -> np.ndarray:
         """The vector whose product with a residual is that of ``f`` in this norm."""
-        return self._spread(self.weights**2) * f if self.is_system else f
+        return self.spread(self.weights**2) * f if self.is_system else f
 
     def paired(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The vector whose product with a residual is the work of ``step``, summed over the fields without units."""
-        return self._spread(self.weights) * self.inverse_sizes(x, x - step) * step if self.is_system else step
+        return self.spread(self.weights) * self.inverse_sizes(x, x - step) * step if self.is_system else step
 
     def dual(self, step: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The vector whose product with another step near ``x`` is that of ``step`` in the norm for steps."""
@@ -71,12 +75,12 @@ class Scaling:
 
     def sizes(self, *states: np.ndarray) -> np.ndarray:
         """s for each entry, the greatest of these states."""
-        return self._spread(self._sizes(*states))
+        return self.spread(self._sizes(*states))
 
     def inverse_sizes(self, *states: np.ndarray) -> np.ndarray:
         """1 / s, or zero for a field that has no size yet."""
         sizes = self._sizes(*states)
-        return self._spread(np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0))
+        return self.spread(np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0))
 
     def metric(self, *states: np.ndarray) -> Callable[[np.ndarray], float]:
         """The norm for steps near these states, which leaves out the multipliers, which follow the other fields."""
@@ -103,13 +107,14 @@ class Scaling:
 
     def block_sizes(self, multiply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Entry (i, j) is the change in equation i for a random change of field j with the size one."""
-        noise = self.vectors.noise() * self._free
-        return np.transpose([self.field_norms(multiply(noise * self._spread(unit)))
+        noise = self.vectors.noise() * self.free
+        return np.transpose([self.field_norms(multiply(noise * self.spread(unit)))
                              for unit in np.eye(len(self._slices))])
 
     def _sizes(self, *states: np.ndarray) -> np.ndarray:
-        largest = self.vectors.largest(reduce(np.maximum, map(np.abs, states)), self._slices)
+        largest = self.field_maxima(reduce(np.maximum, map(np.abs, states)))
         return np.maximum(largest, self._least_sizes)
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """A vector with each field's value in its entries."""
         return values.repeat(self._counts)

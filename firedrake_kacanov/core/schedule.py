@@ -67,7 +67,7 @@ def default_schedule(traits: Traits) -> Sequence[Turn]:
     connected = [Method.PSEUDO_TRANSIENT, Method.HOMOTOPY][::-1 if traits.is_convective else 1]
     jumping = dict.fromkeys([*traits.script, Method.PICARD, Method.NEWTON, Method.BLEND, Method.FLOW])
     # Where such an energy has no floor, the other methods that descend it would follow the first.
-    unbounded = (Status.ENERGY_UNBOUNDED, Status.DRIFTED) * traits.has_gradient_energy
+    unbounded = (Status.ENERGY_UNBOUNDED, Status.DRIFTED, Status.RAN_AWAY) * traits.has_gradient_energy
     unless = {method: unbounded * (method not in (Method.HOMOTOPY, *traits.script)) for method in Method}
     return [
         Turn(traits.first, Patience(short=3 if traits.has_rival else math.inf, flat=8), is_early=True),

@@ -11,7 +11,9 @@ from firedrake.assemble import get_assembler
 from firedrake_kacanov.forms.assembly import array_of, field_sizes, integrals_of, linearize, set_array
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.forms.spaces import has_gradient, integral_over
+from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.fluxes import couples_gradients, gradient_terms
+from firedrake_kacanov.linearization.suspects import branch_taken, switches
 
 
 class Measures:
@@ -29,6 +31,17 @@ class Measures:
             return firedrake.derivative(integrals_of(self._problem.F, self._u), self._u, self._direction)
 
         return self._apply("derivative", action, direction)
+
+    def switches_before(self, other: np.ndarray, linearization: Linearization) -> bool:
+        """Whether a conditional of F takes another branch at the state ``other``."""
+        def differences() -> ufl.Form:
+            sides = [(switch.measure, branch_taken(switch, linearization)) for switch in suspects]
+            return ufl.Form([measure.reconstruct(integrand=abs(side - ufl.replace(side, {self._u: self._direction})))
+                             for measure, side in sides])
+
+        suspects = switches(linearization)
+        set_array(self._direction, other)
+        return bool(suspects) and self._assemble("switches", differences) != 0
 
     def riesz_map(self, direction: np.ndarray, norm: str, operator: ufl.BaseForm | None) -> np.ndarray:
         """The vector whose product with ``direction`` is the square of its ``h10``, ``h1`` or ``energy`` norm."""

@@ -60,7 +60,7 @@ class Directions:
         if not is_kept and (fault := self.probe.inspect(point.f, active)):
             return fault
 
-        rtol, has_energy = tolerances.rtol(weights.blend), self.probe.structure.has_energy
+        rtol, has_energy = tolerances.rtol(point, weights.blend), self.probe.structure.has_energy
         if self.active_set:
             rho = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy, weights.blend > 0)
         else:

@@ -4,7 +4,6 @@ The default solves only as well as a step can use (Eisenstat and Walker, SIAM J.
 only where the user's settings leave that open, and reads them each time that it decides.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from petsc4py import PETSc
@@ -13,12 +12,16 @@ from firedrake_kacanov.backend import capi, structs
 from firedrake_kacanov.backend.calls import default_of, is_given
 from firedrake_kacanov.core.iterates import Point
 from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.noise import Noise
+from firedrake_kacanov.core.vectors import Vectors
 from firedrake_kacanov.linear.choice import Chooser
 from firedrake_kacanov.linear.private import PETSC_RTOL
 
 _PETSC_ATOL, _PETSC_DIVTOL = 1e-50, 1e4
 _LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
 _TIGHTEST = 1e-10
+# A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
+_LAST_CONTRACTION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -132,29 +135,46 @@ class SolvePolicy:
 
 
 class ForcingTerms:
-    """Follows the residuals of one solve. ``target`` gives the norm at which that is expected to end."""
+    """Follows the residuals of one solve. If its guess ``is_solved`` already, the linear solves aim at the noise."""
 
-    def __init__(self, snes: PETSc.SNES, policy: SolvePolicy, target: Callable[[Point], float],
-                 has_constraints: bool, is_affine: bool) -> None:
-        self._snes, self._policy, self._target, self._is_affine = snes, policy, target, is_affine
-        self._has_constraints = has_constraints
+    def __init__(self, snes: PETSc.SNES, policy: SolvePolicy, noise: Noise, vectors: Vectors, has_constraints: bool,
+                 is_affine: bool, is_solved: bool) -> None:
+        self._snes, self._policy, self._noise, self._vectors = snes, policy, noise, vectors
+        self._has_constraints, self._is_affine, self._is_solved = has_constraints, is_affine, is_solved
         self._norm = self._needed = 0.0
         #: The last step's ratio of residual norms.
         self.contraction = 1.0
+        #: The solve's first point, and the norm to reach in place of its ``snes_rtol`` once that has not sufficed.
+        self.first: Point | None = None
+        self.lowered_target: float | None = None
+
+    def target(self, point: Point) -> float:
+        """The residual norm at which the solve is expected to end, seen from ``point``."""
+        rtol, atol, _, _ = self._snes.getTolerances()
+        per_plain = point.norm / point.plain_norm if point.plain_norm else 1.0
+        first = self.first or point
+        relative = rtol * first.norm if self.lowered_target is None else self.lowered_target
+        if _LAST_CONTRACTION * point.norm < relative and self.lowered_target is None:
+            # The last step must meet PETSc's test too, which is in the user's units.
+            relative = min(relative, rtol * first.plain_norm * per_plain)
+        return max(relative, atol * per_plain)
 
     def note(self, point: Point) -> None:
         """Record the residual at the start of a step."""
         if self._norm and point.norm != self._norm:
             self.contraction = point.norm / self._norm
-        self._norm, self._needed = point.norm, self._target(point) / (point.norm or 1.0)
+        self._norm, self._needed = point.norm, self.target(point) / (point.norm or 1.0)
 
     @property
     def old_derivative_suffices(self) -> bool:
         """After a Newton step the old F' is wrong by about twice that step's contraction."""
         return 4 * self.contraction < min(self._needed, 0.1) and self._policy.keeps_preconditioner
 
-    def rtol(self, blend: float) -> float:
+    def rtol(self, point: Point, blend: float) -> float:
         """Linear errors alone must leave room to finish within a third of the steps that are left."""
+        if self._is_solved:
+            noise = self._vectors.norm(self._noise.predicted(point.x)) / (point.plain_norm or 1.0)
+            return linear_forcing_term(max(self._needed, noise))
         if self._is_affine:
             return linear_forcing_term(self._needed)
         steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)

@@ -18,6 +18,7 @@ from firedrake_kacanov.backend.settings import changed
 from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.noise import Noise
 from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.linear.choice import Chooser
 from firedrake_kacanov.linear.krylov import Krylov, detect_null_pivots, renew_failed_factors
@@ -38,8 +39,8 @@ class Usefulness:
     estimate_rtol: float = 0.1
     #: After this many solves in a row that reach ``ksp_max_it``, the KSP is not run again.
     most_failures: int = 8
-    #: A solve is as accurate as factors once its residual is this fraction of the size of the operator's terms.
-    rounding: float = 1e-16
+    #: A solve is as accurate as factors once its residual is this fraction of F's predicted noise.
+    noise: float = 0.25
     #: The least and the greatest tolerance of such a solve.
     rounding_rtols: tuple[float, float] = (1e-14, 1e-3)
 
@@ -51,10 +52,10 @@ class LinearSolver:
     """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
 
     def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, policy: SolvePolicy,
-                 chooser: Chooser, reuse: Reuse, scaling: Scaling, log: Log) -> None:
+                 chooser: Chooser, reuse: Reuse, scaling: Scaling, noise: Noise, log: Log) -> None:
         self._snes, self._krylov, self._operator = snes, krylov, operator
         self._policy, self._reuse, self._scaling, self._log = policy, reuse, scaling, log
-        self._chooser = chooser
+        self._chooser, self._noise = chooser, noise
         #: Whether the last solution is looser than ``newtonls`` would have made it.
         self.was_loose = False
         self._failures, self._solves_to_rounding = 0, False
@@ -67,11 +68,6 @@ class LinearSolver:
     @property
     def may_keep_preconditioner(self) -> bool:
         return self._policy.keeps_preconditioner
-
-    @property
-    def was_direct(self) -> bool:
-        """Whether the last solution came from the factors of its own operator."""
-        return self._policy.is_direct and not self.was_loose
 
     @property
     def may_hide_errors(self) -> bool:
@@ -104,6 +100,9 @@ class LinearSolver:
             contraction = 1.0
         return failure.linear_solve_failed(_Reason.DIVERGED_MAX_IT)
 
+    def solve_accurately(self, why: str) -> None:
+        self._policy.solve_accurately(why)
+
     def drop_preconditioner(self) -> None:
         self._reuse.drop()
 
@@ -126,12 +125,13 @@ class LinearSolver:
         self._solves_to_rounding = is_on
 
     def _tightened(self, rhs: np.ndarray, rtol: float) -> float:
-        """Factors leave a residual at the rounding of the operator's terms, and an error can hide in any larger one."""
+        """Factors leave a residual at F's noise, and an error can hide in any larger one."""
         if not (self._solves_to_rounding and self._chooser.choice.is_iterative):
             return rtol
         operator, norm = self._operator, self._scaling.norm
-        terms = norm(operator.inactive_part(operator.multiply(operator.state * self._scaling.vectors.noise())))
-        return float(np.clip(USEFUL.rounding * terms / (norm(rhs) or 1.0), *USEFUL.rounding_rtols))
+        assert operator.state is not None
+        noise = norm(operator.inactive_part(self._noise.predicted(operator.state)))
+        return float(np.clip(USEFUL.noise * noise / (norm(rhs) or 1.0), *USEFUL.rounding_rtols))
 
     def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
         krylov, reuse = self._krylov, self._reuse

@@ -1,7 +1,6 @@
 """What a few products with random vectors reveal about the assembled operator."""
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -129,10 +128,6 @@ class Probe:
         gram = self._vectors.sum([a @ image for a in basis for image in images]).reshape(len(basis), -1)
         scale = np.sqrt(np.abs(np.diag(gram))) + np.finfo(float).tiny ** 0.25
         return not np.linalg.eigvalsh(np.nan_to_num(gram / np.outer(scale, scale)))[0] < -PROBE.negative_curvature
-
-    def rounding_of_work(self, x: np.ndarray, test: np.ndarray) -> float:
-        """The rounding error of <F(x), test>: eps |(T x) * test|, with random signs in x for independent row errors."""
-        return sys.float_info.epsilon * self._vectors.norm(self._multiply(x * self._noise) * test)
 
     @cached_property
     def _noise(self) -> np.ndarray:

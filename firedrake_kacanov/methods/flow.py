@@ -13,7 +13,7 @@ takes the same steps under another controller.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -107,6 +107,9 @@ def flow(problem: Problem, guess: Guess, controller: Controller | None = None) -
                 delta, theta = (1.0, 0.0) if is_settled else _trial(problem, controller, line, fraction, theta_at)
                 if not (objection := controller.objection(line, delta, theta)):
                     break
+                if is_settled := bool(lines.full_step_on_noise(direction)):
+                    delta, theta = 1.0, 0.0
+                    break
             problem.log.note("rejected", f"dt {controller.dt:.3g}: {objection}")
             controller.shorten(theta)
             is_close = False
@@ -152,7 +155,10 @@ def _theta(problem: Problem, controller: Controller, weights: Weights, line: Res
     if is_close and delta == 1 and end.norm < FLOW.close_theta * start.norm:
         return end.norm / start.norm
     is_unfrozen = problem.form.can_blend and not problem.form.has_remainder
-    if weights == problem.directions.derivative or (is_unfrozen and problem.user.has_symbolic_derivative):
+    # At a singular guess F' holds on no step, so a time step uses it only where a difference would be noise.
+    own = replace(weights, mass=0.0) if is_close else weights
+    holds_derivative = own == problem.directions.derivative
+    if holds_derivative or (is_unfrozen and problem.user.has_symbolic_derivative):
         slope = problem.operator.multiply(line.direction) - controller.mass_along(line)
     else:
         slope = residual.change(start, line.direction, _DIFFERENCE_STEP) / _DIFFERENCE_STEP

@@ -60,6 +60,8 @@ def _iterate(problem: Problem, guess: Guess, weights: Weights, directions: Direc
         else:
             move = step(direction, line)
         if isinstance(move, Failure):
+            move = lines.full_step_on_noise(direction) or move
+        if isinstance(move, Failure):
             return move
         if not move.point.is_finite:
             return failure.STEP_NOT_FINITE

@@ -9,14 +9,15 @@ from petsc4py import PETSc
 from firedrake_kacanov.backend import calls
 from firedrake_kacanov.backend.context import Contexts
 from firedrake_kacanov.backend.user import UserProblem
-from firedrake_kacanov.convergence.accuracy import Accuracy
 from firedrake_kacanov.convergence.step_tolerance import StepTolerance
 from firedrake_kacanov.convergence.stopping import Stopping
 from firedrake_kacanov.core.bounds import Bounds
 from firedrake_kacanov.core.iterates import Guess
 from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.noise import Noise
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.core.vectors import entries
+from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.linear.active_set import ActiveSet
 from firedrake_kacanov.linear.choice import Chooser, KeptChoice
 from firedrake_kacanov.linear.directions import Directions
@@ -44,6 +45,8 @@ class Memory:
 
     #: The norm of the solution's free entries, by which a guess is recognised as that solution.
     solution_norm: float = 0.0
+    #: The Euclidean norm of the solution's residual.
+    residual_norm: float = 0.0
     structure: Structure | None = None
     set_up: SetUp | None = None
     #: The residual's scaling of each field.
@@ -74,25 +77,24 @@ class Problem:
         if self.origin is None and bounds:
             self.origin = entries(snes.getSolution())
 
-        self.step_tolerance = StepTolerance(snes, residual, self.fields)
         self.operator = AssembledOperator(snes, user, contexts, self.vectors)
+        self.noise = Noise(residual, self.operator.multiply, partial(_curvature, user, self.form))
+        self.step_tolerance = StepTolerance(snes, residual, self.noise, self.fields.multiplier)
         self._choose_linear_solver(guess, choice)
         self.probe = Probe(self.operator, self.form, self.diffuse, self.vectors, self.fields,
                            bounds.box.applies if bounds else None, memory.structure, self._is_affine,
                            is_needed=not (self.is_linear or options.has_fixed_step),
                            trusts=guess.is_last_solution and residual.scaling.is_inherited)
-        verifies = self.is_default and not user.is_posed_as_linear and self.step_tolerance.is_tested
-        accuracy = Accuracy(residual, self.operator, self.linear.estimate, self.fields, user.field_name,
-                            entries(snes.getSolution()), self._is_affine)
-        self.stopping = Stopping(snes, residual, self.fields, self.step_tolerance, accuracy if verifies else None,
-                                 self.linear, self.policy.solve_accurately, log)
         self.checks = Checks(snes, residual)
         self.directions = Directions(
             user, residual, self.operator, self.probe, self.linear,
-            ForcingTerms(snes, self.policy, self.stopping.target, self.fields.has_multipliers, self._is_affine),
+            ForcingTerms(snes, self.policy, self.noise, self.vectors, self.fields.has_multipliers, self._is_affine,
+                         guess.is_solved),
             self.active_set(), self.checks.before, Weights(1.0, 1.0) if self.form.can_blend else Weights(), log)
+        self.stopping = Stopping(snes, self.directions, self.noise, self.step_tolerance, self._is_affine,
+                                 self.is_default and not user.is_posed_as_linear, log)
         self.domain = Domain(self.form.poles if self.is_default else None, residual, log)
-        self.lines = Lines(residual, self.probe, self.checks, self.options.full_step, self.domain)
+        self.lines = Lines(residual, self.probe, self.noise, self.checks, self.options.full_step, self.domain)
 
     def active_set(self, clips: bool = False) -> ActiveSet | None:
         if not self.bounds:
@@ -126,4 +128,16 @@ class Problem:
         self.reuse = Reuse(ksp, self.operator, self.vectors, self.fields.primal, self.policy, memory.set_up, self.log)
         krylov = Krylov(snes, self.operator, self.policy, self.chooser, self.vectors, self.policy.is_inexact)
         self.linear = LinearSolver(snes, krylov, self.operator, self.policy, self.chooser, self.reuse,
-                                   self.residual.scaling, self.log)
+                                   self.residual.scaling, self.noise, self.log)
+
+
+def _curvature(user: UserProblem, form: Operator, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:
+    """(F'(b) - F'(a)) (b - a); None unless the form gives all of F', and no conditional switches between the two."""
+    if not (user.has_symbolic_derivative and form.linearization):
+        return None
+    user.set_state(a)
+    if user.measures.switches_before(b, form.linearization):
+        return None
+    before = user.measures.derivative_along(b - a)
+    user.set_state(b)
+    return user.measures.derivative_along(b - a) - before

@@ -19,7 +19,7 @@ from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.forms.fields import Fields
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.methods.homotopy import ramped
-from firedrake_kacanov.methods.problem import Problem
+from firedrake_kacanov.methods.problem import Memory, Problem
 
 #: The operator with the law's coefficient at a uniform state.
 UNIFORM = Weights(state=0.0)
@@ -31,6 +31,8 @@ class StartLimits:
 
     #: A guess is warm if |F| is under this fraction of |F'(u) u|. Far above a power law's solution that is 1/(p - 1).
     warm: float = 0.03
+    #: Under this fraction, it is taken for a solution.
+    solved: float = 1e-6
     #: A change far below any solution in any units, whose square still has finite inverse powers.
     tiny: float = 1e-60
     #: An entry below this is such a change, and stands for zero.
@@ -53,18 +55,19 @@ START = StartLimits()
 _DIFFERENCE_STEP, _MOST_DOUBLINGS = 1e-6, 12
 
 
-def classified(point: Point, residual: Residual, fields: Fields, last_solution_norm: float, log: Log) -> Guess:
+def classified(point: Point, residual: Residual, fields: Fields, last: Memory, log: Log) -> Guess:
     """``point`` as a cold or a warm guess. The last solution is recognised by the norm of its free entries."""
     x, norms = point.x * fields.free, residual.scaling.field_norms
     if not point.is_finite or not (size := residual.vectors.norm(x)):
         return Guess(point)
-    if size == last_solution_norm:
+    if size == last.solution_norm:
         log.note("guess", "warm, as it is the last solution")
-        return Guess(point, is_warm=True, is_last_solution=True)
+        return Guess(point, is_warm=True, is_solved=point.plain_norm <= 2 * last.residual_norm, is_last_solution=True)
     terms = norms(residual.change(point, x, _DIFFERENCE_STEP)) / _DIFFERENCE_STEP
-    if is_warm := bool((norms(point.f) <= START.warm * terms)[fields.primal_numbers].all()):
+    rows, terms = norms(point.f)[fields.primal_numbers], terms[fields.primal_numbers]
+    if is_warm := bool((rows <= START.warm * terms).all()):
         log.note("guess", "warm, as F is small beside its terms")
-    return Guess(point, is_warm)
+    return Guess(point, is_warm, is_solved=bool((rows <= START.solved * terms).all()))
 
 
 def repaired(problem: Problem, guess: Guess) -> Guess:

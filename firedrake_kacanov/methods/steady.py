@@ -31,7 +31,7 @@ class SteadyLimits:
     #: A mode that a dt of this many cell times cannot show is neutral, as a conserved total is.
     neutral: float = 1e10
     #: At a stable root dt becomes this many times the slowest mode's time, so that the last steps are Newton's.
-    finish: float = 1e3
+    finish: float = 1e5
     #: At an unstable root dt is limited to this fraction of the longest that lets each mode grow.
     resolved: float = 0.25
     #: The number of steps for which that limit holds.
@@ -60,10 +60,10 @@ def steady_state(problem: Problem, guess: Guess) -> Steps:
             longest.append((controller.taken, point))
         if (limited_steps := limited_steps - (controller.taken == controller.longest)) == 0:
             controller.longest = math.inf
-        is_final = root is not None and (is_at(root) or move.is_settled)
+        is_final = root is not None and (is_at(root) or move.is_settled or distance(end.x, root) <= STEADY.near)
         is_leaving = bool(limited_steps) and is_at(unstable_roots[-1])
-        near = max(problem.stopping.target(end), STEADY.near * highest)
-        is_near = move.is_settled or end.norm <= min(point.norm, near)
+        near = max(problem.directions.tolerances.target(end), STEADY.near * highest)
+        is_near = move.is_settled or (guess.is_solved and point is guess.point) or end.norm <= min(point.norm, near)
         is_newtons = problem.operator.weights == replace(problem.directions.derivative, mass=1 / controller.taken)
         controller.watches_gain = not is_final
         point = yield replace(move, is_provisional=not is_final)

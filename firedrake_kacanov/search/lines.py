@@ -6,6 +6,7 @@ import numpy as np
 
 from firedrake_kacanov.core.iterates import Direction, Move, Point
 from firedrake_kacanov.core.line import ResidualLine
+from firedrake_kacanov.core.noise import Noise
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.linear.structure import Probe
 from firedrake_kacanov.search.checks import Checks
@@ -28,9 +29,10 @@ SLOPE = SlopeLimits()
 class Lines:
     """A line ends at the poles of the ``domain``. ``full_step`` is the delta nearest to one that the user allows."""
 
-    def __init__(self, residual: Residual, probe: Probe, checks: Checks, full_step: float, domain: Domain) -> None:
+    def __init__(self, residual: Residual, probe: Probe, noise: Noise, checks: Checks, full_step: float,
+                 domain: Domain) -> None:
         self.residual, self._probe, self._checks, self.full_step = residual, probe, checks, full_step
-        self.domain = domain
+        self._noise, self.domain = noise, domain
 
     def along(self, start: Point, rho: np.ndarray, stops_at_poles: bool = True) -> ResidualLine:
         """The line from ``start`` along -rho, with the slope of the energy. It is within the bounds up to 1."""
@@ -50,11 +52,18 @@ class Lines:
         return self.along(start, self._checks.before(start.x, start.x - x), stops_at_poles=False)
 
     def has_noisy_slope(self, line: ResidualLine) -> bool:
-        """Whether rounding is a good part of the slope, as where a singular operator puts a null vector in rho."""
+        """Whether noise is a good part of the slope, as where a singular operator puts a null vector in rho."""
         if abs(line.slope(1.0)) <= SLOPE.left * line.initial_slope:
             return False
-        noise = self._probe.rounding_of_work(line.start.x, line.test)
-        return abs(line.initial_slope) < SLOPE.margin * noise and line.point(1.0).is_finite
+        noise = self.residual.vectors.norm(self._noise.predicted(line.start.x) * line.test)
+        return abs(line.initial_slope) < SLOPE.margin * noise
+
+    def full_step_on_noise(self, direction: Direction) -> Move | None:
+        """In place of a step that could not be found, the full one, if F is down to its noise."""
+        if not self._noise.reached(direction.start, direction.rho, is_stalled=True):
+            return None
+        line = self.along(direction.start, direction.rho)
+        return self.move(direction, line, 1.0, is_settled=True, descends=False) if line.point(1.0).is_finite else None
 
     def end(self, line: ResidualLine, delta: float) -> Point:
         return self._checks.after(line, delta)

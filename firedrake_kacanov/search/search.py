@@ -20,6 +20,8 @@ from firedrake_kacanov.search.safeguards import Guard
 
 # Constraints count as met once they do less than this fraction of a step's work.
 _CONSTRAINT_WORK = 1e-8
+# Where the slope is noise, the full step is taken unless it raises |F| by this factor.
+_NOISY_GROWTH = 2.0
 
 
 class FixedSteps:
@@ -68,7 +70,7 @@ class Search:
         if step_tolerance.has_settled(line, direction.length) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0, is_settled=True)
         is_noisy = self.guard and self._allows_full_step and lines.has_noisy_slope(line)
-        if is_noisy and step_tolerance.is_rounding(line.point(1.0)):
+        if is_noisy and line.point(1.0).norm < _NOISY_GROWTH * line.start.norm:
             return self._move(direction, line, 1.0)
         line = self._descent_line(direction, line)
         delta, rule = None, self._up_to_full_step if stops_at_full_step else self.rule
@@ -110,7 +112,7 @@ class Search:
             bent = line if conjugate is rho else self._lines.along(start, conjugate)
             return bent if bent.initial_slope > 0 else line
         if self._has_energy(direction):
-            if self._step_tolerance.is_negligible(line) or (direction.blend > 0 and not self._is_indefinite):
+            if (direction.blend > 0 and not self._is_indefinite) or self._lines.has_noisy_slope(line):
                 return line
             # Even A is indefinite. Go for a saddle if one is near, as for a wave; otherwise turn downhill.
             self._is_indefinite = True
@@ -121,8 +123,10 @@ class Search:
 
     def _without_search(self, direction: Direction, line: ResidualLine) -> Move | Failure:
         """The rule has found no step. That is no failure if the slope is only noise."""
-        may_be_noise = self._fields.has_multipliers or not self._step_tolerance.is_tested
-        if may_be_noise and self._step_tolerance.is_negligible(line) and line.point(1.0).is_finite:
+        if move := self._lines.full_step_on_noise(direction):
+            return move
+        # The multipliers' own step may have left nothing but noise.
+        if self._fields.has_multipliers and self._lines.has_noisy_slope(line) and line.point(1.0).is_finite:
             return self._move(direction, line, 1.0)
         if self.guard and self.guard.is_unbounded:
             return failure.ENERGY_UNBOUNDED

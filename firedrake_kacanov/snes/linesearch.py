@@ -3,7 +3,9 @@
 import ctypes
 import dataclasses
 import math
+from functools import partial
 
+import numpy as np
 import petsctools
 from petsc4py import PETSc
 
@@ -12,6 +14,7 @@ from firedrake_kacanov.backend.user import user_problem
 from firedrake_kacanov.core.iterates import Point
 from firedrake_kacanov.core.line import ResidualLine
 from firedrake_kacanov.core.log import Log
+from firedrake_kacanov.core.noise import SHORT_STEP, Noise
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.core.vectors import Vectors, entries, fill
@@ -25,8 +28,6 @@ from firedrake_kacanov.snes.citation import CITATION
 
 # SNES_LINESEARCH_FAILED_REDUCT, which petsc4py does not name.
 _INSUFFICIENT_REDUCTION = 5
-# A step this small against the iterate is rounding, and its slope is noise.
-_ROUNDING = 1e-14
 
 
 class KacanovLineSearch:
@@ -101,7 +102,9 @@ class KacanovLineSearch:
         # F or J may be written with either sign.
         line = ResidualLine(residual, start, rho, rho if vectors.dot(start.f, rho) >= 0 else -rho)
 
-        is_noise = vectors.norm(rho) < _ROUNDING * vectors.norm(start.x) or not line.initial_slope
+        noise = Noise(residual, partial(_jacobian_times, snes, vectors))
+        is_short = vectors.norm(rho) < SHORT_STEP * vectors.norm(start.x)
+        is_noise = (is_short and noise.is_suspected(start)) or not line.initial_slope
         if is_noise or (is_first and problem and awaits_full_step(problem, vectors, start, rho)):
             delta: float | None = 1.0
         else:
@@ -112,3 +115,8 @@ class KacanovLineSearch:
         if problem:
             problem.set_state(end.x)
         return end, delta, decay
+
+
+def _jacobian_times(snes: PETSc.SNES, vectors: Vectors, vector: np.ndarray) -> np.ndarray:
+    snes.getJacobian()[0].mult(fill(vectors.direction, vector), vectors.residual)
+    return entries(vectors.residual)

@@ -55,9 +55,9 @@ class Loop:
                     return move
                 guess, steps, move = Guess(retry), None, Move(retry, delta=0.0, decay=0.0)
             point = self._accept(move)
-        if self._stopping.has_run_away:
-            return failure.RAN_AWAY
         reason = snes.getConvergedReason()
+        if self._stopping.has_run_away and reason == Reason.DIVERGED_DTOL:
+            return failure.RAN_AWAY
         return failure.stopped_by_test(reason, record.residuals, self._damping) if reason < 0 else None
 
     def leave(self, point: Point) -> None:
@@ -103,14 +103,14 @@ class Loop:
 
     def _accept(self, move: Move) -> Point:
         snes, point = self._snes, move.point
-        if self._user.has_jacobian_callbacks and point.norm <= self._stopping.target(point):
+        if self._user.has_jacobian_callbacks and point.norm <= self._directions.tolerances.target(point):
             # What such a callback refreshes may be part of F, and is a step behind.
             self._user.prepare_jacobian(fill(self._residual.vectors.state, point.x))
             point = self._residual.at(point.x)
         point, bounds_motion = self._within_bounds(point)
         fill(snes.getSolutionUpdate(), snes.getSolution().array_r - point.x)
         self._publish(point, len(self._log.record.steps) + 1)
-        self._stopping.test(replace(move, point=point), bounds_motion)
+        point = self._stopping.test(replace(move, point=point), bounds_motion)
         trials, linear_iterations = self._work()
         self._log.add(Step(point.plain_norm, move.delta, move.decay, move.blend, trials, linear_iterations,
                            move.strategy or self._damping))

@@ -125,7 +125,7 @@ class Plan:
                 problem.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
             problem.domain.is_open = turn.crosses_poles
             monitor = Monitor(guess.point, problem.residual.scaling.metric, problem.options.full_step,
-                              examination.cycles)
+                              examination.cycles, lambda: problem.stopping.has_run_away)
             return _METHODS[turn.method](problem, start), start.point, monitor
 
         scheduler = self._scheduler = Scheduler(begin, refreshed, problem.log.note_turn)

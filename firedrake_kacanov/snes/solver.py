@@ -18,7 +18,7 @@ from firedrake_kacanov.backend.trial import TASK
 from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
-from firedrake_kacanov.core.failure import ROUND_OFF, Failure, Reason
+from firedrake_kacanov.core.failure import AT_NOISE, Failure, Reason
 from firedrake_kacanov.core.iterates import Guess, Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
@@ -224,7 +224,7 @@ class KacanovSNES:
                             bounds)
         guess = Guess(residual.balanced(residual.at(entries(snes.getSolution())), user.fields.free))
         if is_default and kept.contexts.usual.operator.can_blend:
-            guess = classified(guess.point, residual, user.fields, memory.solution_norm, log)
+            guess = classified(guess.point, residual, user.fields, memory, log)
         memory = memory if guess.is_warm else Memory()
         problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, kept.choice, log)
         log.record.choices = problem.policy.describe()
@@ -272,9 +272,9 @@ def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, ch
     steps = problem.snes.getIterationNumber()
     past = plan.predictor.extended(guess.point, solution, steps) if continues else Past()
     last = [step.strategy for step in problem.log.record.steps[-_LONG_RUN:]]
-    return Memory(problem.vectors.norm(solution * problem.fields.free), problem.probe.structure, problem.reuse.set_up,
-                  problem.residual.scaling.weights, past, last == [Method.WATCHDOG.value] * _LONG_RUN,
-                  choice.properties, problem.memory.steps + steps)
+    return Memory(problem.vectors.norm(solution * problem.fields.free), problem.snes.getFunctionNorm(),
+                  problem.probe.structure, problem.reuse.set_up, problem.residual.scaling.weights, past,
+                  last == [Method.WATCHDOG.value] * _LONG_RUN, choice.properties, problem.memory.steps + steps)
 
 
 def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:
@@ -286,10 +286,10 @@ def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop
     if not problem.options.report:
         return Report([fault.seen], [], "", problem.log.record.tried, "")
     point = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0]))
-    remedy = ROUND_OFF if fault.may_be_rounding and problem.step_tolerance.is_rounding(point) else fault.remedy
     unsettled = ["No stable steady state has been reached."] * problem.options.steady_state
     return Report([fault.seen, *unsettled, *residual_lines(problem.user, residual.scaling, point.f)], findings,
-                  nothing_found(examination, problem.user), problem.log.record.tried, remedy)
+                  nothing_found(examination, problem.user), problem.log.record.tried,
+                  AT_NOISE if problem.stopping.is_at_noise else fault.remedy)
 
 
 def _view(options: Options, record: Record | None, operator: Operator | None) -> Iterator[str]:

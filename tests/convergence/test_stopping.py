@@ -3,9 +3,9 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import dx
+from firedrake import Constant, ds, dx, grad, inner
 from firedrake.petsc import PETSc
-from helpers import KACANOV, solved, values
+from helpers import KACANOV, NEWTON, assert_close, damped, quasilinear, scalar, solved, values
 from scipy.optimize import brentq
 
 from benchmarks.problems import charges, fluids, gradient_laws
@@ -101,5 +101,62 @@ def test_a_solve_from_the_solution_ends_at_once(pose):
     problem.solver(KACANOV).solve()
     solution = values(problem.u)
     for _ in range(3):
-        problem.solver(KACANOV | {"snes_max_it": 5}).solve()
+        problem.solver(KACANOV | {"snes_max_it": 3}).solve()
     assert values(problem.u) == pytest.approx(solution, rel=1e-5, abs=1e-6 * np.abs(solution).max())
+
+
+@pytest.mark.parametrize("damping", ["auto", "taylor", "prediction_correction", "none"])
+def test_a_huge_first_residual_stops_no_damping_early(damping):
+    """With the Kirchhoff transform u + u^3 / 3 the problem is linear, and linear elements are exact at the nodes."""
+    u, v, x = on_interval(20)
+    F = ((1 + u * u) * u.dx(0) * v.dx(0) - 4 * v) * dx + 1e12 * (u - 1) * v * ds(1)
+    solved(F, u, [], damped(damping))
+    x, found = values(u.function_space().mesh().coordinates), values(u)
+    assert found + found**3 / 3 == pytest.approx(4 / 3 + 4 * x - 2 * x**2, rel=1e-5)
+
+
+@pytest.mark.parametrize("load", [0.0, 1e-13])
+def test_a_solid_whose_strain_is_lost_in_the_identity_ends_at_once(load):
+    V = fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    deformation = fd.Identity(2) + grad(u := fd.Function(V))
+    volume = fd.ln(fd.det(deformation))
+    energy = (0.385 * (inner(deformation, deformation) / 2 - volume) + 0.3 * volume**2 - Constant(load) * u[0]) * dx
+    assert solved(fd.derivative(energy, u), u, fd.DirichletBC(V, 0, 1), KACANOV).snes.its <= 3
+    assert np.abs(values(u)).max() == pytest.approx(load / 2, abs=load / 4 + 1e-15)
+
+
+def test_a_fluid_at_rest_is_accepted_with_its_speed_at_rounding():
+    mesh = fd.IntervalMesh(10, 1e4)
+    w = fd.Function(fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "DG", 1))
+    (speed, density), (a, b) = fd.split(w), fd.TestFunctions(w.function_space())
+    F = (speed * a - 3e5 * a.dx(0) * density**0.4 + b * speed.dx(0) + 9.81 * a) * dx(degree=3) - 3e5 * a * ds(1)
+    w.sub(1).assign(1)
+    solver = solved(F, w, fd.DirichletBC(w.function_space().sub(0), 0, 2), KACANOV)
+    solver.solve()
+    assert solver.snes.its <= 3 and np.abs(values(w.sub(0))).max() < 1e-9
+    assert fd.assemble(density**0.4 * dx(degree=3)) == pytest.approx(1e4 - 9.81e8 / 6e5, rel=1e-10)
+
+
+def test_rounding_inside_a_law_with_a_conditional_is_noise():
+    """Near u = 0 the law 1 - 1 / (1 + u^2) has few digits, as a soil's conductivity has near saturation."""
+    u, v, x = on_interval(8)
+    law = fd.conditional(u > 0, (1 - 1 / (1 + u * u)) ** 0.25, 0)
+    solved((law - fd.sqrt(1e-6 * (1 + x))) * v * dx, u.assign(1e-6), [], KACANOV | {"snes_max_it": 15})
+    assert values(u) == pytest.approx(1e-6 * (1 + values(u.function_space().mesh().coordinates)), rel=1e-3)
+
+
+@pytest.mark.parametrize("linear", [{}, {"ksp_type": "cg", "pc_type": "gamg"}], ids=["lu", "cg"])
+def test_a_linear_problem_takes_one_linear_solve(linear):
+    u, v = scalar(fd.UnitSquareMesh(30, 30))
+    F, bcs = (inner(grad(u), grad(v)) - v) * dx, fd.DirichletBC(u.function_space(), 1, "on_boundary")
+    assert solved(F, u, bcs, KACANOV | linear).snes.its == 1
+    found = values(u)
+    solved(F, u.assign(0), bcs, NEWTON)
+    assert_close(found, values(u), 1e-7)
+
+
+@pytest.mark.parametrize("power", [1.5, 2, 4])
+def test_a_solution_that_is_zero_is_reached(power):
+    F, u, bcs = quasilinear(law=lambda t: (1e-8 + t) ** Constant(power / 2 - 1), load=0.0)
+    solved(F, u.assign(1), bcs, KACANOV)
+    assert np.abs(values(u)).max() < 1e-12

@@ -40,7 +40,7 @@ class Ladder:
         self.policy = SolvePolicy(snes, chooser, self.log, is_inexact=True, has_coupled_fields=False)
         reuse = Reuse(snes.ksp, self, vectors, np.ones(SIZE, dtype=bool), self.policy, None, self.log)
         krylov = Krylov(snes, self, self.policy, chooser, vectors, converts_multigrid=False)
-        self._solver = LinearSolver(snes, krylov, self, self.policy, chooser, reuse, Scaling(vectors), self.log)
+        self._solver = LinearSolver(snes, krylov, self, self.policy, chooser, reuse, Scaling(vectors), None, self.log)
 
     def is_read_by(self, ksp):
         return False

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from helpers import KACANOV, damped, make_solver, quasilinear, refined_square, scalar, solved
+from helpers import KACANOV, damped, make_solver, quasilinear, refined_square, scalar, since_2026_10, solved
 
 from benchmarks.problems import gradient_laws
 from firedrake_kacanov import history, option_sets
@@ -67,6 +67,7 @@ def test_the_linear_tolerance_is_ours_only_if_nobody_chose_it(options, expected)
     assert expected(seen)
 
 
+@since_2026_10("options that stay in PETSc's database")
 def test_a_linear_tolerance_from_the_command_line_is_a_choice_even_if_it_is_firedrakes_default():
     PETSc.Options().setValue("chosen_ksp_rtol", 1e-5)
     try:
@@ -91,8 +92,8 @@ def test_factors_last_from_one_time_step_to_the_next_until_the_step_size_spoils_
         assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
         factorisations.append(PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"])
     assert np.diff(factorisations).tolist() == [0, 0, 0, 1, 0]
-    # One for the guess, and one for its prediction.
-    assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 2
+    # One for the guess, one for its prediction, and one for the backward error.
+    assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 3
 
 
 def test_old_factors_that_converge_slowly_are_abandoned_unless_the_ksp_has_its_own_test():

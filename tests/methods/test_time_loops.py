@@ -89,7 +89,7 @@ def test_a_time_loop_that_cannot_be_predicted_still_gives_newtons_answer():
 
 def test_a_prediction_that_meets_a_loose_tolerance_is_checked_by_one_step():
     u, v = scalar()
-    F = ((1 + u * u) * inner(grad(u), grad(v)) + (u - (source := Constant(0))) * v) * dx
+    F = ((1 + u * u) * inner(grad(u), grad(v)) + (u + 1e-4 * u**3 - (source := Constant(0))) * v) * dx
     solver = make_solver(F, u, None, KACANOV | {"snes_rtol": 1e-3})
     for step in range(1, 5):
         source.assign(0.1 * step)
