@@ -121,12 +121,14 @@ def test_the_tangent_and_the_hessian(is_kept):
 @pytest.mark.parametrize("is_kept", [False, True])
 @pytest.mark.parallel([1, 2])
 def test_a_large_adjoint_gets_multigrid_and_is_as_accurate_as_with_factors(is_kept, capfd):
+    # The forward solves are tight, so that only the adjoint's error is left.
+    tight = {"snes_rtol": 1e-12}
     with lower_sizes():
-        functional, *_ = reduced(damped("auto", monitor=True), is_kept=is_kept, mesh=square(24))
+        functional, *_ = reduced(damped("auto", monitor=True) | tight, is_kept=is_kept, mesh=square(24))
         capfd.readouterr()
         found = values(functional.derivative())
     assert fd.COMM_WORLD.rank or "solver chosen: algebraic multigrid" in capfd.readouterr().out
-    assert_close(found, values(reduced({}, is_kept=is_kept, mesh=square(24))[0].derivative()), 1e-8)
+    assert_close(found, values(reduced(tight, is_kept=is_kept, mesh=square(24))[0].derivative()), 1e-8)
 
 
 def test_a_linear_solve_of_the_users_own_still_has_its_tolerances():
