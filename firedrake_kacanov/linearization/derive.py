@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import NamedTuple
 
 import ufl
@@ -23,6 +22,7 @@ from firedrake_kacanov.linearization.factors import FactorChoice
 from firedrake_kacanov.linearization.graph import Node, Slot
 from firedrake_kacanov.linearization.lagging import Lagger, Treatment, Writer
 from firedrake_kacanov.linearization.marker import apply_marks
+from firedrake_kacanov.linearization.objectivity import displacements
 from firedrake_kacanov.linearization.overflow import with_safe_derivative
 from firedrake_kacanov.linearization.quadrature import Quadrature
 from firedrake_kacanov.linearization.scalarize import Scalarizer
@@ -72,17 +72,15 @@ class Linearization:
         self._lagged, self._held = (ufl.Coefficient(u.ufl_function_space()) for _ in range(2))
         self._derivatives: dict[tuple[c.Expr, c.Coefficient], c.Expr] = {}
         self._writer = Writer(u, self._lagged)
-        scalarizer = Scalarizer(u, form.arguments()[0], field_sizes)
-        self._terms = []
-        for integral in form.integrals():
-            _refuse_unsupported(integral.integrand(), u)
-            marked = apply_marks(integral.integrand(), u, self._lagged)
-            for expanded in preprocess_form(ufl.Form([integral.reconstruct(integrand=marked)]), False).integrals():
-                fluxes = scalarizer.fluxes(expanded.integrand())
-                self._terms.append(_Term(integral, fluxes, self._lagged in extract_coefficients(marked)))
+        self._terms = self._scalarized(form, Scalarizer(u, form.arguments()[0], field_sizes))
+        cells = (term.fluxes.items() for term in self._terms if term.integral.integral_type() == "cell")
+        strained = frozenset().union(*(displacements((slot_of(v), flux) for v, flux in cell) for cell in cells))
+        if strained:
+            self._terms = self._scalarized(form, Scalarizer(u, form.arguments()[0], field_sizes, strained))
 
         fields = frozenset(range(len(field_sizes)))
-        self._scalars = {field for field in fields if field_sizes[field] == 1}
+        #: The fields with one component.
+        self.scalars = {field for field in fields if field_sizes[field] == 1}
         #: The fields that are absent from their own equation, such as an incompressible flow's pressure.
         self.multipliers = fields - {
             slot.field for term in self._terms for test, flux in term.fluxes.items()
@@ -201,8 +199,17 @@ class Linearization:
     @cached_property
     def poles(self) -> list[tuple[c.Integral, c.Expr]]:
         """The quantities that must keep their sign, each with a measure that has the points at which F uses it."""
-        return self._read(lambda nodes: chain(limits.poles(nodes, self._writer.write),
-                                              limits.volume_ratios(nodes, self._writer.write)))
+        written = [(measure, self.expression(node)) for measure, node in self.denominators]
+        return list(dict.fromkeys(written)) + self.volume_ratios
+
+    @cached_property
+    def denominators(self) -> list[tuple[c.Integral, Node]]:
+        return [(measure, node) for measure, fluxes in self.fluxes
+                for node in limits.denominators(limits.nodes_in(fluxes.values()), self._writer.write)]
+
+    @cached_property
+    def volume_ratios(self) -> list[tuple[c.Integral, c.Expr]]:
+        return self._read(lambda nodes: limits.volume_ratios(nodes, self._writer.write))
 
     @cached_property
     def exponents(self) -> list[tuple[c.Integral, c.Expr]]:
@@ -212,7 +219,7 @@ class Linearization:
     @cached_property
     def reactants(self) -> frozenset[int]:
         fluxes = (flux for term in self._terms for flux in term.fluxes.values())
-        return frozenset(limits.reactants(limits.nodes_in(fluxes), self._scalars))
+        return frozenset(limits.reactants(limits.nodes_in(fluxes), self.scalars))
 
     @cached_property
     def has_exponential_coefficient(self) -> bool:
@@ -244,6 +251,16 @@ class Linearization:
             lines.append(f"integral {number} ({term.integral.integral_type()}, {term.integral.subdomain_id()})")
             lines += [f"  {line}" for line in describe(treatment, term.marked, self.terminal)]
         return lines
+
+    def _scalarized(self, form: ufl.Form, scalarizer: Scalarizer) -> list[_Term]:
+        terms = []
+        for integral in form.integrals():
+            _refuse_unsupported(integral.integrand(), self._u)
+            marked = apply_marks(integral.integrand(), self._u, self._lagged)
+            for expanded in preprocess_form(ufl.Form([integral.reconstruct(integrand=marked)]), False).integrals():
+                fluxes = scalarizer.fluxes(expanded.integrand())
+                terms.append(_Term(integral, fluxes, self._lagged in extract_coefficients(marked)))
+        return terms
 
     def _lag_all_but(self, never_lagged: frozenset[int]) -> None:
         self._treatments = [Treatment() for _ in self._terms]

@@ -23,17 +23,17 @@ def nodes_in(fluxes: Iterable[Node]) -> list[Node]:
     return list(found)
 
 
-def poles(nodes: list[Node], write: Write) -> Iterator[c.Expr]:
+def denominators(nodes: list[Node], write: Write) -> Iterator[Node]:
     """The denominators that can change sign. Past the end of a root or a logarithm F is NaN, which needs no reading."""
     is_signed = _sign_test(write)
     for node in nodes:
         if node.kind is Kind.QUOTIENT:
             numerator, divisor = node.operands
             if divisor.slots and not _vanish_together(numerator, divisor, write):
-                yield from map(write, _factors(divisor, is_signed))
+                yield from _factors(divisor, is_signed)
         elif node.kind is Kind.FUNCTION and isinstance(node.expression, c.Power):
             if isinstance(power := write(node.operands[1]), c.RealValue) and float(power).is_integer():
-                yield from map(write, _factors(node.operands[0], is_signed))
+                yield from _factors(node.operands[0], is_signed)
 
 
 def exponents(nodes: list[Node], write: Write) -> Iterator[c.Expr]:
@@ -52,7 +52,9 @@ def volume_ratios(nodes: list[Node], write: Write) -> Iterator[c.Expr]:
     for entries in gradients.values():
         rows, columns = (sorted({place[axis] for place in entries}) for axis in (0, -1))
         if len(rows) == len(columns) and set(entries) == set(product(rows, columns)):
-            yield ufl.det(ufl.as_matrix([[write(entries[row, column]) for column in columns] for row in rows]))
+            matrix = ufl.as_matrix([[write(entries[row, column]) for column in columns] for row in rows])
+            is_bare = entries[rows[0], columns[0]].kind is Kind.UNKNOWN
+            yield ufl.det(ufl.Identity(len(rows)) + matrix if is_bare else matrix)
 
 
 def reactants(nodes: list[Node], scalars: set[int]) -> Iterator[int]:

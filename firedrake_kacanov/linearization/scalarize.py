@@ -19,11 +19,15 @@ _COMPONENTWISE = (c.Sum, c.Product, c.Division, c.Power, c.Abs, c.MathFunction, 
 class Scalarizer:
     """Write out the indices and tensors of expressions whose derivatives are already expanded.
 
-    Each node is visited once for each value of its indices, so the time is linear in the DAG.
+    Each node is visited once for each value of its indices, so the time is linear in the DAG. The gradients of the
+    ``displacements`` are marked as finite strain, as is any that is added to the identity.
     """
 
-    def __init__(self, u: c.Expr, test: c.Expr, field_sizes: Sequence[int]) -> None:
-        self._u = u
+    def __init__(self, u: c.Expr, test: c.Expr, field_sizes: Sequence[int],
+                 displacements: frozenset[int] = frozenset()) -> None:
+        self._u, self._displacements = u, displacements
+        # The identity is also the gradient of the coordinates, which a scalar may be added to, as in grad(h + z).
+        self._vectors = {field for field, size in enumerate(field_sizes) if size > 1 or u.ufl_shape == (1,)}
         self._test = test
         self._field_of = [field for field, size in enumerate(field_sizes) for _ in range(size)]
         self._nodes: dict[tuple, Node] = {}
@@ -76,7 +80,8 @@ class Scalarizer:
     def _operation(self, e: c.Expr, nodes: tuple[Node, ...]) -> Node:
         if isinstance(e, c.Sum):
             strain = any(_is_identity(a) for a in e.ufl_operands) and any(
-                node.affine and any(slot.directions for slot in node.slots) for node in nodes
+                node.affine and any(slot.directions and slot.field in self._vectors for slot in node.slots)
+                for node in nodes
             )
             return add(nodes[0], nodes[1], finite_strain=strain)
         if isinstance(e, c.Product):
@@ -107,7 +112,10 @@ class Scalarizer:
         shape = terminal.ufl_shape
         position = int(np.ravel_multi_index(component[: len(shape)], shape)) if shape else 0
         slot = Slot(self._field_of[position], component[: len(shape)], component[len(shape) :])
-        return Node(Kind.TEST if isinstance(terminal, c.Argument) else Kind.UNKNOWN, value, slot=slot, side=side)
+        if isinstance(terminal, c.Argument):
+            return Node(Kind.TEST, value, slot=slot, side=side)
+        is_strain = slot.field in self._displacements and len(slot.directions) == 1
+        return Node(Kind.UNKNOWN, value, slot=slot, side=side, finite_strain=is_strain)
 
     def _collect(self, node: Node) -> dict[Node, Node]:
         if node not in self._fluxes:
