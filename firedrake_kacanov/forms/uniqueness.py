@@ -3,7 +3,10 @@ and its Applications II/B, 25.3):
 
     (flux(a) - flux(b)) . (a - b) >= 0    at each quadrature point,
 
-for the fluxes of the values and for those of the gradients apart. Summed, a diffusion would hide a bistable reaction.
+for the fluxes of the gradients, for the affine terms in the values, and for each other term in the values apart.
+
+Samples can straddle two wells. So the form must show that each of those other terms only rises or only falls with u,
+and the samples then tell which. A law in the gradient is judged by the samples alone.
 """
 
 from collections import defaultdict
@@ -18,6 +21,7 @@ from firedrake.assemble import get_assembler
 
 from firedrake_kacanov.forms.assembly import Parameters, set_array
 from firedrake_kacanov.linearization.derive import Linearization, slot_of
+from firedrake_kacanov.linearization.suspects import has_one_sense, summands
 
 # The states that are compared, as fractions of the way from one given state to the other.
 _FRACTIONS = (-1.0, 0.0, 0.3, 0.6, 1.0, 2.0)
@@ -42,7 +46,13 @@ class Uniqueness:
                     return False
             return True
 
-        return self._linearization.suggests_energy and (is_monotone(1.0) or is_monotone(-1.0))
+        return self._linearization.suggests_energy and self._is_readable and any(map(is_monotone, (1.0, -1.0)))
+
+    @cached_property
+    def _is_readable(self) -> bool:
+        return all(term.affine or (term.slots == {slot_of(test)} and has_one_sense(term))
+                   for _, fluxes in self._linearization.fluxes for test, flux in fluxes.items()
+                   if not slot_of(test).directions for term in summands(flux))
 
     @cached_property
     def _states(self) -> tuple[firedrake.Function, firedrake.Function]:
@@ -54,9 +64,11 @@ class Uniqueness:
         write, (a, b), integrals = self._linearization.expression, self._states, []
         test = self._linearization.operator.arguments()[0]
         for measure, fluxes in self._linearization.fluxes:
-            works: dict[int, ufl.classes.Expr] = defaultdict(ufl.classes.Zero)
+            works: dict[object, ufl.classes.Expr] = defaultdict(ufl.classes.Zero)
             for node, flux in fluxes.items():
-                works[len(slot_of(node).directions)] += write(flux) * write(node) if flux.slots else 0
+                order = len(slot_of(node).directions)
+                for term in [flux] if order else summands(flux):
+                    works[order if order or term.affine else term] += write(term) * write(node) if term.slots else 0
             for work in works.values():
                 first, second = (self._sign * ufl.replace(work, {self._u: state, test: a - b}) for state in (a, b))
                 falls = first - second < -_ROUNDING * (abs(first) + abs(second))

@@ -11,6 +11,7 @@ from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, multipl
 from firedrake_kacanov.linearization.limits import nodes_in, vanishes
 
 _HAZARDS = (c.Power, c.Sqrt, c.Ln, c.Exp, c.Cosh, c.Sinh, c.Acos, c.Asin, c.BesselFunction)
+_RISING = (c.Exp, c.Sinh, c.Tanh, c.Atan, c.Erf, c.Sqrt, c.Ln, c.MinValue, c.MaxValue)
 
 
 class Suspect(NamedTuple):
@@ -58,7 +59,7 @@ def growing_sources(linearization: Linearization) -> Iterator[tuple[c.Integral, 
     for measure, fluxes in linearization.fluxes:
         for test, flux in fluxes.items():
             if test.slot and not test.slot.directions:
-                yield from ((measure, test, term) for term in _terms(flux, ONE)
+                yield from ((measure, test, term) for term in summands(flux)
                             if not term.affine and not vanishes(term, term.slots, linearization.expression))
 
 
@@ -70,7 +71,7 @@ def holding_terms(linearization: Linearization, fields: set[int]) -> list[tuple[
     terms = [(measure, test, term) for measure, fluxes in linearization.fluxes for test, flux in fluxes.items()
              if not measure.integral_type().startswith("interior_facet")
              and not (test.slot and (test.slot.directions or test.slot.field not in fields))
-             for term in _terms(flux, ONE) if term.slots]
+             for term in summands(flux) if term.slots]
     branches = (node for node in nodes_in(term for *_, term in terms) if node.kind is Kind.BRANCH and node.slots)
     if not all(map(_chooses_by_data, branches)):
         return None
@@ -91,6 +92,17 @@ def branch_taken(switch: Suspect, linearization: Linearization) -> c.Expr:
     return ufl.conditional(linearization.expression(switch.node.operands[0]), 1.0, 0.0)
 
 
+def has_one_sense(node: Node) -> bool:
+    """Whether the form shows that a function of one variable only rises or only falls, whatever the data's signs."""
+    varying = [operand for operand in node.operands if operand.slots]
+    if node.affine or len(varying) != 1:
+        return node.affine
+    if node.kind is Kind.POWER:
+        return float(node.operands[1].expression) % 2 == 1 and has_one_sense(varying[0])  # type: ignore[arg-type]
+    is_linear = node.kind in (Kind.SUM, Kind.PRODUCT) or (node.kind is Kind.QUOTIENT and not node.operands[1].slots)
+    return (is_linear or isinstance(node.expression, _RISING)) and has_one_sense(varying[0])
+
+
 def _scalars(linearization: Linearization) -> Iterator[Suspect]:
     """Every node after its operands, and once for each measure."""
     def visit(suspect: Suspect) -> Iterator[Suspect]:
@@ -109,17 +121,17 @@ def _scalars(linearization: Linearization) -> Iterator[Suspect]:
             yield from visit(Suspect(measure, flux, ()))
 
 
-def _terms(node: Node, factor: Node) -> Iterator[Node]:
+def summands(node: Node, factor: Node = ONE) -> Iterator[Node]:
     """The summands of ``factor`` times ``node``, with data and conditions on data taken into the sums."""
     if node.kind is Kind.SUM:
         for operand in node.operands:
-            yield from _terms(operand, factor)
+            yield from summands(operand, factor)
     elif node.kind is Kind.PRODUCT and sum(bool(operand.slots) for operand in node.operands) == 1:
         data, varying = sorted(node.operands, key=lambda operand: bool(operand.slots))
-        yield from _terms(varying, multiply(factor, data))
+        yield from summands(varying, multiply(factor, data))
     elif _chooses_by_data(node):
         condition, first, second = node.operands
-        pairs = [(term, ZERO) for term in _terms(first, factor)] + [(ZERO, term) for term in _terms(second, factor)]
+        pairs = [(term, ZERO) for term in summands(first, factor)] + [(ZERO, term) for term in summands(second, factor)]
         yield from (Node(Kind.BRANCH, node.expression, (condition, *pair)) for pair in pairs if pair != (ZERO, ZERO))
     else:
         yield multiply(factor, node)

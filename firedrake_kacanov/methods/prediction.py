@@ -65,13 +65,20 @@ class Predictor:
             self._log.note("guess", "not predicted, as the last solves began with other residuals")
             return None
         step = sum(weight * correction.step for weight, correction in zip(weights, self._earlier, strict=True))
-        if 0 < (end := self._residual.at(guess.x - self._free * step)).norm < good * guess.norm:
+        end = self._residual.at(guess.x - self._free * step)
+        # A root in another well has a small residual too, but F bends on the way to it.
+        if 0 < end.norm < good * guess.norm and self._bend(guess, end) < good * guess.norm:
             self._log.note("guess", f"predicted from the last solves, which leaves {end.norm / guess.norm:.2g} of |F|")
             self._was_used = True
             return Move(end, strategy="prediction")
-        self._log.note("rejected", "the prediction, as the operator has changed since the last solves")
+        self._log.note("rejected", "the prediction, as F is not affine on the way to it")
         self._earlier = ()
         return None
+
+    def _bend(self, a: Point, b: Point) -> float:
+        """The distance of F, half way between two points, from its mean at them."""
+        middle = self._residual.at((a.x + b.x) / 2)
+        return self._residual.scaling.norm(middle.unprojected - (a.unprojected + b.unprojected) / 2)
 
     def extended(self, guess: Point, solution: np.ndarray, steps: int) -> Past:
         """The past of the next solve. That is not predicted if this one was, and took more steps than without."""

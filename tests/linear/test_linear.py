@@ -92,8 +92,8 @@ def test_factors_last_from_one_time_step_to_the_next_until_the_step_size_spoils_
         assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
         factorisations.append(PETSc.Log.Event("MatLUFactorNum").getPerfInfo()["count"])
     assert np.diff(factorisations).tolist() == [0, 0, 0, 1, 0]
-    # One for the guess, one for its prediction, and one for the backward error.
-    assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 3
+    # One for the guess, two for its prediction, and one for the backward error.
+    assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 4
 
 
 def test_old_factors_that_converge_slowly_are_abandoned_unless_the_ksp_has_its_own_test():
