@@ -12,7 +12,7 @@ from firedrake_kacanov.core import monitor, scaling
 from firedrake_kacanov.forms import poles, secant
 from firedrake_kacanov.linear import policy, reuse, solver
 from firedrake_kacanov.meshes import nested
-from firedrake_kacanov.methods import kacanov, start, tangent
+from firedrake_kacanov.methods import doubt, kacanov, start, tangent
 from firedrake_kacanov.search import domain, lines, safeguards
 
 #: An object, the name of its attribute, and the value that switches a mechanism off.
@@ -45,6 +45,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     "domain": {
         "poles": (poles.Poles, "nears_a_pole", lambda *_: False),
         "positive concentrations": _setting(domain, "DOMAIN", negligible=inf),
+        "second opinion": _setting(doubt, "DOUBT", undershoot=inf, vanished=0.0),
         "limited exponents": _setting(domain, "DOMAIN", exponent_change=inf),
     },
     "schedule": {

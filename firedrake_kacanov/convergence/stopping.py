@@ -127,6 +127,11 @@ class Stopping:
             return self._verified(move, noise, is_within_stol)
         return point
 
+    def go_on(self) -> None:
+        """Take back the reason, which is a failure if no step is left."""
+        is_last = self._snes.getIterationNumber() >= self._snes.getTolerances()[3]
+        set_reason(self._snes, Reason.DIVERGED_MAX_IT if is_last else Reason.ITERATING)
+
     def _propose(self, move: Move) -> tuple[Measurement | None, bool]:
         """Run the SNES's test. Returns the noise if that is reached, and whether the user's ``snes_stol`` is."""
         snes, (_, last, point) = self._snes, self._points
@@ -215,10 +220,8 @@ class Stopping:
         return None if excess.ratio <= 1 else Refusal(excess, "the next correction")
 
     def _withhold(self, why: str) -> None:
-        snes = self._snes
         self._log.note("convergence", f"withheld, as {why}")
-        is_last = snes.getIterationNumber() >= snes.getTolerances()[3]
-        set_reason(snes, Reason.DIVERGED_MAX_IT if is_last else Reason.ITERATING)
+        self.go_on()
 
     def _aim_lower(self, point: Point, refusal: Refusal) -> None:
         """Make the next linear solves accurate enough to remove the excess."""

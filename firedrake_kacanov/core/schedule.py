@@ -59,12 +59,14 @@ class Traits(NamedTuple):
     has_gradient_energy: bool = False
 
 
+#: The methods whose short steps keep them connected to the guess.
+CONNECTED = (Method.PSEUDO_TRANSIENT, Method.HOMOTOPY)
 _BRIEF, _LONG = Patience(idle=5), Patience(idle=25)
 
 
 @cache
 def default_schedule(traits: Traits) -> Sequence[Turn]:
-    connected = [Method.PSEUDO_TRANSIENT, Method.HOMOTOPY][::-1 if traits.is_convective else 1]
+    connected = CONNECTED[::-1 if traits.is_convective else 1]
     jumping = dict.fromkeys([*traits.script, Method.PICARD, Method.NEWTON, Method.BLEND, Method.FLOW])
     # Where such an energy has no floor, the other methods that descend it would follow the first.
     unbounded = (Status.ENERGY_UNBOUNDED, Status.DRIFTED, Status.RAN_AWAY) * traits.has_gradient_energy
@@ -79,7 +81,7 @@ def default_schedule(traits: Traits) -> Sequence[Turn]:
         *(Turn(method, can_jump=True, unless=unless[method]) for method in jumping),
         *(Turn(method, _LONG, unless=unless[method]) for method in (traits.first, *connected)),
         *(Turn(method, _LONG, can_jump=True) for method in traits.script),
-        # Steps that wander among poles can end at a root that only the mesh has.
+        # Steps may cross a pole and come back. A root beyond one is only reported.
         *(Turn(method, Patience(bears_divergence=False), can_jump=True, crosses_poles=True)
           for method in traits.script),
     ]
@@ -94,7 +96,12 @@ def listed_schedule(methods: Sequence[Method]) -> list[Turn]:
 def ramp_schedule(script: Sequence[Method]) -> list[Turn]:
     """For a guess with inverted cells. Any method but the homotopy would start from them, and could end there."""
     return [Turn(Method.HOMOTOPY), Turn(Method.HOMOTOPY, _LONG),
-            *(Turn(method, can_jump=True, crosses_poles=True) for method in (*script, Method.BLEND))]
+            *(Turn(method, can_jump=True, crosses_poles=True) for method in script)]
+
+
+def second_opinion() -> list[Turn]:
+    """After a root that the guess may not lead to."""
+    return [Turn(method, _LONG) for method in CONNECTED]
 
 
 @dataclass(eq=False)

@@ -54,7 +54,7 @@ class Vectors:
     def norm(self, a: np.ndarray) -> float:
         return math.sqrt(self.dot(a, a))
 
-    def largest(self, a: np.ndarray, parts: Sequence[slice] = (slice(None),)) -> np.ndarray:
+    def largest(self, a: np.ndarray, parts: Sequence[slice | tuple] = (slice(None),)) -> np.ndarray:
         """The maximum norm of each part, which is infinite if the part holds a NaN."""
         sizes = np.abs(a)
         local = [np.maximum.reduce(sizes[part], initial=0.0) for part in parts]

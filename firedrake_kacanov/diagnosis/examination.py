@@ -2,14 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from firedrake_kacanov.core.bounds import Bounds
-from firedrake_kacanov.core.failure import Status
+from firedrake_kacanov.core.failure import POLE, Failure, Status
 from firedrake_kacanov.core.iterates import Point, Stage
-from firedrake_kacanov.diagnosis import emptiness, free_modes, jumps, not_finite, overload
+from firedrake_kacanov.diagnosis import beyond_poles, emptiness, free_modes, jumps, not_finite, overload
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.model import Model
 from firedrake_kacanov.diagnosis.overload import Branch
@@ -23,7 +24,7 @@ class Examination:
     """Every test is collective, leaves the state as it was, and finds nothing if it cannot be carried out."""
 
     def __init__(self, model: Model, guess: np.ndarray, bounds: Bounds | None, poles: Poles | None) -> None:
-        self._model, self._bounds = model, bounds
+        self._model, self._bounds, self._poles = model, bounds, poles
         self._crosses_a_pole = poles.nears_a_pole if poles else lambda start, end: False
         self.guess = self._furthest = guess
         #: The iterate with the least residual.
@@ -79,6 +80,16 @@ class Examination:
                 yield overload.describe(self._model, branch, self._crosses_a_pole)
 
         return self._found(faults)
+
+    def outside_the_laws(self, root: np.ndarray, start: np.ndarray | None) -> Failure | None:
+        """Why ``root`` is no solution, if it has an inverted cell or lies across a pole from ``start``."""
+        if self._poles and self._poles.inverts_a_cell(root):
+            describe = partial(beyond_poles.inverted_root, self._model, root)
+        elif start is not None and self._crosses_a_pole(start, root):
+            describe = partial(beyond_poles.root_across_a_pole, self._model, start, root)
+        else:
+            return None
+        return next(iter(self._found(lambda: [describe()])), POLE)
 
     def cycles(self) -> bool:
         """Whether the last iterates go back and forth across a jump."""

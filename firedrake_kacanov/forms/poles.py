@@ -12,6 +12,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from firedrake_kacanov.forms.assembly import Parameters, set_array
 from firedrake_kacanov.linearization.derive import Linearization
 
+#: A cell whose volume ratio is below this is flat or inverted.
+FLAT = 1e-8
+
 
 class Poles:
     """Each question is one functional, compiled when it is first asked, and none if the form has no such limit."""
@@ -42,6 +45,9 @@ class Poles:
         """Whether some denominator, or a cell's volume, is left with under ``fraction`` of its value."""
         return bool(self._linearization.poles) and self._happens(self._count_near_poles, start, end, fraction)
 
+    def inverts_a_cell(self, x: np.ndarray) -> bool:
+        return bool(self._linearization.volume_ratios) and self._happens(self._count_flat_cells, x, x, FLAT)
+
     def moves_an_exponent(self, start: np.ndarray, end: np.ndarray, change: float) -> bool:
         return bool(self._linearization.exponents) and self._happens(self._count_far_exponents, start, end, change)
 
@@ -62,6 +68,10 @@ class Poles:
     @cached_property
     def _count_near_poles_in_values(self) -> Callable[[], float]:
         return self._counter(self.in_values, self._is_near)
+
+    @cached_property
+    def _count_flat_cells(self) -> Callable[[], float]:
+        return self._counter(self._linearization.volume_ratios, lambda old, new: new < self._limit)
 
     def _is_near(self, old: ufl.classes.Expr, new: ufl.classes.Expr) -> ufl.classes.Condition:
         return new * ufl.sign(old) < self._limit * abs(old)

@@ -149,7 +149,7 @@ def weigh_mass(mass: MassForm, problem: Problem, guess: Guess) -> tuple[np.ndarr
     if not mass.is_given:
         means = ratio(sums(rates), sums(diagonal > 0))
         factors = ratio(means, np.full_like(means, next(iter(means[means > 0]), 1.0)))
-        signs = [_sign(problem, guess.point, fields.mask(number)) for number in range(len(means))]
+        signs = [equation_sign(problem, guess.point, fields.mask(number)) for number in range(len(means))]
         mass.weigh(np.where(means > 0, factors, 1.0) * signs)
         rates = ratio(rates, fields.spread(factors))
     logarithms, count = sums(np.log(np.where(rates > 0, rates, 1.0))).sum(), sums(rates > 0).sum()
@@ -169,7 +169,7 @@ def _stiffness(problem: Problem, guess: Guess) -> np.ndarray:
     return np.nan_to_num(diagonal, posinf=0.0, neginf=0.0)
 
 
-def _sign(problem: Problem, point: Point, field: np.ndarray) -> float:
+def equation_sign(problem: Problem, point: Point, field: np.ndarray) -> float:
     """The sign of a field's diffusion or, with none, of its response to a large change. Bounds fix it at one."""
     vectors, box = problem.vectors, problem.residual.box
     if box and vectors.any(box.applies & field):

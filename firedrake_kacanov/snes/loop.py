@@ -27,7 +27,9 @@ class Loop:
         self._examination, self._counted, self._published = examination, (0, 0), (0, 0)
         self._step_failures = 0
 
-    def run(self, method: Callable[[Guess], Steps], guess: Guess, between_steps: Callable[[], None]) -> Failure | None:
+    def run(self, method: Callable[[Guess], Steps], review: Callable[[Point], Failure | Steps | None], guess: Guess,
+            between_steps: Callable[[], None]) -> Failure | None:
+        """``review`` may refuse a root that has converged, or give further steps."""
         self._counted = self._counts()
         snes, record = self._snes, self._log.record
         point, _ = self._within_bounds(guess.point)
@@ -38,12 +40,12 @@ class Loop:
             return failure.GUESS_NOT_FINITE
         self._publish(point, 0)
         self._stopping.test_guess(point)
-        point, steps = self._monitor(point, 0), None
+        point, steps, verdict = self._monitor(point, 0), None, None
         while not snes.getConvergedReason():
             between_steps()
             if isinstance(start := self._after_hooks(point), Failure):
                 return start
-            if start.norm:
+            if start.norm or verdict:
                 steps = steps or method(replace(guess, point=start))
                 move = advance(steps, start)
             else:
@@ -54,7 +56,16 @@ class Loop:
                 if not (retry := self._second_chance(start, move)):
                     return move
                 guess, steps, move = Guess(retry), None, Move(retry, delta=0.0, decay=0.0)
-            point = self._accept(move)
+            point, verdict = self._accept(move), None
+            if snes.getConvergedReason() > 0 and snes.getConvergedReason() != Reason.CONVERGED_ITS:
+                verdict = review(point)
+                if self._counts() != self._published:
+                    self.leave(point)
+                if isinstance(verdict, Failure):
+                    return verdict
+                if verdict:
+                    steps = verdict
+                    self._stopping.go_on()
         reason = snes.getConvergedReason()
         if self._stopping.has_run_away and reason == Reason.DIVERGED_DTOL:
             return failure.RAN_AWAY

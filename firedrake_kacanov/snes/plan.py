@@ -8,10 +8,11 @@ import numpy as np
 
 from firedrake_kacanov.backend import tape
 from firedrake_kacanov.core import failure
-from firedrake_kacanov.core.failure import Status
+from firedrake_kacanov.core.failure import Failure, Status
 from firedrake_kacanov.core.iterates import Guess, Move, Point, Steps
 from firedrake_kacanov.core.monitor import Monitor, Patience
 from firedrake_kacanov.core.schedule import (
+    CONNECTED,
     Method,
     Scheduler,
     Traits,
@@ -19,10 +20,12 @@ from firedrake_kacanov.core.schedule import (
     default_schedule,
     listed_schedule,
     ramp_schedule,
+    second_opinion,
 )
 from firedrake_kacanov.diagnosis.examination import Examination
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested, pays_unasked
+from firedrake_kacanov.methods.doubt import field_in_doubt
 from firedrake_kacanov.methods.flow import flow
 from firedrake_kacanov.methods.homotopy import homotopy
 from firedrake_kacanov.methods.kacanov import blend, paper
@@ -56,6 +59,8 @@ class Plan:
         self.predictor = Predictor(problem.residual, problem.fields.free, problem.memory.past, problem.log)
         self._scheduler: Scheduler | None = None
         self._guess: Guess | None = None
+        self._best_within_the_laws: Point | None = None
+        self._has_doubted = False
 
     def steps(self, guess: Guess) -> Steps:
         """The default or the paper's method, after a jump to the solution on a coarser mesh if that is due."""
@@ -66,21 +71,45 @@ class Plan:
         coarse = CoarseMesh(problem.snes, problem.user, problem.residual, bool(problem.options.grid_sequence))
         return nested(guess, method, coarse, problem.log)
 
-    def warning(self, root: np.ndarray) -> UncheckedRootWarning | None:
-        """What the user should know of how ``root`` was reached."""
-        problem, poles = self._problem, self._problem.domain.poles
-        if not (self._scheduler and (turn := self._scheduler.turn) and self._guess):
+    def review(self, root: Point) -> Failure | Steps | None:
+        """Why a root that has converged is no solution, or the steps that give a second opinion of it."""
+        problem, guess = self._problem, self._guess
+        if not problem.step_tolerance.is_tested:
             return None
-        start = problem.origin if self._guess.is_inverted and problem.origin is not None else self._guess.point.x
-        if (turn.crosses_poles or self._guess.is_inverted) and poles and poles.nears_a_pole(start, root):
-            return UncheckedRootWarning(
-                "This root lies across a pole from the guess: a denominator has changed sign, or a cell is inverted. "
-                "No root was found on the guess's side. Check that it is the solution that you want.")
-        if turn.can_jump:
-            return UncheckedRootWarning(
-                f"This root was reached by unchecked steps ({turn.method.value}), after the methods that stay "
-                "connected to the guess had failed. If there are several solutions, check that you want this one.")
-        return None
+        start = None
+        if guess and (problem.domain.is_open or guess.is_inverted):
+            start = problem.origin if guess.is_inverted and problem.origin is not None else guess.point.x
+        if fault := self._examination.outside_the_laws(root.x, start):
+            self._examination.best = self._best_within_the_laws or self._examination.best
+            return fault
+        if not (guess and self._may_doubt()) or (field := field_in_doubt(problem, guess, root)) is None:
+            return None
+        problem.log.note("convergence", f"withheld, as {problem.user.field_name(field)} has lost the guess's sign")
+        self._has_doubted = True
+        return self._second_opinion(guess, root)
+
+    def warning(self) -> UncheckedRootWarning | None:
+        """What the user should know of how the root was reached."""
+        if not (self._scheduler and (turn := self._scheduler.turn) and turn.can_jump):
+            return None
+        return UncheckedRootWarning(
+            f"This root was reached by unchecked steps ({turn.method.value}), and the methods that stay "
+            "connected to the guess failed. If there are several solutions, check that you want this one.")
+
+    def _may_doubt(self) -> bool:
+        """Only where the choice of methods is ours, and the connected ones have not had their turn."""
+        problem, scheduler = self._problem, self._scheduler
+        if not (scheduler and scheduler.turn) or {scheduler.turn.method, *scheduler.ends} & set(CONNECTED):
+            return False
+        is_ours = not (problem.options.strategies or problem.options.steady_state or problem.snes.getConvergenceTest())
+        return is_ours and self._may_jump() and not (self._has_doubted or problem.bounds)
+
+    def _second_opinion(self, guess: Guess, root: Point) -> Steps:
+        """The connected methods' root wins. If they find none, this one stands."""
+        at = self._problem.residual.at
+        yield from self._scheduled(guess, at(guess.point.x), second_opinion())
+        root = at(root.x)
+        return (yield from self._scheduled(Guess(root, is_warm=True), root, [Turn(Method.WATCHDOG, can_jump=True)]))
 
     def _default(self, guess: Guess) -> Steps:
         problem, point = self._problem, guess.point
@@ -94,7 +123,7 @@ class Plan:
                     point = yield move
                 else:
                     point = problem.stopping.note(move)
-        return (yield from self._scheduled(guess, point))
+        return (yield from self._scheduled(guess, point, self._turns(guess, point)))
 
     def _to_last_replay(self, guess: Guess) -> Move | None:
         """A replay of the adjoint's tape may start from its last solution, if the guess cannot choose among roots."""
@@ -112,7 +141,7 @@ class Plan:
         problem.log.note("guess", "the last replay's solution, as F is monotone between that and the taped guess")
         return Move(end)
 
-    def _scheduled(self, guess: Guess, point: Point) -> Steps:
+    def _scheduled(self, guess: Guess, point: Point, turns: Sequence[Turn]) -> Steps:
         """The first method starts at ``point``, and the others at ``guess``."""
         problem, examination = self._problem, self._examination
 
@@ -123,6 +152,8 @@ class Plan:
             start = replace(guess, point=refreshed(guess.point) if scheduler.turn else point)
             if turn.method not in _INEXACT:
                 problem.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
+            if turn.crosses_poles and not problem.domain.is_open:
+                self._best_within_the_laws = examination.best
             problem.domain.is_open = turn.crosses_poles
             monitor = Monitor(guess.point, problem.residual.scaling.metric, problem.options.full_step,
                               examination.cycles, lambda: problem.stopping.has_run_away)
@@ -132,7 +163,7 @@ class Plan:
         self._guess, tested = guess, None
         tests_model = (problem.options.report and problem.step_tolerance.is_tested
                        and not (problem.is_linear or problem.options.strategies))
-        for turn in self._turns(guess, point):
+        for turn in turns:
             if tests_model and scheduler.turn is not tested and not turn.is_early:
                 tested = scheduler.turn
                 if examination.structure():

@@ -176,7 +176,7 @@ class KacanovSNES:
             model = Model(user, vectors, problem.residual.imbalance)
             examination = Examination(model, guess.point.x, bounds, problem.form.poles)
             plan, loop, record = Plan(problem, examination), Loop(problem, examination), problem.log.record
-            fault = loop.run(plan.steps, guess, between_steps)
+            fault = loop.run(plan.steps, plan.review, guess, between_steps)
         finally:
             kept.contexts.select(snes, has_mass=False)
         record.choices.insert(0, f"linear solver: {problem.chooser.choice}")
@@ -190,7 +190,7 @@ class KacanovSNES:
         kept.memory = _memory(problem, plan, guess, solution, kept.choice)
         if problem.is_default:
             _last_solves(user)[problem.form.origin] = dataclasses.replace(kept.memory, set_up=None)
-        if calls.is_outermost(snes) and (warning := plan.warning(solution)):
+        if calls.is_outermost(snes) and (warning := plan.warning()):
             problem.log.note("convergence", str(warning))
             calls.warn(warning)
 

@@ -5,8 +5,8 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import Constant, dx, exp
-from helpers import ASSEMBLED, KACANOV, assert_close, make_solver, quasilinear, solved, values
+from firedrake import Constant, dx, exp, grad, inner
+from helpers import ASSEMBLED, KACANOV, assert_close, damped, make_solver, quasilinear, solved, values
 from scipy.optimize import brentq
 
 from benchmarks.problems import broken, heat_transfer, obstacles
@@ -26,13 +26,82 @@ def test_the_boundary_values_show_the_side_of_a_pole(pole, guess):
     assert_close(values(T), values(exact), 1e-6)
 
 
-def test_a_root_across_a_pole_is_stored_and_warned_of():
+def test_a_root_across_a_pole_is_reported_and_is_reached_from_its_own_side():
     u, v, _ = on_interval(4)
     solver = make_solver((u.dx(0) * v.dx(0) + (u + 3 + 0.01 / u) * v) * dx(degree=2), u.assign(1), None, KACANOV)
-    with warnings.catch_warnings(), pytest.raises(UncheckedRootWarning, match="across a pole"):
-        warnings.simplefilter("error", UncheckedRootWarning)
+    with pytest.raises(fd.ConvergenceError, match=rf"denominator {u.name()} has the other sign in cells within \["):
         solver.solve()
+    assert values(u).min() > 0
+    u.assign(-1)
+    solver.solve()
     assert values(u)[0] in map(pytest.approx, np.roots([1, 3, 0.01]))
+
+
+def green_strain(u, spelling):
+    deformation = fd.Identity(2) + grad(u)
+    return (deformation.T * deformation - fd.Identity(2)) / 2 if spelling == "F" else (
+        fd.sym(grad(u)) + grad(u).T * grad(u) / 2)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("spelling", ["F", "grad"])
+@pytest.mark.parametrize("damping", ["auto", "taylor"])
+def test_a_root_with_inverted_cells_is_no_solution(spelling, damping):
+    """A mirror image has no Green strain, and so is a root."""
+    V = fd.VectorFunctionSpace(mesh := fd.UnitSquareMesh(4, 4), "CG", 1)
+    x, _ = fd.SpatialCoordinate(mesh)
+    strain = green_strain(u := fd.Function(V).interpolate(fd.as_vector([-2.01 * x, 0])), spelling)
+    with pytest.raises(fd.ConvergenceError, match=r"det\(I \+ grad u\) is not positive in cells within"):
+        solved(fd.derivative(inner(strain, strain) * dx, u), u, fd.DirichletBC(V, 0, 1), damped(damping))
+
+
+def marched(F, u, bcs, dt, steps):
+    """The steady state that backward Euler reaches. ``u`` is left as it was."""
+    old, guess = u.copy(deepcopy=True), u.copy(deepcopy=True)
+    solver = make_solver(inner(u - old, F.arguments()[0]) / dt * dx + F, u, bcs, {"snes_atol": 1e-11})
+    for _ in range(steps):
+        solver.solve()
+        old.assign(u)
+    u.assign(guess)
+    return values(old)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("guess", [0.3, 1, 3])
+@pytest.mark.parametrize("power, inflow, sign", [(2, 0, 1), (2, 0.1, 1), (3, 0, 1), (3, 0, -1)])
+@pytest.mark.parametrize("equation", [1, -1])
+def test_a_population_keeps_its_sign(guess, power, inflow, sign, equation):
+    u, v, _ = on_interval(30)
+    F = (u.dx(0) * v.dx(0) - (20 * (u - u**power) + Constant(inflow)) * v) * dx
+    expected = marched(F, u.assign(sign * guess), bcs := ends(u.function_space(), 0, 0), 0.02, 150)
+    solved(Constant(equation) * F, u, bcs, KACANOV)
+    assert values(u) == pytest.approx(expected, abs=1e-6)
+
+
+def test_an_epidemic_ends_with_no_negative_cases():
+    """S = 1 / (1 + 5 I), and 5 S I = 2 I - 0.01 gives a quadratic."""
+    V = on_interval(4)[0].function_space()
+    (S, cases), (p, q) = fd.split(z := fd.Function(V * V).assign(1)), fd.TestFunctions(V * V)
+    F = S.dx(0) * p.dx(0) + cases.dx(0) * q.dx(0) + 5 * S * cases * (p - q) + (S - 1) * p + (2 * cases - 0.01) * q
+    solved(F * dx, z, None, KACANOV)
+    assert values(z.sub(1)) == pytest.approx(np.roots([10, -3.05, -0.01]).max())
+
+
+def test_a_guess_near_an_unstable_root_converges_to_it():
+    u, v, _ = on_interval(30)
+    F = (u.dx(0) * v.dx(0) - 20 * (u - u**3) * v) * dx
+    solved(F, u.assign(0.01), ends(u.function_space(), 0, 0), KACANOV)
+    assert np.abs(values(u)).max() < 1e-8
+
+
+def test_a_switched_field_stays_switched_when_its_load_is_taken_off():
+    u, v, _ = on_interval(4)
+    F = (u.dx(0) * v.dx(0) + (u**3 - u - (load := Constant(0))) * v) * dx
+    solver = make_solver(F, u.assign(-1), None, KACANOV)
+    for value, state in (0, -1), (6, 2), (0, 1), (-6, -2), (0, -1):
+        load.assign(value)
+        solver.solve()
+        assert values(u) == pytest.approx(state)
 
 
 @pytest.mark.parametrize("guess", [0, 3])

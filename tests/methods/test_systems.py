@@ -109,10 +109,6 @@ def test_no_strategy_steps_across_a_pole(strategy):
     assert iterates[-1] == pytest.approx(0.01) and iterates.min() > -0.01
 
 
-def test_a_pole_is_crossed_if_the_only_root_is_beyond_it():
-    assert uniform(lambda u: u + 3 + 0.01 / u, 1.0)[-1] in map(pytest.approx, np.roots([1, 3, 0.01]))
-
-
 def test_a_removable_singularity_is_no_pole():
     iterates = uniform(lambda u: 2 / (1 - np.exp(-2)) - u / (exp(u) - 1), 1.0)
     assert iterates[-1] == pytest.approx(-2) and len(iterates) < 10

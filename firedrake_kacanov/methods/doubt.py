@@ -1,0 +1,84 @@
+"""Whether a root may not be the one that the guess leads to.
+
+Let a field's equation push it upwards, or not at all, wherever it is zero. Then the flow du/dt = -F(u) keeps it
+positive (Smoller, Shock Waves and Reaction-Diffusion Equations, 1983, chapter 14). So a root at which it has lost its
+sign is in doubt, unless the guess is near that root, or F is monotone between the two.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from firedrake_kacanov.core.iterates import Guess, Point
+from firedrake_kacanov.methods.problem import Problem
+from firedrake_kacanov.methods.pseudo_transient import equation_sign
+
+
+@dataclass(frozen=True)
+class DoubtLimits:
+    """When a field has lost its sign, and when a root is near."""
+
+    #: A discrete solution may undershoot by this fraction of its size.
+    undershoot: float = 0.1
+    #: A field has vanished if it is under this fraction of its guess.
+    vanished: float = 1e-6
+    #: The rows that push against the sign may sum to this fraction of the others, as a basis function can be negative.
+    contrary: float = 0.5
+    #: The root is near if F' differs by under this fraction between it and the guess.
+    near: float = 0.5
+
+
+DOUBT = DoubtLimits()
+_DIFFERENCE_STEP = 1e-6
+
+
+def field_in_doubt(problem: Problem, guess: Guess, root: Point) -> int | None:
+    """The first scalar field that has lost a sign which its equation keeps."""
+    linearization, uniqueness, start = problem.form.linearization, problem.form.uniqueness, guess.point
+    if not (linearization and uniqueness and linearization.is_nonlinear_in_values) or problem.operator.state is None:
+        return None
+    is_near = cache(partial(_is_near, problem, start, root))
+    for number, sign in _lost_signs(problem, start, root, linearization.scalars - linearization.multipliers):
+        # A warm guess is likely to be near, and that test takes no new kernel.
+        if not (guess.is_warm and is_near()) and _keeps_sign(problem, start, root, number, sign):
+            is_sure = is_near() or uniqueness.holds_around(start.x, np.where(problem.fields.primal, root.x, start.x))
+            return None if is_sure else number
+    return None
+
+
+def _lost_signs(problem: Problem, guess: Point, root: Point, numbers: set[int]) -> Iterator[tuple[int, int]]:
+    """A field that begins at zero may be meant to have both signs, so it loses one only if it has none of it."""
+    values = np.maximum(np.stack([guess.x, -guess.x, root.x, -root.x], axis=1), 0)
+    parts = [(part, column) for part in problem.fields.slices for column in range(4)]
+    extremes = problem.vectors.largest(values, parts)
+    for number in sorted(numbers):
+        before, after = extremes.reshape(-1, 2, 2)[number]
+        has_side, has_vanished = after > DOUBT.undershoot * after.max(), after.max() < DOUBT.vanished * before.max()
+        for sign, own, other in (1, 0, 1), (-1, 1, 0):
+            if not before[other] and (has_vanished or (has_side[other] and (before[own] or not has_side[own]))):
+                yield number, sign
+
+
+def _keeps_sign(problem: Problem, guess: Point, root: Point, number: int, sign: int) -> bool:
+    """The field is put at zero, with the others as in the guess and as in the root."""
+    fields = problem.fields
+    (field := np.zeros_like(fields.free))[fields.slices[number]] = True
+    sign *= int(equation_sign(problem, guess, field & fields.free))
+    for point in guess, root:
+        push = -sign * problem.residual.at(point.x * ~field).f[field & fields.free]
+        along, against = problem.vectors.sum([np.maximum(push, 0).sum(), np.maximum(-push, 0).sum()])
+        if not against <= DOUBT.contrary * along:
+            return False
+    return bool(along) or problem.vectors.any(guess.x[field] != 0)
+
+
+def _is_near(problem: Problem, guess: Point, root: Point) -> bool:
+    """Kantorovich's condition |F'(root)^-1 (F'(guess) - F'(root)) w| < |w| / 2, for w uniform in each field."""
+    residual = problem.residual
+    w = residual.scaling.sizes(guess.x, root.x) * problem.fields.primal
+    change = residual.change(guess, w, _DIFFERENCE_STEP) - residual.change(root, w, _DIFFERENCE_STEP)
+    norm = residual.scaling.metric(guess.x, root.x)
+    return problem.vectors.norm(change) < np.inf and (
+        norm(problem.linear.estimate(change / _DIFFERENCE_STEP)) < DOUBT.near * norm(w))
