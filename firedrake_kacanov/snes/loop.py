@@ -40,8 +40,13 @@ class Loop:
             return failure.GUESS_NOT_FINITE
         self._publish(point, 0)
         self._stopping.test_guess(point)
-        point, steps, verdict = self._monitor(point, 0), None, None
-        while not snes.getConvergedReason():
+        point, steps = self._monitor(point, 0), None
+        while True:
+            if isinstance(verdict := self._reviewed(review, point), Failure):
+                return verdict
+            if snes.getConvergedReason():
+                break
+            steps = verdict or steps
             between_steps()
             if isinstance(start := self._after_hooks(point), Failure):
                 return start
@@ -56,16 +61,7 @@ class Loop:
                 if not (retry := self._second_chance(start, move)):
                     return move
                 guess, steps, move = Guess(retry), None, Move(retry, delta=0.0, decay=0.0)
-            point, verdict = self._accept(move), None
-            if snes.getConvergedReason() > 0 and snes.getConvergedReason() != Reason.CONVERGED_ITS:
-                verdict = review(point)
-                if self._counts() != self._published:
-                    self.leave(point)
-                if isinstance(verdict, Failure):
-                    return verdict
-                if verdict:
-                    steps = verdict
-                    self._stopping.go_on()
+            point = self._accept(move)
         reason = snes.getConvergedReason()
         if self._stopping.has_run_away and reason == Reason.DIVERGED_DTOL:
             return failure.RAN_AWAY
@@ -74,6 +70,17 @@ class Loop:
     def leave(self, point: Point) -> None:
         """After a failure, put this in place of the last iterate."""
         self._publish(self._residual.revisit(point), self._snes.getIterationNumber())
+
+    def _reviewed(self, review: Callable[[Point], Failure | Steps | None], point: Point) -> Failure | Steps | None:
+        """The verdict on an iterate that has converged. Further steps take the reason back."""
+        if (reason := self._snes.getConvergedReason()) <= 0 or reason == Reason.CONVERGED_ITS:
+            return None
+        verdict = review(point)
+        if self._counts() != self._published:
+            self.leave(point)
+        if verdict and not isinstance(verdict, Failure):
+            self._stopping.go_on()
+        return verdict
 
     def _after_hooks(self, point: Point) -> Point | Failure:
         """The user's update function and nonlinear preconditioner may move the iterate, or change F or the bounds."""

@@ -45,12 +45,12 @@ def green_strain(u, spelling):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("spelling", ["F", "grad"])
-@pytest.mark.parametrize("damping", ["auto", "taylor"])
-def test_a_root_with_inverted_cells_is_no_solution(spelling, damping):
+@pytest.mark.parametrize("damping, stretch", [("auto", -2.01), ("taylor", -2.01), ("auto", -2)])
+def test_a_root_with_inverted_cells_is_no_solution(spelling, damping, stretch):
     """A mirror image has no Green strain, and so is a root."""
     V = fd.VectorFunctionSpace(mesh := fd.UnitSquareMesh(4, 4), "CG", 1)
     x, _ = fd.SpatialCoordinate(mesh)
-    strain = green_strain(u := fd.Function(V).interpolate(fd.as_vector([-2.01 * x, 0])), spelling)
+    strain = green_strain(u := fd.Function(V).interpolate(fd.as_vector([stretch * x, 0])), spelling)
     with pytest.raises(fd.ConvergenceError, match=r"det\(I \+ grad u\) is not positive in cells within"):
         solved(fd.derivative(inner(strain, strain) * dx, u), u, fd.DirichletBC(V, 0, 1), damped(damping))
 
