@@ -35,6 +35,7 @@ class RunawayLimits:
 RUNAWAY = RunawayLimits()
 
 
+@np.errstate(all="ignore")
 def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, is_settled: bool) -> bool:
     """A field is tested if it has grown or stopped moving. A null vector may span fields, so all are taken away too."""
     scaling = residual.scaling
