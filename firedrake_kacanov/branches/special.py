@@ -71,7 +71,7 @@ class Step:
         slopes = first * (1 - t) * (1 - 3 * t) + last * t * (3 * t - 2) + 6 * mean * t * (1 - t)
         # The error of the points themselves would pass for a dip where the parameter hardly moves.
         noise = 10 * self._curve.rtol * self._metric.sizes.parameter / self.length
-        return not self.turns and (np.sign(first) * slopes).min() < min(abs(first), abs(last)) / 3 - noise
+        return not self.turns and float((np.sign(first) * slopes).min()) < min(abs(first), abs(last)) / 3 - noise
 
     def cubic(self, distance: float, low: tuple[float, Knot] | None = None,
               high: tuple[float, Knot] | None = None) -> Knot:
@@ -118,7 +118,9 @@ class Step:
 
         def test(modes: Modes) -> float:
             places = moving(modes)
-            return modes.rates[places[number]].real if number < len(places) else -np.abs(modes.rates).max()
+            if number < len(places):
+                return float(modes.rates[places[number]].real)
+            return -float(np.abs(modes.rates).max())
 
         neutral = min(end.neutral for end in ends)
         values = [test(end) for end in ends]
@@ -126,9 +128,10 @@ class Step:
             return None
         modes = modes_at(root[1].place, True, True)
         places = moving(modes)[number:last]
-        gaps = np.abs(modes.rates[places] - modes.rates[places[0]])
-        gaps = np.minimum(gaps, np.abs(modes.rates[places].conj() - modes.rates[places[0]]))
-        places = places[gaps <= LOCATION.multiple * abs(values[1] - values[0]) / self.length]
+        rates: np.ndarray = modes.rates[places]
+        gaps: np.ndarray = np.minimum(np.abs(rates - rates[0]), np.abs(rates.conj() - rates[0]))
+        is_multiple: np.ndarray = gaps <= LOCATION.multiple * abs(values[1] - values[0]) / self.length
+        places = places[is_multiple]
         frequency = abs(modes.rates[places[0]].imag)
         if frequency <= modes.noise[places[0]]:
             # Rounding may turn a double rate into a pair, whose two parts then span its modes.

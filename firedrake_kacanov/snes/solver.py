@@ -202,7 +202,7 @@ class KacanovSNES:
         problem, start = _bare_problem(snes, kept, vectors, options, zero, Memory())
         fault = solve_adjoint(problem, start)
         problem.log.record.choices.append(f"linear solver: {problem.chooser.choice}")
-        calls.set_diagnosis(fault and f"This was the adjoint's solve. {fault.seen}")
+        calls.set_diagnosis(f"This was the adjoint's solve. {fault.seen}" if fault else None)
         set_reason(snes, fault.reason if fault else Reason.CONVERGED_ITS)
 
     def _lend(self, snes: PETSc.SNES, kept: _Kept, vectors: Vectors, task: Callable[..., None],
