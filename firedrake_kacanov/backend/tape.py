@@ -41,7 +41,7 @@ def watching_block(u: firedrake.Function) -> Iterator[None]:
     # solve(F == 0) tapes its block before it makes a solver, and gives it an output afterwards.
     awaits_u = not block.get_outputs() and getattr(block, "func", None) is u
     if awaits_u or len(tape.get_blocks()) > count:
-        # Wrapped methods on the block itself would be a reference cycle, and keep its checkpoints after clear_tape.
+        # Wrapped methods would make the block refer to itself, and so keep its checkpoints after clear_tape.
         block.__class__ = _watched(block.__class__)
         # A functional may be differentiated while another tape is the working one.
         block.kacanov_tape = tape

@@ -134,28 +134,31 @@ class Stopping:
 
     def _propose(self, move: Move) -> tuple[Measurement | None, bool]:
         """Run the SNES's test. Returns the noise if that is reached, and whether the user's ``snes_stol`` is."""
-        snes, (_, last, point) = self._snes, self._points
+        snes, point = self._snes, move.point
         iteration, size = snes.getIterationNumber(), self._residual.vectors.norm(point.x)
         is_within_stol = move.is_settled and move.length < self._step_tolerance.stol * size
         length = move.length if is_within_stol else max(move.length, snes.getTolerances()[2] * size)
-        is_stalled = point.plain_norm > STOPPING.stalled * last.plain_norm
-        may_be_noise = self._step_tolerance.is_tested and (is_stalled or move.length < SHORT_STEP * size)
+        may_be_noise = self._step_tolerance.is_tested and (self._is_stalled or move.length < SHORT_STEP * size)
         is_met = point.plain_norm <= snes.getTolerances()[0] * self._guess.plain_norm
-        noise = self._noise_at(move, is_stalled) if may_be_noise and not is_met else None
+        noise = self._noise_at(move) if may_be_noise and not is_met else None
         if noise is None or snes.getConvergenceTest():
             snes.converged(iteration, size, move.length if noise else length, point.plain_norm)
         else:
             # PETSc's test has no notion of noise, so it is told of a zero step or, if it ignores steps, of a zero
-            # residual. A user who has also asked for more digits than there are wants no end at all.
+            # residual. With snes_stol 0 and snes_rtol below machine epsilon, the noise ends no solve.
             rtol, _, stol, _ = snes.getTolerances()
             snes.converged(iteration, size or 1.0, 0.0, point.plain_norm if stol or rtol < _EPSILON else 0.0)
         return noise, is_within_stol
 
-    def _noise_at(self, move: Move, is_stalled: bool) -> Measurement | None:
+    @property
+    def _is_stalled(self) -> bool:
+        return self._points[-1].plain_norm > STOPPING.stalled * self._points[-2].plain_norm
+
+    def _noise_at(self, move: Move) -> Measurement | None:
         if self._directions.operator.state is None:
             return None
         point, last = move.point, self._points[-2]
-        if noise := self._noise.reached(point, step := point.x - last.x, is_stalled):
+        if noise := self._noise.reached(point, step := point.x - last.x, self._is_stalled):
             return noise
         # The factors of a singular or badly scaled matrix can add more rounding to a step than F has of its own.
         has_risen = move.blend == move.delta == 1 and not move.is_transient and point.norm > last.norm
@@ -168,8 +171,7 @@ class Stopping:
         point, last = move.point, self._points[-2]
         if not (refusal := self._refusal(move, point, noise)):
             return point
-        is_stalled = point.plain_norm > STOPPING.stalled * last.plain_norm
-        if not noise and (noise := self._noise_at(move, is_stalled)):
+        if not noise and (noise := self._noise_at(move)):
             if not (refusal := self._refusal(move, point, noise)):
                 return point
         sizes, steps, guesses = map(self._sizes, (point.x, point.x - last.x, self._guess.x))
@@ -184,7 +186,7 @@ class Stopping:
         excess, measure = refusal
         name = self._directions.problem.field_name(excess.field)
         self._withhold(f"{measure} in {name} is {excess.ratio:.2g} times the allowed one")
-        self._aim_lower(point, refusal)
+        self._aim_lower(point, excess.ratio)
         return point
 
     def _refusal(self, move: Move, point: Point, noise: Measurement | None) -> Refusal | None:
@@ -223,9 +225,9 @@ class Stopping:
         self._log.note("convergence", f"withheld, as {why}")
         self.go_on()
 
-    def _aim_lower(self, point: Point, refusal: Refusal) -> None:
+    def _aim_lower(self, point: Point, excess: float) -> None:
         """Make the next linear solves accurate enough to remove the excess."""
-        excess, self._refusals = refusal.excess.ratio, self._refusals + 1
+        self._refusals += 1
         self._directions.tolerances.lowered_target = point.norm / excess
         if STOPPING.gross_excess < excess < math.inf and self._error_per_rtol > 1:
             self._log.note("tolerance", "snes_rtol now bounds each field's error itself, as |F| is a poor guide")

@@ -13,6 +13,7 @@ from firedrake_kacanov.core.vectors import Vectors, entries, fill
 # A load is slightly out of balance if its net is under this fraction of its size, as quadrature leaves it.
 _SLIGHT_IMBALANCE = 1e-3
 _ROUNDING = 1e-12
+_DIFFERENCE_STEP = 1e-6
 
 
 class Residual:
@@ -82,6 +83,10 @@ class Residual:
     def change(self, start: Point, direction: np.ndarray, delta: float = 1.0) -> np.ndarray:
         """F(x) - F(x - delta direction), which is about delta F'(x) direction."""
         return start.unprojected - self.along(start, direction, delta).unprojected
+
+    def difference_quotient(self, start: Point, direction: np.ndarray) -> np.ndarray:
+        """F'(x) direction, by a one-sided difference."""
+        return self.change(start, direction, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
 
     def revisit(self, point: Point) -> Point:
         """Bring coefficients that a callback refreshes back to ``point``."""

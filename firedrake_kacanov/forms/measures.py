@@ -32,7 +32,7 @@ class Measures:
 
         return self._apply("derivative", action, direction)
 
-    def switches_before(self, other: np.ndarray, linearization: Linearization) -> bool:
+    def changes_branch(self, other: np.ndarray, linearization: Linearization) -> bool:
         """Whether a conditional of F takes another branch at the state ``other``."""
         def differences() -> ufl.Form:
             sides = [(switch.measure, branch_taken(switch, linearization)) for switch in suspects]

@@ -21,7 +21,7 @@ from firedrake.assemble import get_assembler
 
 from firedrake_kacanov.forms.assembly import Parameters, set_array
 from firedrake_kacanov.linearization.derive import Linearization, slot_of
-from firedrake_kacanov.linearization.suspects import has_one_sense, summands
+from firedrake_kacanov.linearization.suspects import is_monotone_law, summands
 
 # The states that are compared, as fractions of the way from one given state to the other.
 _FRACTIONS = (-1.0, 0.0, 0.3, 0.6, 1.0, 2.0)
@@ -46,11 +46,13 @@ class Uniqueness:
                     return False
             return True
 
-        return self._linearization.suggests_energy and self._is_readable and any(map(is_monotone, (1.0, -1.0)))
+        can_tell = self._linearization.suggests_energy and self._has_monotone_reactions
+        return can_tell and any(map(is_monotone, (1.0, -1.0)))
 
     @cached_property
-    def _is_readable(self) -> bool:
-        return all(term.affine or (term.slots == {slot_of(test)} and has_one_sense(term))
+    def _has_monotone_reactions(self) -> bool:
+        """Whether each nonlinear term in the values is a monotone function of its own field alone."""
+        return all(term.affine or (term.slots == {slot_of(test)} and is_monotone_law(term))
                    for _, fluxes in self._linearization.fluxes for test, flux in fluxes.items()
                    if not slot_of(test).directions for term in summands(flux))
 

@@ -92,15 +92,15 @@ def branch_taken(switch: Suspect, linearization: Linearization) -> c.Expr:
     return ufl.conditional(linearization.expression(switch.node.operands[0]), 1.0, 0.0)
 
 
-def has_one_sense(node: Node) -> bool:
+def is_monotone_law(node: Node) -> bool:
     """Whether the form shows that a function of one variable only rises or only falls, whatever the data's signs."""
     varying = [operand for operand in node.operands if operand.slots]
     if node.affine or len(varying) != 1:
         return node.affine
     if node.kind is Kind.POWER:
-        return float(node.operands[1].expression) % 2 == 1 and has_one_sense(varying[0])  # type: ignore[arg-type]
+        return float(node.operands[1].expression) % 2 == 1 and is_monotone_law(varying[0])  # type: ignore[arg-type]
     is_linear = node.kind in (Kind.SUM, Kind.PRODUCT) or (node.kind is Kind.QUOTIENT and not node.operands[1].slots)
-    return (is_linear or isinstance(node.expression, _RISING)) and has_one_sense(varying[0])
+    return (is_linear or isinstance(node.expression, _RISING)) and is_monotone_law(varying[0])
 
 
 def _scalars(linearization: Linearization) -> Iterator[Suspect]:

@@ -1,8 +1,8 @@
 """Whether a root may not be the one that the guess leads to.
 
-Let a field's equation push it upwards, or not at all, wherever it is zero. Then the flow du/dt = -F(u) keeps it
-positive (Smoller, Shock Waves and Reaction-Diffusion Equations, 1983, chapter 14). So a root at which it has lost its
-sign is in doubt, unless the guess is near that root, or F is monotone between the two.
+A field's equation is quasi-positive if -F >= 0 wherever that field is zero. The flow du/dt = -F(u) then keeps the field
+positive. So a root at which it has lost its sign is in doubt, unless the guess is near that root, or F is monotone
+between the two.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,6 @@ class DoubtLimits:
 
 
 DOUBT = DoubtLimits()
-_DIFFERENCE_STEP = 1e-6
 
 
 def field_in_doubt(problem: Problem, guess: Guess, root: Point) -> int | None:
@@ -62,7 +61,7 @@ def _lost_signs(problem: Problem, guess: Point, root: Point, numbers: set[int]) 
 
 
 def _keeps_sign(problem: Problem, guess: Point, root: Point, number: int, sign: int) -> bool:
-    """The field is put at zero, with the others as in the guess and as in the root."""
+    """Whether the field's equation is quasi-positive, with the other fields as in the guess and as in the root."""
     fields = problem.fields
     (field := np.zeros_like(fields.free))[fields.slices[number]] = True
     sign *= int(equation_sign(problem, guess, field & fields.free))
@@ -78,7 +77,6 @@ def _is_near(problem: Problem, guess: Point, root: Point) -> bool:
     """Kantorovich's condition |F'(root)^-1 (F'(guess) - F'(root)) w| < |w| / 2, for w uniform in each field."""
     residual = problem.residual
     w = residual.scaling.sizes(guess.x, root.x) * problem.fields.primal
-    change = residual.change(guess, w, _DIFFERENCE_STEP) - residual.change(root, w, _DIFFERENCE_STEP)
+    change = residual.difference_quotient(guess, w) - residual.difference_quotient(root, w)
     norm = residual.scaling.metric(guess.x, root.x)
-    return problem.vectors.norm(change) < np.inf and (
-        norm(problem.linear.estimate(change / _DIFFERENCE_STEP)) < DOUBT.near * norm(w))
+    return problem.vectors.norm(change) < np.inf and norm(problem.linear.estimate(change)) < DOUBT.near * norm(w)

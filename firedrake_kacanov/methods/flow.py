@@ -49,7 +49,6 @@ class FlowLimits:
 
 
 FLOW = FlowLimits()
-_DIFFERENCE_STEP = 1e-6
 
 
 class Controller:
@@ -155,13 +154,13 @@ def _theta(problem: Problem, controller: Controller, weights: Weights, line: Res
     if is_close and delta == 1 and end.norm < FLOW.close_theta * start.norm:
         return end.norm / start.norm
     is_unfrozen = problem.form.can_blend and not problem.form.has_remainder
-    # At a singular guess F' holds on no step, so a time step uses it only where a difference would be noise.
+    # An operator with a mass term gives F' only near the root, where a difference quotient would be noise.
     own = replace(weights, mass=0.0) if is_close else weights
     holds_derivative = own == problem.directions.derivative
     if holds_derivative or (is_unfrozen and problem.user.has_symbolic_derivative):
         slope = problem.operator.multiply(line.direction) - controller.mass_along(line)
     else:
-        slope = residual.change(start, line.direction, _DIFFERENCE_STEP) / _DIFFERENCE_STEP
+        slope = residual.difference_quotient(start, line.direction)
     defect = problem.operator.inactive_part(end.unprojected - start.unprojected + delta * slope)
     norm = residual.scaling.metric(start.x, end.x)
     with np.errstate(all="ignore"):

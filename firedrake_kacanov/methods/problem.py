@@ -136,7 +136,7 @@ def _curvature(user: UserProblem, form: Operator, a: np.ndarray, b: np.ndarray) 
     if not (user.has_symbolic_derivative and form.linearization):
         return None
     user.set_state(a)
-    if user.measures.switches_before(b, form.linearization):
+    if user.measures.changes_branch(b, form.linearization):
         return None
     before = user.measures.derivative_along(b - a)
     user.set_state(b)

@@ -63,7 +63,7 @@ def classified(point: Point, residual: Residual, fields: Fields, last: Memory, l
     if size == last.solution_norm:
         log.note("guess", "warm, as it is the last solution")
         return Guess(point, is_warm=True, is_solved=point.plain_norm <= 2 * last.residual_norm, is_last_solution=True)
-    terms = norms(residual.change(point, x, _DIFFERENCE_STEP)) / _DIFFERENCE_STEP
+    terms = norms(residual.difference_quotient(point, x))
     rows, terms = norms(point.f)[fields.primal_numbers], terms[fields.primal_numbers]
     if is_warm := bool((rows <= START.warm * terms).all()):
         log.note("guess", "warm, as F is small beside its terms")
