@@ -5,6 +5,7 @@ never changes: new families go in a new one.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,13 +24,14 @@ from benchmarks.problems import (
     porous_media,
     random_laws,
     reactions,
+    several_roots,
     solids,
 )
 from benchmarks.problems.draws import System
 from benchmarks.problems.problem import Case, Problem
 from benchmarks.scorecard.answers import Solution
 from benchmarks.scorecard.entry import Entry, plain
-from benchmarks.scorecard.truth import ramped_solution
+from benchmarks.scorecard.truth import marched_solution, ramped_solution
 
 #: Families that draw a Problem, from stream 1.
 _PROBLEMS = [
@@ -47,6 +49,11 @@ _MODELS = {
     4: [porous_media.cartilage, reactions.gas_mixture, porous_media.hillslope, electromagnetism.amplifier,
         electromagnetism.tokamak],
 }
+#: Families that draw a Study with several roots, by stream.
+_MARCHED = {
+    5: [several_roots.logistic_growth, several_roots.bistable_growth, several_roots.competing_species,
+        several_roots.radiating_strip, several_roots.loading_and_unloading],
+}
 #: The seeds on which a mechanism once failed, by stream. The random laws count as stream 0.
 _HARD_SEEDS = {0: (203,), 2: (156, 208, 234, 390, 520, 728)}
 
@@ -59,6 +66,9 @@ def entries(fresh: int) -> Iterator[Entry]:
     for stream, families in _MODELS.items():
         for family, seed, is_sampled in _members(families, stream, 601, fresh):
             yield _system(family, stream, seed, is_sampled)
+    for stream, families in _MARCHED.items():
+        for family, seed, is_sampled in _members(families, stream, 601, fresh):
+            yield _marched(family, stream, seed, is_sampled)
 
 
 def _members(families: Sequence, stream: int, first: int, fresh: int) -> Iterator[tuple]:
@@ -84,3 +94,17 @@ def _system(family: Callable, stream: int, seed: int, is_sampled: bool) -> Entry
     name = f"random/{family.__name__} {seed}"
     return Entry(name, in_units, Solution(name, lambda: ramped_solution(draw())),
                  build_for_peers=lambda: Case(draw().plain), is_sampled=is_sampled)
+
+
+def _marched(family: Callable, stream: int, seed: int, is_sampled: bool) -> Entry:
+    def without_units() -> Case:
+        return family(np.random.default_rng([stream, seed])).posed()
+
+    def in_units() -> Case:
+        study = family(rng := np.random.default_rng([stream, seed]))
+        units, weights = 10 ** rng.uniform(-8, 8, (2, len(study.model.spaces)))
+        return replace(study.posed(units, weights), units=units)
+
+    name = f"random/{family.__name__} {seed}"
+    return Entry(name, in_units, Solution(name, lambda: marched_solution(without_units())),
+                 build_for_peers=without_units, is_sampled=is_sampled)

@@ -5,7 +5,7 @@ import numpy as np
 
 from benchmarks.peers import SOLVERS, run
 from benchmarks.problems.draws import System
-from benchmarks.problems.problem import Problem
+from benchmarks.problems.problem import Case, Problem
 
 #: The entries of each field.
 Fields = list[np.ndarray]
@@ -13,6 +13,7 @@ _TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-
                 "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
 _STAGE = {"snes_rtol": 0.0, "snes_stol": 1e-8, "snes_max_it": 9, "mat_mumps_icntl_14": 400}
 _LAW_STAGES = 30
+_TIME_STEP, _MOST_TIME_STEPS, _SETTLED = 0.2, 5000, 1e-8
 
 
 def fields_of(u: fd.Function) -> Fields:
@@ -54,6 +55,24 @@ def ramped_solution(system: System) -> Fields | None:
             stride /= 3
     ramp.assign(1)
     return fields_of(solution) if reached == 1 else None
+
+
+def marched_solution(case: Case) -> Fields | None:
+    """Where backward Euler settles, stage after stage, for equations whose rates are near one."""
+    problem = case.problem
+    old = problem.u.copy(deepcopy=True)
+    rate = fd.inner(problem.u - old, problem.F.arguments()[0]) / _TIME_STEP * fd.dx
+    solver = Problem(problem.F + rate, problem.u, problem.bcs, None).solver(_TO_ROUNDING | {"snes_atol": 1e-13})
+    for _ in case.stages():
+        for _ in range(_MOST_TIME_STEPS):
+            solver.solve()
+            change = np.abs(np.concatenate(fields_of(problem.u)) - np.concatenate(fields_of(old))).max()
+            old.assign(problem.u)
+            if change < _SETTLED * np.abs(np.concatenate(fields_of(old))).max():
+                break
+        else:
+            return None
+    return fields_of(problem.u)
 
 
 def _ramp_law(problem: Problem) -> None:

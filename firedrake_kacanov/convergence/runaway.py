@@ -40,6 +40,10 @@ def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, i
     """A field is tested if it has grown or stopped moving. A null vector may span fields, so all are taken away too."""
     scaling = residual.scaling
     before, now = scaling.field_maxima(guess.x), scaling.field_maxima(point.x)
+    if is_settled and (now > RUNAWAY.growth * before).all() and point.plain_norm > RUNAWAY.left * guess.plain_norm:
+        # The rounding of so large an iterate is as large as the residual that it was to remove.
+        if point.plain_norm <= NOISE.suspected**2 * residual.vectors.norm(noise.predicted(point.x - guess.x)):
+            return True
     numbers = np.flatnonzero((now > 2 * before) | is_settled)
     masks = [scaling.spread(np.arange(len(now)) == number) & scaling.free for number in numbers]
     trials = [(mask, [mask], now[n] > RUNAWAY.growth * before[n]) for n, mask in zip(numbers, masks, strict=True)]

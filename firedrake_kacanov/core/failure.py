@@ -19,7 +19,7 @@ class Status(Enum):
     LINEAR_SOLVE_FAILED = "linear solve failed"
     NO_STEP = "no acceptable step"
     ENERGY_UNBOUNDED = "energy unbounded"
-    NOT_CONVEX = "not convex"
+    LEFT_VALLEY = "may leave the valley"
     POLE = "would cross a pole"
     SLOW = "slow"
     STALLED = "stalled"
@@ -72,8 +72,8 @@ PRECONDITIONER_FAILED = Failure(
     'Add "npc_snes_converged_reason" to see why, or leave the preconditioner out.', Reason.DIVERGED_INNER)
 ENERGY_UNBOUNDED = Failure(Status.ENERGY_UNBOUNDED, "The energy falls without bound along the search direction.",
                            "Reduce the load.")
-NOT_CONVEX = Failure(Status.NOT_CONVEX, "The energy is not convex at this iterate.",
-                     "Start nearer the solution that you want.")
+LEFT_VALLEY = Failure(Status.LEFT_VALLEY, "No step was found that surely stays in the guess's valley of the energy.",
+                      "Start nearer the solution that you want.")
 POLE = Failure(Status.POLE, "The next step would have changed the sign of a denominator, or inverted a cell.",
                "Start on the same side of the law's poles as the solution, or raise the load in stages.")
 SLOW = Failure(Status.SLOW, "The residual is falling slowly, or not at all.", _NEARER)

@@ -74,7 +74,7 @@ def default_schedule(traits: Traits) -> Sequence[Turn]:
     return [
         Turn(traits.first, Patience(short=3 if traits.has_rival else math.inf, flat=8), is_early=True),
         # A rival keeps the count near 2n + 5 where it takes n. It is no use across a ridge or against a pole.
-        *(Turn(method, _BRIEF, is_early=True, unless=(Status.NOT_CONVEX, Status.POLE))
+        *(Turn(method, _BRIEF, is_early=True, unless=(Status.LEFT_VALLEY, Status.POLE))
           for method in traits.script if traits.has_rival),
         Turn(traits.first),
         *(Turn(method, unless=unless[method]) for method in connected),

@@ -10,12 +10,12 @@ import numpy as np
 from firedrake_kacanov.core.bounds import Bounds
 from firedrake_kacanov.core.failure import POLE, Failure, Status
 from firedrake_kacanov.core.iterates import Point, Stage
-from firedrake_kacanov.diagnosis import beyond_poles, emptiness, free_modes, jumps, not_finite, overload
+from firedrake_kacanov.diagnosis import capacity, emptiness, free_modes, jumps, not_finite, outside_laws, overload
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.model import Model
 from firedrake_kacanov.diagnosis.overload import Branch
 from firedrake_kacanov.diagnosis.survey import Bounded, Survey
-from firedrake_kacanov.forms.poles import Poles
+from firedrake_kacanov.forms.operator import Operator
 
 T = TypeVar("T")
 
@@ -23,14 +23,16 @@ T = TypeVar("T")
 class Examination:
     """Every test is collective, leaves the state as it was, and finds nothing if it cannot be carried out."""
 
-    def __init__(self, model: Model, guess: np.ndarray, bounds: Bounds | None, poles: Poles | None) -> None:
-        self._model, self._bounds, self._poles = model, bounds, poles
-        self._crosses_a_pole = poles.nears_a_pole if poles else lambda start, end: False
+    def __init__(self, model: Model, guess: np.ndarray, bounds: Bounds | None, form: Operator) -> None:
+        self._model, self._bounds, self._form, self._poles = model, bounds, form, form.poles
+        self._crosses_a_pole = form.poles.nears_a_pole if form.poles else lambda start, end: False
         self.guess = self._furthest = guess
         #: The iterate with the least residual.
         self.best: Point | None = None
         #: The errors that have kept a test from being carried out.
         self.obstacles: list[str] = []
+        #: What was wrong with the last root, if a finding says so.
+        self.against_root: list[Finding] = []
         self._branch: Branch | None = None
         self._recent: deque[np.ndarray] = deque(maxlen=jumps.JUMPS.window)
         self._jump: list[Finding] = []
@@ -71,7 +73,11 @@ class Examination:
             modes = free_modes.free_modes(survey, self._furthest)
             yield from free_modes.describe(survey, modes, with_harmless=is_singular and not self._model.has_nullspace)
 
-        return self._found(faults) if self._model.is_whole else []
+        if not self._model.is_whole:
+            return []
+        return (self._found(faults)
+                or self._found(lambda: capacity.exceeded_capacities(self._model, self._bounded().any))
+                or self._found(lambda: self._sign_changes(self._model.with_boundary_values(self.guess), False)))
 
     def overload(self) -> list[Finding]:
         def faults() -> Iterator[Finding]:
@@ -82,13 +88,14 @@ class Examination:
         return self._found(faults)
 
     def outside_the_laws(self, root: np.ndarray, start: np.ndarray | None) -> Failure | None:
-        """Why ``root`` is no solution, if it has an inverted cell or lies across a pole from ``start``."""
+        """Why ``root`` is no solution: an inverted cell, a pole on the way from ``start``, or a negative law."""
         if self._poles and self._poles.inverts_a_cell(root):
-            describe = partial(beyond_poles.inverted_root, self._model, root)
+            describe = partial(outside_laws.inverted_root, self._model, root)
         elif start is not None and self._crosses_a_pole(start, root):
-            describe = partial(beyond_poles.root_across_a_pole, self._model, start, root)
+            describe = partial(outside_laws.root_across_a_pole, self._model, start, root)
         else:
-            return None
+            self.against_root = self._found(lambda: self._sign_changes(root, is_root=True)) if self._has_laws else []
+            return outside_laws.NEGATIVE_ROOT if self.against_root else None
         return next(iter(self._found(lambda: [describe()])), POLE)
 
     def cycles(self) -> bool:
@@ -101,6 +108,17 @@ class Examination:
     def jump(self) -> list[Finding]:
         """The first that any iterates have cycled across."""
         return self._jump if self._jump or self.cycles() else []
+
+    @property
+    def _has_laws(self) -> bool:
+        return bool(self._form.linearization and self._form.linearization.unsigned_laws)
+
+    def _sign_changes(self, x: np.ndarray, is_root: bool) -> Iterator[Finding]:
+        """Of any other state than a root, only the boundary values are known to be the solution's."""
+        self._model.set_state(x)
+        conductivities = self._form.conductivities
+        if conductivities and (change := conductivities.sign_change(~self._model.fields.free | is_root, is_root)):
+            yield outside_laws.negative_coefficient(self._model, change)
 
     def _bounded(self) -> Bounded:
         box = self._bounds and self._bounds.box

@@ -8,15 +8,15 @@ from typing import Any
 class Finding:
     """One fault that was tested for and found."""
 
-    #: ``"not finite"``, ``"no equation"``, ``"unused unknown"``, ``"dead region"``, ``"free mode"``, ``"overload"``
-    #: or ``"jump"``.
+    #: ``"not finite"``, ``"no equation"``, ``"unused unknown"``, ``"dead region"``, ``"free mode"``, ``"overload"``,
+    #: ``"negative coefficient"`` or ``"jump"``.
     kind: str
     #: The fault, in the names and coordinates of the model.
     message: str
     #: What to change.
     remedy: str
     #: A Function to plot: one where the fault is and zero elsewhere, the free mode, or the last solution that was
-    #: found. None for a Constant.
+    #: found. None for a Constant or a law.
     function: Any = None
 
     def __str__(self) -> str:

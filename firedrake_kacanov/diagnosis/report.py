@@ -35,7 +35,8 @@ def findings_of(fault: Failure, examination: Examination, outside: np.ndarray | 
     if fault.status is Status.GUESS_NOT_FINITE:
         return examination.bad_data() or examination.bad_operation(examination.guess, "at the guess")
     is_singular = fault.reason == Reason.DIVERGED_LINEAR_SOLVE
-    findings = examination.structure(is_singular) or examination.overload() or examination.jump()
+    findings = (examination.against_root or examination.structure(is_singular) or examination.overload()
+                or examination.jump())
     if not findings and fault.status is Status.LEFT_DOMAIN and outside is not None:
         return examination.bad_operation(outside, "on the next step")
     return findings

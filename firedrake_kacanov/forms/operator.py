@@ -9,11 +9,13 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from firedrake_kacanov.forms.assembly import cached_on, field_sizes, integrals_of, linearization_of
+from firedrake_kacanov.forms.conductivity import Conductivities
 from firedrake_kacanov.forms.poles import Poles
 from firedrake_kacanov.forms.secant import LocalSecant
 from firedrake_kacanov.forms.uniqueness import Uniqueness
 from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.linearization.coefficients import coercive_correction
 from firedrake_kacanov.linearization.error import LinearizationError
 
 
@@ -79,11 +81,11 @@ class Operator:
     def form(self) -> ufl.BaseForm:
         """A(u) with all its weights."""
         if not (self.has_floor and self.linearization):
-            return self.plain
+            return self._coercive
         is_multiplier = [field in self.linearization.multipliers for field, size in enumerate(field_sizes(self._u))
                          for _ in range(size)]
         blended = self.frozen + self.secant.remainder if self.secant else self.plain
-        return blend.with_floor(self.frozen, blended, self._weights, self._uniform_state, is_multiplier)
+        return blend.with_floor(self.frozen, blended, self._weights, self._uniform_state, is_multiplier) + self._sources
 
     @cached_property
     def secant(self) -> LocalSecant | None:
@@ -97,6 +99,21 @@ class Operator:
     def uniqueness(self) -> Uniqueness | None:
         parameters = self._problem.form_compiler_parameters
         return Uniqueness(self.linearization, self._u, parameters) if self.linearization else None
+
+    @cached_property
+    def conductivities(self) -> Conductivities | None:
+        parameters = self._problem.form_compiler_parameters
+        return Conductivities(self.linearization, self._u, parameters) if self.linearization else None
+
+    @cached_property
+    def equation_signs(self) -> firedrake.Constant:
+        """The sign of each field's equation, by which the weight ``coercive`` tells sources from sinks."""
+        return firedrake.Constant(np.zeros(len(self._u.subfunctions)))
+
+    @property
+    def has_reactions(self) -> bool:
+        """Whether the weight ``coercive`` can change the operator."""
+        return not self._sources.empty()
 
     @cached_property
     def reference(self) -> dict[ufl.classes.Expr, firedrake.Constant]:
@@ -130,8 +147,10 @@ class Operator:
     def cheapest_form(self) -> ufl.Form:
         """The form to assemble for the present weights."""
         weights = self._current
-        if weights.state != 1 or weights.floor or (weights.local and not weights.dual):
+        if weights.state != 1 or weights.floor or (weights.local and (weights.coercive or not weights.dual)):
             return self.form
+        if weights.coercive:
+            return self._coercive
         return self._primal_dual if weights.dual else self.plain
 
     @cached_property
@@ -144,6 +163,18 @@ class Operator:
             return self.linearization.remainder(lambda term: blend.weigh_remainder(term, u, weights))
         jacobian = expand_derivatives(firedrake.derivative(integrals_of(self._problem.F, u), u))
         return blend.switched(jacobian - self.frozen, weights.blend)
+
+    @cached_property
+    def _sources(self) -> ufl.Form:
+        """coercive (1 - lambda) S."""
+        if self.is_given or self.is_linear or not self.linearization:
+            return ufl.Form([])
+        correction = coercive_correction(self.linearization, self.equation_signs)
+        return blend.switched(correction, self._weights.coercive * (1 - self._weights.blend))
+
+    @cached_property
+    def _coercive(self) -> ufl.BaseForm:
+        return self.plain + self._sources if self.has_reactions else self.plain
 
     @cached_property
     def _primal_dual(self) -> ufl.Form:

@@ -15,13 +15,14 @@ from ufl.corealg.traversal import unique_post_traversal
 class Weights:
     """The scalars of the blended operator
 
-        (A + lambda (F' - A))(state u + (1 - state) r) + floor A(r) + mass M,
+        (A + lambda (F' - A))(state u + (1 - state) r) + floor A(r) + mass M + coercive (1 - lambda) S,
 
     in which r is a uniform reference state. The defaults give A(u). At each point lambda is
     ``blend`` where F' is softer than A and ``stiff_blend`` where it is stiffer, for an equation
     whose operator has the given ``sign``. With ``local`` at one, a field scales lambda; with
     ``dual`` at one too, the primal-dual tangent takes its place where F' is softer.
-    M is there only for pseudo-transient steps. Each is a float or, inside the form, a Constant.
+    M is there only for pseudo-transient steps, and S takes the sources out of A.
+    Each weight is a float or, inside the form, a Constant.
     """
 
     blend: Any = 0.0
@@ -32,6 +33,7 @@ class Weights:
     local: Any = 0.0
     dual: Any = 0.0
     mass: Any = 0.0
+    coercive: Any = 0.0
 
 
 def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None,

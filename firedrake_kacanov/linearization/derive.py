@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import ufl
@@ -52,6 +52,18 @@ class Coupling(NamedTuple):
         return self.is_in_A and self.test_order == self.order == 1
 
 
+class Part(NamedTuple):
+    """One equation's share of one integral: the integrands of F, A and F' - A."""
+
+    integral: c.Integral
+    field: int
+    residual: c.Expr
+    operator: c.Expr
+    remainder: c.Expr
+    #: Gives the integrals that integrate an integrand as F does this part.
+    pin: Callable[[c.Expr], Iterator[c.Integral]]
+
+
 class Linearization:
     """The operator of ``form`` at ``u``.
 
@@ -65,6 +77,7 @@ class Linearization:
     def __init__(self, form: ufl.Form, u: c.Coefficient, trial: c.Argument,
                  field_sizes: Sequence[int], quadratures: Sequence[Quadrature]) -> None:
         self._u, self._trial, self._quadratures = u, trial, quadratures
+        self.field_sizes = field_sizes
         #: The linearization that did the analysis, which its ``renamed`` copies share.
         self.template = self
         #: The form's own terminal for each of the template's.
@@ -148,6 +161,23 @@ class Linearization:
                 yield (list(self._quadratures[field].pin(integral, ufl.as_ufl(1))), field,
                        self._derivative(integrand, self._u, self._u), self._derivative(integrand, self._lagged, factor))
 
+    def parts(self) -> Iterator[Part]:
+        for integral, field, integrand in self._lagged_terms:
+            yield Part(integral, field, self._replace(integrand, {self._lagged: self._u}),
+                       self._derivative(integrand, self._u, self._u),
+                       self._derivative(integrand, self._lagged, self._u),
+                       partial(self._quadratures[field].pin, integral))
+
+    @property
+    def u(self) -> c.Coefficient:
+        return self.names.get(self._u, self._u)
+
+    @cached_property
+    def unsigned_laws(self) -> set[int]:
+        """The equations with a diffusion coefficient in the fields' values whose sign the form does not show."""
+        is_signed = limits.sign_test(self._writer.write)
+        return {field for treatment in self._treatments for field, law in treatment.laws if not is_signed(law)}
+
     @property
     def is_linear(self) -> bool:
         return not any(term.marked or any(not flux.affine for flux in term.fluxes.values()) for term in self._terms)
@@ -185,6 +215,11 @@ class Linearization:
     def has_gradient_law(self) -> bool:
         """Whether a field's own equation has a frozen coefficient in that field's gradient, as a rheology has."""
         return any(treatment.freezes_own_gradient for treatment in self._treatments)
+
+    @cached_property
+    def freezes_a_gradient(self) -> bool:
+        return any(slot.directions for treatment in self._treatments for node in treatment.frozen
+                   for slot in node.slots)
 
     @property
     def freezes_a_multiplier(self) -> bool:

@@ -6,9 +6,10 @@ import numpy as np
 import ufl
 from ufl import classes as c
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr, Grad, Zero
+from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
+from firedrake_kacanov.linearization.coefficients import with_arguments
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.quadrature import subdomains_of
 
@@ -58,15 +59,10 @@ def shear_viscosity(operator: ufl.Form) -> dict[Any, Expr]:
 
     Where subdomains overlap, as all do with "everywhere", their viscosities add.
     """
-    unit_shear = {}
-    for argument in operator.arguments():
-        shear = np.zeros(Grad(argument).ufl_shape)
-        shear[0, -1] = 1
-        unit_shear[Grad(argument)] = ufl.as_tensor(shear.tolist())
-        unit_shear[argument] = Zero(argument.ufl_shape)
-
+    shear = np.zeros(Grad(operator.arguments()[0]).ufl_shape)
+    shear[0, -1] = 1
     viscosities: dict[Any, Expr] = {}
     for integral in expand_derivatives(operator).integrals_by_type("cell"):
         for subdomain in subdomains_of(integral):
-            viscosities[subdomain] = viscosities.get(subdomain, 0) + ufl.replace(integral.integrand(), unit_shear)
+            viscosities[subdomain] = viscosities.get(subdomain, 0) + with_arguments(integral.integrand(), 1, shear)
     return viscosities

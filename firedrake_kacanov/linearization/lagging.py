@@ -20,6 +20,8 @@ class Treatment:
     mixes_orders: bool = False
     #: Whether a coefficient holds a gradient of the field whose equation it is in.
     freezes_own_gradient: bool = False
+    #: Each equation, with each coefficient in the fields' values that multiplies a gradient of its test function.
+    laws: set[tuple[int, Node]] = field(default_factory=set)
     #: Each equation, with each field that is left to differentiate in it.
     live: set[tuple[int, int]] = field(default_factory=set)
 
@@ -91,7 +93,9 @@ class Lagger:
 
     def _freeze(self, node: Node) -> Expr:
         if node.slots:
-            self._treatment.frozen[node] = None
-            self._treatment.freezes_own_gradient |= any(
-                slot.directions and slot.field == self._choice.test.field for slot in node.slots)
+            treatment, test = self._treatment, self._choice.test
+            treatment.frozen[node] = None
+            treatment.freezes_own_gradient |= any(slot.directions and slot.field == test.field for slot in node.slots)
+            if test.directions and any(not slot.directions for slot in node.slots):
+                treatment.laws.add((test.field, node))
         return self._writer.write(node, lag=True)

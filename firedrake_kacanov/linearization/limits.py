@@ -25,7 +25,7 @@ def nodes_in(fluxes: Iterable[Node]) -> list[Node]:
 
 def denominators(nodes: list[Node], write: Write) -> Iterator[Node]:
     """The denominators that can change sign. Past the end of a root or a logarithm F is NaN, which needs no reading."""
-    is_signed = _sign_test(write)
+    is_signed = sign_test(write)
     for node in nodes:
         if node.kind is Kind.QUOTIENT:
             numerator, divisor = node.operands
@@ -78,7 +78,7 @@ def _factors(node: Node, is_signed: Callable[[Node], bool]) -> Iterator[Node]:
         yield node
 
 
-def _sign_test(write: Write) -> Callable[[Node], bool]:
+def sign_test(write: Write) -> Callable[[Node], bool]:
     """Whether a node is never negative. Data, such as a regularisation, are taken to be positive unless literal."""
     @cache
     def is_signed(node: Node) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import ufl
 from ufl import classes as c
 
-from firedrake_kacanov.linearization.derive import Linearization
+from firedrake_kacanov.linearization.derive import Linearization, slot_of
 from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, multiply
 from firedrake_kacanov.linearization.limits import nodes_in, vanishes
 
@@ -76,6 +76,25 @@ def holding_terms(linearization: Linearization, fields: set[int]) -> list[tuple[
     if not all(map(_chooses_by_data, branches)):
         return None
     return [item for item in terms if any(slot.field in fields and not slot.directions for slot in item[2].slots)]
+
+
+def balancing_terms(linearization: Linearization, field: int) -> list[tuple[c.Integral, Node, Node]] | None:
+    """The terms that do work on a constant in this field; None unless uniform states of every size show their range.
+
+    That holds for a monotone law, and for one with no feature that is narrow beside the size of u there.
+    """
+    def is_plain(node: Node) -> bool:
+        has_offset = node.kind is Kind.SUM and node.affine and not all(operand.slots for operand in node.operands)
+        is_smooth = node.kind is not Kind.FUNCTION or isinstance(node.expression, (*_RISING, c.Power, c.Abs))
+        return is_smooth and not has_offset and len(node.operands) < 3
+
+    terms = [(measure, test, term) for measure, fluxes in linearization.fluxes for test, flux in fluxes.items()
+             if slot_of(test).field == field and not slot_of(test).directions for term in summands(flux)
+             if not measure.integral_type().startswith("interior_facet")]
+    laws = [term for *_, term in terms if term.slots]
+    is_local = all(slot.field == field and not slot.directions for law in laws for slot in law.slots)
+    is_sampled = all(is_monotone_law(law) or all(map(is_plain, nodes_in([law]))) for law in laws)
+    return terms if laws and is_local and is_sampled and not linearization.denominators else None
 
 
 def guarded(suspect: Suspect, value: c.Expr, linearization: Linearization) -> c.Expr:

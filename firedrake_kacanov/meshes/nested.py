@@ -26,6 +26,7 @@ from firedrake_kacanov.core.iterates import Guess, Move, Point, Steps, advance
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.forms.assembly import array_of, set_array
+from firedrake_kacanov.forms.uniqueness import Uniqueness
 from firedrake_kacanov.meshes.bounds import bound_functions, make_feasible
 from firedrake_kacanov.meshes.posing import MismatchError, Posed, options_on_level
 
@@ -41,6 +42,7 @@ class CoarseMesh:
     problem: UserProblem
     residual: Residual
     is_asked: bool
+    uniqueness: Uniqueness | None
 
     def solution(self, point: Point) -> Point | str:
         """The coarse solution from ``point``, prolonged to this mesh, or why there is none to jump to."""
@@ -58,9 +60,14 @@ class CoarseMesh:
             return "there is no coarser mesh"
         if not (end := self.residual.at(x)).is_finite:
             return "F is not finite at the coarser mesh's solution"
+        if self.is_asked:
+            return end
+        goal = np.where(self.problem.fields.multiplier, point.x, end.x)
+        if not (self.uniqueness and self.uniqueness.holds_around(point.x, goal)):
+            return "F is not monotone on the way to the coarser mesh's solution, which may be another root"
         # By the trapezoidal rule, the jump lowers a convex energy if the slope along it has fallen.
         slopes = [abs(dot(side.unprojected, end.x - point.x)) for side in (point, end)]
-        return end if self.is_asked or slopes[1] < slopes[0] else "the coarser mesh's solution is no better"
+        return end if slopes[1] < slopes[0] else "the coarser mesh's solution is no better"
 
 
 def nested(guess: Guess, strategy: Callable[[Guess], Steps], coarse: CoarseMesh, log: Log) -> Steps:

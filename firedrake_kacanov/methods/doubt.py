@@ -13,7 +13,7 @@ import numpy as np
 
 from firedrake_kacanov.core.iterates import Guess, Point
 from firedrake_kacanov.methods.problem import Problem
-from firedrake_kacanov.methods.pseudo_transient import equation_sign
+from firedrake_kacanov.methods.signs import equation_sign
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,37 @@ class DoubtLimits:
     contrary: float = 0.5
     #: The root is near if F' differs by under this fraction between it and the guess.
     near: float = 0.5
+    #: The same for a cold guess that has given the field a sign, which the user is then taken to mean.
+    very_near: float = 0.03
 
 
 DOUBT = DoubtLimits()
 
 
-def field_in_doubt(problem: Problem, guess: Guess, root: Point) -> int | None:
-    """The first scalar field that has lost a sign which its equation keeps."""
-    linearization, uniqueness, start = problem.form.linearization, problem.form.uniqueness, guess.point
-    if not (linearization and uniqueness and linearization.is_nonlinear_in_values) or problem.operator.state is None:
+class Doubt:
+    """Tests the ends of steps from one guess. Once a lost sign has been shown to be right, it doubts no other."""
+
+    def __init__(self, problem: Problem, guess: Guess) -> None:
+        self._problem, self._guess, linearization = problem, guess, problem.form.linearization
+        has_reactions = linearization and linearization.holds_values and not linearization.is_linear
+        self._fields = linearization.scalars - linearization.multipliers if linearization and has_reactions else set()
+
+    def field_at(self, end: Point) -> int | None:
+        """The first scalar field that has lost a sign which its equation keeps."""
+        problem, start, uniqueness = self._problem, self._guess.point, self._problem.form.uniqueness
+        if not (self._fields and uniqueness) or problem.operator.state is None:
+            return None
+        nonlinearity = cache(partial(_nonlinearity, problem, start, end))
+        for number, sign in _lost_signs(problem, start, end, self._fields):
+            is_meant = not self._guess.is_warm and problem.vectors.any(start.x[problem.fields.mask(number)] != 0)
+            near = DOUBT.very_near if is_meant else DOUBT.near
+            # A warm guess is likely to be near, and that test takes no new kernel.
+            if not (self._guess.is_warm and nonlinearity() < near) and _keeps_sign(problem, start, end, number, sign):
+                goal = np.where(problem.fields.primal, end.x, start.x)
+                if not (nonlinearity() < near or uniqueness.holds_around(start.x, goal)):
+                    return number
+            self._fields = self._fields - {number}
         return None
-    is_near = cache(partial(_is_near, problem, start, root))
-    for number, sign in _lost_signs(problem, start, root, linearization.scalars - linearization.multipliers):
-        # A warm guess is likely to be near, and that test takes no new kernel.
-        if not (guess.is_warm and is_near()) and _keeps_sign(problem, start, root, number, sign):
-            is_sure = is_near() or uniqueness.holds_around(start.x, np.where(problem.fields.primal, root.x, start.x))
-            return None if is_sure else number
-    return None
 
 
 def _lost_signs(problem: Problem, guess: Point, root: Point, numbers: set[int]) -> Iterator[tuple[int, int]]:
@@ -73,10 +87,11 @@ def _keeps_sign(problem: Problem, guess: Point, root: Point, number: int, sign: 
     return bool(along) or problem.vectors.any(guess.x[field] != 0)
 
 
-def _is_near(problem: Problem, guess: Point, root: Point) -> bool:
-    """Kantorovich's condition |F'(root)^-1 (F'(guess) - F'(root)) w| < |w| / 2, for w uniform in each field."""
+def _nonlinearity(problem: Problem, guess: Point, root: Point) -> float:
+    """Kantorovich's ratio |F'(root)^-1 (F'(guess) - F'(root)) w| / |w|, for w uniform in each field."""
     residual = problem.residual
     w = residual.scaling.sizes(guess.x, root.x) * problem.fields.primal
     change = residual.difference_quotient(guess, w) - residual.difference_quotient(root, w)
     norm = residual.scaling.metric(guess.x, root.x)
-    return problem.vectors.norm(change) < np.inf and norm(problem.linear.estimate(change)) < DOUBT.near * norm(w)
+    is_finite = problem.vectors.norm(change) < np.inf and norm(w) > 0
+    return norm(problem.linear.estimate(change)) / norm(w) if is_finite else np.inf

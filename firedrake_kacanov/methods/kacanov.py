@@ -12,7 +12,7 @@ from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure, Status
 from firedrake_kacanov.core.iterates import Direction, Guess, Move, Point, Steps
 from firedrake_kacanov.methods.problem import Problem
-from firedrake_kacanov.methods.start import START, UNIFORM, extension, finite_near, match_reference
+from firedrake_kacanov.methods.start import START, UNIFORM, extension, finite_near, match_reference, with_levels_of
 from firedrake_kacanov.methods.tangent import Tangent
 from firedrake_kacanov.search.exact import runs_away
 from firedrake_kacanov.search.safeguards import Guard, Valley
@@ -40,13 +40,15 @@ BLEND = BlendLimits()
 def paper(problem: Problem, guess: Guess) -> Steps:
     """The tangent is A itself unless ``snes_kacanov_acceleration`` asks for more."""
     guard = Guard(problem.options, problem.log) if problem.options.damping == "exact" else None
-    point, tangent, search = guess.point, Tangent(problem, guess.is_warm), problem.search(guard)
+    point, tangent, search = guess.point, Tangent(problem, guess), problem.search(guard)
     while True:
         if guard:
             guard.note(point.norm)
         while True:
             direction = problem.directions.at(point, tangent.weights_at(point))
             move = direction if isinstance(direction, Failure) else search.step(direction)
+            if tangent.drops_sources(point, move):
+                continue
             if isinstance(move, Move):
                 break
             problem.log.note("rejected", move.status.value)
@@ -65,7 +67,7 @@ class _Blend:
 
     def __init__(self, problem: Problem, guess: Guess) -> None:
         self._problem, self._guess, self._log = problem, guess, problem.log
-        self._guard, self._tangent = Guard(problem.options, problem.log), Tangent(problem, guess.is_warm)
+        self._guard, self._tangent = Guard(problem.options, problem.log), Tangent(problem, guess)
         self._search, self._has_restarted = problem.search(self._guard), False
         form = problem.form.linearization
         self._valley = Valley(problem.lines, problem.directions.is_convex,
@@ -85,7 +87,7 @@ class _Blend:
                     self._tangent.learn(point, move, moves_floor=not is_first)
                     was_long = (move.blend == 1 and move.delta > BLEND.long_delta
                                 and move.point.norm > BLEND.good_contraction * point.norm)
-                elif move.status is Status.NOT_CONVEX:
+                elif move.status is Status.LEFT_VALLEY:
                     return move
                 if has_floor:
                     move = self._rescued(move, point, is_cold=is_first and not guess.is_warm)
@@ -100,12 +102,14 @@ class _Blend:
         while True:
             direction = self._problem.directions.at(point, self._tangent.weights_at(point))
             move = direction if isinstance(direction, Failure) else self._search.step(direction, stops_at_full_step)
+            if self._tangent.drops_sources(point, move):
+                continue
             if isinstance(direction, Direction) and self._valley.is_left(direction, move):
-                move = failure.NOT_CONVEX
+                move = failure.LEFT_VALLEY
             if isinstance(move, Move):
                 return move
             self._log.note("rejected", move.status.value)
-            may_be_inexact = isinstance(direction, Direction) and move.status is not Status.NOT_CONVEX
+            may_be_inexact = isinstance(direction, Direction) and move.status is not Status.LEFT_VALLEY
             if may_be_inexact:
                 self._problem.policy.solve_accurately("a direction gave no step")
             if not ((may_be_inexact and isinstance(direction, Direction) and direction.is_loose)
@@ -150,6 +154,7 @@ class _Blend:
         problem, lines = self._problem, self._problem.lines
         if (x := extension(problem, start)) is None:
             return None
+        x = with_levels_of(problem, start.x, x)
         line, has_energy = lines.towards(start, x), problem.probe.structure.has_energy
         if (length := problem.vectors.norm(line.direction)) < START.next_to_nothing:
             return None

@@ -17,12 +17,13 @@ import numpy as np
 import ufl
 
 from firedrake_kacanov.core import failure
-from firedrake_kacanov.core.iterates import Guess, Point, Steps
+from firedrake_kacanov.core.iterates import Guess, Steps
 from firedrake_kacanov.core.line import ResidualLine, clip
 from firedrake_kacanov.forms.mass import MassForm
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.methods.flow import FLOW, Controller, flow
 from firedrake_kacanov.methods.problem import Problem
+from firedrake_kacanov.methods.signs import equation_sign
 from firedrake_kacanov.methods.start import UNIFORM, match_reference
 from firedrake_kacanov.search.exact import crosses_a_ridge
 
@@ -44,8 +45,6 @@ class TransientLimits:
 
 
 TRANSIENT = TransientLimits()
-# A field with no diffusion takes its sign from F's response to the first of these relative changes that is finite.
-_REACHES = (1e3, 1.0, 1e-3)
 
 
 def pseudo_transient(problem: Problem, guess: Guess) -> Steps:
@@ -167,16 +166,3 @@ def _stiffness(problem: Problem, guess: Guess) -> np.ndarray:
         operator.assemble(x, UNIFORM)
         diagonal = np.where(is_useless, operator.diagonal(), diagonal)
     return np.nan_to_num(diagonal, posinf=0.0, neginf=0.0)
-
-
-def equation_sign(problem: Problem, point: Point, field: np.ndarray) -> float:
-    """The sign of a field's diffusion or, with none, of its response to a large change. Bounds fix it at one."""
-    vectors, box = problem.vectors, problem.residual.box
-    if box and vectors.any(box.applies & field):
-        return 1.0
-    problem.user.set_state(point.x)
-    if np.isfinite(work := vectors.dot(noise := vectors.noise() * field, problem.diffuse(noise))) and work:
-        return float(np.sign(work))
-    size = vectors.largest(point.x * field)[0] or 1.0
-    works = (vectors.dot(noise, problem.residual.change(point, noise, reach * size)) for reach in _REACHES)
-    return next((float(np.sign(work)) for work in works if np.isfinite(work) and work), 1.0)

@@ -1,7 +1,8 @@
 """Where to start. The guess is repaired once, for every method.
 
 A guess is changed only if it is of no use: if F is not finite there, if it lies across a pole from the boundary values,
-or if an exponential is far out of balance. The candidates are tried from the least change to the greatest.
+or if an exponential or a high power is far out of balance. The candidates are tried from the least change to the
+greatest.
 """
 
 import math
@@ -49,6 +50,8 @@ class StartLimits:
     extension_rtol: float = 1e-6
     #: A floating field's level is changed only if that lowers its residual by this factor.
     balance_gain: float = 1e3
+    #: A law is steep if half of the jump to the boundary values lowers |F| by this factor, as a tenth power does.
+    steepness: float = 1e3
 
 
 START = StartLimits()
@@ -82,12 +85,34 @@ def repaired(problem: Problem, guess: Guess) -> Guess:
             if (problem.options.steady_state or problem.options.strategies) and (end := ramped(problem, guess.point)):
                 return Guess(end, is_warm=True)
             return Guess(guess.point, is_inverted=True)
-        return guess if guess.is_last_solution else _balanced(problem, guess)
+        return _relaxed(problem, guess) or (guess if guess.is_last_solution else _balanced(problem, guess))
     for how, candidate in _finite_candidates(problem, guess.point):
         if candidate.point.is_finite:
             problem.log.note("guess", f"{how}, as F is not finite at it")
             return candidate
     return guess
+
+
+def _relaxed(problem: Problem, guess: Guess) -> Guess | None:
+    """The end of one Kačanov step, if the jump to the boundary values has driven a system's steep law far up.
+
+    Newton's method would lower such a law by the factor e in a step, and the system's norms would be those of the jump.
+    """
+    linearization, point = problem.form.linearization, guess.point
+    if problem.origin is None or problem.bounds or not problem.fields.are_coupled or problem.form.is_given:
+        return None
+    if not (linearization and linearization.freezes_a_gradient and problem.vectors.any(problem.origin != point.x)):
+        return None
+    if not START.steepness * problem.residual.at((problem.origin + point.x) / 2).plain_norm < point.plain_norm:
+        return None
+    problem.operator.assemble(point.x, Weights())
+    if isinstance(rho := problem.linear.solve(point.f, START.extension_rtol), Failure):
+        return None
+    if not START.steepness * (end := problem.residual.at(point.x - rho)).plain_norm < point.plain_norm:
+        return None
+    problem.log.note("guess", "moved by one Kacanov step, as the jump to the boundary values drives a steep law far up")
+    problem.origin = None
+    return Guess(end)
 
 
 def _balanced(problem: Problem, guess: Guess) -> Guess:
@@ -147,6 +172,16 @@ def extension(problem: Problem, point: Point) -> np.ndarray | None:
             correction = problem.probe.inspect(action) or problem.linear.solve(action, START.extension_rtol)
             return None if isinstance(correction, Failure) else x - correction
     return None
+
+
+def with_levels_of(problem: Problem, guess: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """``x``, with the mean of ``guess`` in each component that has no Dirichlet value to give it a level."""
+    x = x.copy()
+    for part in problem.fields.components:
+        total, count, free = problem.vectors.sum([guess[part].sum(), len(x[part]), problem.fields.primal[part].sum()])
+        if count == free > 0:
+            x[part] = total / count
+    return x
 
 
 def _on_the_boundarys_side(problem: Problem, point: Point) -> Point | None:

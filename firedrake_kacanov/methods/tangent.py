@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
-from firedrake_kacanov.core.iterates import Move, Point
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Guess, Move, Point
 from firedrake_kacanov.forms.secant import LocalSecant
 from firedrake_kacanov.linearization.blend import Weights
+from firedrake_kacanov.methods.doubt import Doubt
 from firedrake_kacanov.methods.problem import Problem
+from firedrake_kacanov.methods.signs import equation_sign
 from firedrake_kacanov.methods.start import match_reference
 
 
@@ -35,30 +38,51 @@ class Tangent:
     _uses_dual: bool
     _stiffens: bool
 
-    def __init__(self, problem: Problem, is_warm: bool) -> None:
+    def __init__(self, problem: Problem, guess: Guess) -> None:
         self._problem, self._form, self._options, self._log = problem, problem.form, problem.options, problem.log
         self._floor, self._effort, self._has_fitted = Floor(), 0.0, False
-        self._forget(is_warm)
+        self._doubt = None if guess.is_warm or problem.bounds or problem.form.is_given else Doubt(problem, guess)
+        self._coercive = 0.0
+        self._forget(guess.is_warm)
 
     def weights_at(self, point: Point) -> Weights:
         if floor := self._floor.weight:
             self._log.note("operator", f"has a floor of {floor:.1e}, as steps have been short")
             match_reference(self._problem, point.x)
         if not self._weight or not self._weight.uses_derivative:
-            return Weights(floor=floor)
+            return Weights(floor=floor, coercive=self._coercive)
         if self._uses_secant:
             name = "primal-dual tangent" if self._uses_dual else "secant"
             self._log.note("operator", f"has the {name}, as a step has made poor progress")
         # Where F' is stiffer than A it only shortens a step, so with an energy it is used in full.
         blend = self._weight.blend
         return Weights(blend, 1.0 if self._descends else blend, self._problem.probe.structure.sign, floor=floor,
-                       local=float(self._uses_secant), dual=float(self._uses_dual))
+                       local=float(self._uses_secant), dual=float(self._uses_dual), coercive=self._coercive)
 
     def retreat(self) -> bool:
         """Fall back on A alone for a step; False if that is where things stand already."""
         if retreats := bool(self._form.has_remainder and self._weight and self._weight.retreat()):
             self._log.note("operator", "A alone for this step")
         return retreats
+
+    def drops_sources(self, start: Point, move: Move | Failure) -> bool:
+        """Whether to take the step again, with the sources out of A from now on, as it has lost a field's sign.
+
+        With a source in it, A can be indefinite, and with no load F(u) = A(u) u sends any guess to zero. Other problems
+        keep the whole of A, which suits a wave equation.
+        """
+        problem, fields = self._problem, self._problem.fields
+        if not (self._doubt and isinstance(move, Move)) or (field := self._doubt.field_at(move.point)) is None:
+            return False
+        self._doubt = None
+        if not self._form.has_reactions:
+            return False
+        self._log.note("operator", f"without its sources, as {problem.user.field_name(field)} would lose its sign")
+        self._form.equation_signs.assign([equation_sign(problem, start, fields.mask(number))
+                                          for number in range(len(fields.slices))])
+        self._coercive = 1.0
+        self._forget(is_warm=False)
+        return True
 
     def learn(self, start: Point, move: Move, moves_floor: bool = False) -> None:
         """Take note of a step that was taken with the last weights."""

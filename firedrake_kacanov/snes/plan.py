@@ -25,7 +25,7 @@ from firedrake_kacanov.core.schedule import (
 from firedrake_kacanov.diagnosis.examination import Examination
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.meshes.nested import CoarseMesh, nested, pays_unasked
-from firedrake_kacanov.methods.doubt import field_in_doubt
+from firedrake_kacanov.methods.doubt import Doubt
 from firedrake_kacanov.methods.flow import flow
 from firedrake_kacanov.methods.homotopy import homotopy
 from firedrake_kacanov.methods.kacanov import blend, paper
@@ -68,7 +68,8 @@ class Plan:
         method = self._default if problem.is_default else partial(paper, problem)
         if not self._nests():
             return method(guess)
-        coarse = CoarseMesh(problem.snes, problem.user, problem.residual, bool(problem.options.grid_sequence))
+        coarse = CoarseMesh(problem.snes, problem.user, problem.residual, bool(problem.options.grid_sequence),
+                            problem.form.uniqueness)
         return nested(guess, method, coarse, problem.log)
 
     def review(self, root: Point) -> Failure | Steps | None:
@@ -79,14 +80,18 @@ class Plan:
         start = None
         if guess and (problem.domain.is_open or guess.is_inverted):
             start = problem.origin if guess.is_inverted and problem.origin is not None else guess.point.x
-        if fault := self._examination.outside_the_laws(root.x, start):
+        fault = self._examination.outside_the_laws(root.x, start)
+        if guess and self._may_doubt():
+            field = None if fault else Doubt(problem, guess).field_at(root)
+            if fault or field is not None:
+                why = "the root is outside the laws" if field is None else (
+                    f"{problem.user.field_name(field)} has lost the guess's sign")
+                problem.log.note("convergence", f"withheld, as {why}")
+                self._has_doubted = True
+                return self._second_opinion(guess, root)
+        if fault:
             self._examination.best = self._best_within_the_laws or self._examination.best
-            return fault
-        if not (guess and self._may_doubt()) or (field := field_in_doubt(problem, guess, root)) is None:
-            return None
-        problem.log.note("convergence", f"withheld, as {problem.user.field_name(field)} has lost the guess's sign")
-        self._has_doubted = True
-        return self._second_opinion(guess, root)
+        return fault
 
     def warning(self) -> UncheckedRootWarning | None:
         """What the user should know of how the root was reached."""
@@ -222,7 +227,7 @@ class Plan:
                 and not self._has_users_directions())
 
     def _nests(self) -> bool:
-        """Unasked, only for a law in the gradient alone, whose solution is unique."""
+        """Unasked, only for a law in the gradient alone, whose monotonicity the jump can test."""
         problem, options, linearization = self._problem, self._problem.options, self._problem.form.linearization
         if options.grid_sequence and problem.user.is_posed_as_linear:
             problem.log.note("guess", "kept, as a linear problem needs no coarser mesh")

@@ -174,7 +174,7 @@ class KacanovSNES:
                 return self._lend(snes, kept, vectors, task, between_steps)
             problem, guess = self._posed(snes, kept, vectors, bounds)
             model = Model(user, vectors, problem.residual.imbalance)
-            examination = Examination(model, guess.point.x, bounds, problem.form.poles)
+            examination = Examination(model, guess.point.x, bounds, problem.form)
             plan, loop, record = Plan(problem, examination), Loop(problem, examination), problem.log.record
             fault = loop.run(plan.steps, plan.review, guess, between_steps)
         finally:

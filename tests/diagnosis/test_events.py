@@ -24,7 +24,7 @@ def events_of(problem, options=None):
     (charges.ions, {}, [r"convergence: withheld, as .* in field \d \(.*\) is .* times the allowed"]),
     (gradient_laws.contrast, option_sets.GAMG, ["tolerance: .*, as "]),
     (lambda: phase_fields.kink(128, 3e-3), {},
-     ["rejected: not convex", "blend from the guess: not convex\nstrategy: pseudo_transient from"]),
+     ["rejected: may leave the valley", "blend from the guess: may leave the valley\nstrategy: pseudo_transient from"]),
 ], ids=["strategy", "factors", "withheld", "tolerance", "rejected"])
 def test_a_decision_is_recorded(eager_secant, problem, options, patterns):
     events = events_of(problem(), options)

@@ -1,10 +1,12 @@
-"""Say where a root lies outside the laws: in which cells, and beyond which pole."""
+"""Say where a root lies outside the laws: in which cells, beyond which pole, or past which value."""
 
 import numpy as np
 import ufl
 
 from firedrake_kacanov.core.failure import Failure, Reason, Status
+from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.model import Model
+from firedrake_kacanov.forms.conductivity import SignChange
 from firedrake_kacanov.forms.names import extent
 from firedrake_kacanov.forms.poles import FLAT
 
@@ -28,6 +30,19 @@ def root_across_a_pole(model: Model, guess: np.ndarray, root: np.ndarray) -> Fai
                                 f"cells{place}. If your law holds on that side, give a guess there.",
                    "Reduce the load, or start on the same side of the law's poles as the solution.",
                    Reason.DIVERGED_FUNCTION_DOMAIN)
+
+
+NEGATIVE_ROOT = Failure(Status.LEFT_DOMAIN, "A root was found, but it lies outside the range in which the laws hold.",
+                        reason=Reason.DIVERGED_FUNCTION_DOMAIN)
+
+
+def negative_coefficient(model: Model, change: SignChange) -> Finding:
+    equation, field = model.field_name(change.equation), model.field_name(change.field)
+    (below, above), (low, high) = change.values, change.extremes
+    return Finding("negative coefficient",
+                   f"The diffusion coefficient of {equation} turns negative: it changes sign between {field} = "
+                   f"{below:.4g} and {above:.4g}. With its boundary values, that field spans {low:.4g} to {high:.4g}.",
+                   "Use a law that stays positive over that range, or clip a fitted one with max_value.")
 
 
 def _place(model: Model, measure: ufl.Integral, condition: ufl.classes.Condition, state: np.ndarray,
