@@ -85,3 +85,61 @@ def loading_and_unloading(rng: Random) -> Study:
         return (load.assign(value) for value in history)
 
     return marching(mesh, residual, [], [-1.0], stages=stages)
+
+
+def ferromagnet(rng: Random) -> Study:
+    """Weiss's mean field below the Curie point, in a weak applied field of either sign."""
+    (mesh, coupling), exchange = habitat(rng), draw(rng, -2.5, -1)
+    coldness, applied = Constant(rng.uniform(1.7, 4)), Constant(rng.uniform(-0.03, 0.03))
+
+    def residual(m: Any, v: Any) -> Any:
+        return (exchange * inner(grad(m), grad(v)) + (m - fd.tanh(coldness * (coupling * m + applied))) * v) * DX_3
+
+    return marching(mesh, residual, [], [rng.choice([-1, 1]) * 10 ** rng.uniform(-0.7, 0.5)])
+
+
+def ice_albedo(rng: Random) -> Study:
+    """Budyko and Sellers's energy balance, with a warm climate and a frozen one. T is in units of 273 K."""
+    (mesh, sunlight), transport, sun = habitat(rng), draw(rng, -0.5, 0.3), Constant(rng.uniform(0.42, 0.5))
+
+    def residual(T: Any, v: Any) -> Any:
+        absorbed = sun * sunlight * (0.5 + 0.2 * fd.tanh(30 * (T - 0.97)))
+        return (transport * inner(grad(T), grad(v)) + (T**4 / 4 - absorbed) * v) * DX_3
+
+    return marching(mesh, residual, [], [rng.uniform(0.5, 0.9) if rng.random() < 0.5 else rng.uniform(1.02, 1.4)])
+
+
+def dryland(rng: Random) -> Study:
+    """Klausmeier's water and plants, with seeds that blow in. There is a green state and a desert."""
+    (mesh, rain), spread, seeds = habitat(rng), draw(rng, -2, -1), draw(rng, -3, -2)
+    rainfall, mortality = Constant(rng.uniform(1.8, 3)), Constant(rng.uniform(0.3, 0.5))
+
+    def residual(w: Any, n: Any, p: Any, q: Any) -> Any:
+        return (spread * (2 * inner(grad(w), grad(p)) + inner(grad(n), grad(q))) + w * n**2 * (p - q)
+                + (w - rainfall * rain) * p + (mortality * n - seeds) * q) * DX_3
+
+    return marching(mesh, residual, [], [rng.uniform(0.5, 2), 10 ** rng.uniform(-1.5, 0.7)])
+
+
+def nematic_cell(rng: Random) -> Study:
+    """The director's tilt above the Fréedericksz threshold. Each multiple of pi more is a root too."""
+    (mesh, field), elasticity, anisotropy = habitat(rng), draw(rng, -2.3, -1.3), Constant(rng.uniform(0, 1))
+
+    def residual(tilt: Any, v: Any) -> Any:
+        energy = elasticity * (1 + anisotropy * fd.sin(tilt) ** 2) * inner(grad(tilt), grad(v))
+        torque = (elasticity * anisotropy * inner(grad(tilt), grad(tilt)) - field) * fd.sin(tilt) * fd.cos(tilt)
+        return (energy + torque * v) * DX_3
+
+    return marching(mesh, residual, [(0, ZERO, (1, 2))], [rng.uniform(0.2, 2.5)])
+
+
+def toggle_switch(rng: Random) -> Study:
+    """Two genes that repress each other, of which either can win."""
+    (mesh, promoter), spread, strength = habitat(rng), draw(rng, -1, 0), Constant(rng.uniform(4, 10))
+
+    def residual(a: Any, b: Any, p: Any, q: Any) -> Any:
+        return (spread * (inner(grad(a), grad(p)) + inner(grad(b), grad(q)))
+                + (a - strength * promoter / (1 + b**2)) * p + (b - strength / (1 + a**2)) * q) * DX_3
+
+    low = 10 ** rng.uniform(-1, 0.3)
+    return marching(mesh, residual, [], list(rng.permutation([low, low + rng.uniform(1, 5)])))

@@ -53,6 +53,8 @@ _MODELS = {
 _MARCHED = {
     5: [several_roots.logistic_growth, several_roots.bistable_growth, several_roots.competing_species,
         several_roots.radiating_strip, several_roots.loading_and_unloading],
+    6: [several_roots.ferromagnet, several_roots.ice_albedo, several_roots.dryland, several_roots.nematic_cell,
+        several_roots.toggle_switch],
 }
 #: The seeds on which a mechanism once failed, by stream. The random laws count as stream 0.
 _HARD_SEEDS = {0: (203,), 2: (156, 208, 234, 390, 520, 728)}

@@ -24,6 +24,8 @@ class DoubtLimits:
     undershoot: float = 0.1
     #: A field has vanished if it is under this fraction of its guess.
     vanished: float = 1e-6
+    #: A step with a delta under this came from a singular operator, and rounding chose its sense.
+    singular_delta: float = 1e-10
     #: The rows that push against the sign may sum to this fraction of the others, as a basis function can be negative.
     contrary: float = 0.5
     #: The root is near if F' differs by under this fraction between it and the guess.
@@ -62,7 +64,11 @@ class Doubt:
 
 
 def _lost_signs(problem: Problem, guess: Point, root: Point, numbers: set[int]) -> Iterator[tuple[int, int]]:
-    """A field that begins at zero may be meant to have both signs, so it loses one only if it has none of it."""
+    """A field that begins at zero may be meant to have both signs.
+
+    So it loses one only if it has none of it, or if a step has passed through a singular operator.
+    """
+    was_singular = any(0 < step.delta < DOUBT.singular_delta for step in problem.log.record.steps)
     values = np.maximum(np.stack([guess.x, -guess.x, root.x, -root.x], axis=1), 0)
     parts = [(part, column) for part in problem.fields.slices for column in range(4)]
     extremes = problem.vectors.largest(values, parts)
@@ -70,7 +76,8 @@ def _lost_signs(problem: Problem, guess: Point, root: Point, numbers: set[int]) 
         before, after = extremes.reshape(-1, 2, 2)[number]
         has_side, has_vanished = after > DOUBT.undershoot * after.max(), after.max() < DOUBT.vanished * before.max()
         for sign, own, other in (1, 0, 1), (-1, 1, 0):
-            if not before[other] and (has_vanished or (has_side[other] and (before[own] or not has_side[own]))):
+            has_crossed = has_side[other] and (before[own] or was_singular or not has_side[own])
+            if not before[other] and (has_vanished or has_crossed):
                 yield number, sign
 
 
