@@ -35,6 +35,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
         "restart": (kacanov._Blend, "_restart", lambda *_: None),
         "rescue of a short step": _setting(kacanov, "BLEND", tiny_delta=0.0),
         "balanced level": _setting(start, "START", balance_gain=inf),
+        "relaxed boundary layer": _setting(start, "START", steepness=inf),
         "nested iteration": _setting(nested, "NESTING", least_unknowns=inf),
     },
     "step length": {
@@ -45,7 +46,8 @@ GROUPS: dict[str, dict[str, Switch]] = {
     "domain": {
         "poles": (poles.Poles, "nears_a_pole", lambda *_: False),
         "positive concentrations": _setting(domain, "DOMAIN", negligible=inf),
-        "second opinion": _setting(doubt, "DOUBT", undershoot=inf, vanished=0.0),
+        "lost signs": _setting(doubt, "DOUBT", undershoot=inf, vanished=0.0),
+        "distant roots": (doubt.Doubt, "_has_several_roots", lambda self: False),
         "limited exponents": _setting(domain, "DOMAIN", exponent_change=inf),
     },
     "schedule": {

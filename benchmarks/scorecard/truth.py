@@ -13,7 +13,7 @@ _TO_ROUNDING = {"snes_linesearch_type": "bt", "snes_rtol": 0.0, "snes_stol": 1e-
                 "snes_divergence_tolerance": -1, "mat_mumps_icntl_14": 1000}
 _STAGE = {"snes_rtol": 0.0, "snes_stol": 1e-8, "snes_max_it": 9, "mat_mumps_icntl_14": 400}
 _LAW_STAGES = 30
-_TIME_STEP, _MOST_TIME_STEPS, _SETTLED = 0.2, 5000, 1e-8
+_TIME_STEP, _MOST_TIME_STEPS, _SETTLED = 0.2, 5000, 1e-10
 
 
 def fields_of(u: fd.Function) -> Fields:

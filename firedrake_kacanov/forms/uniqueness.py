@@ -49,7 +49,7 @@ class Uniqueness:
                     return False
             return True
 
-        if not (self._linearization.suggests_energy and self._has_monotone_reactions):
+        if not (self._linearization.suggests_energy and self.has_monotone_reactions):
             return False
         random = np.random.default_rng([0, self._u.comm.rank])
         for state, entries in zip(self._states, (start, end - start), strict=True):
@@ -57,7 +57,7 @@ class Uniqueness:
         return any(map(is_monotone, (1.0, -1.0)))
 
     @cached_property
-    def _has_monotone_reactions(self) -> bool:
+    def has_monotone_reactions(self) -> bool:
         """Whether each nonlinear term in the values is a monotone function of its own field alone."""
         return all(term.affine or (term.slots == {slot_of(test)} and is_monotone_law(term))
                    for _, fluxes in self._linearization.fluxes for test, flux in fluxes.items()

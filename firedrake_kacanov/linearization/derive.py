@@ -211,6 +211,13 @@ class Linearization:
         return any(not slot.directions and slot.field not in self.multipliers for treatment in self._treatments
                    for node in (*treatment.frozen, *treatment.differentiated) for slot in node.slots)
 
+    @cached_property
+    def has_local_reactions(self) -> bool:
+        """Whether a term with no derivative in it is nonlinear."""
+        return any(not (node.affine or any(slot.directions for slot in node.slots))
+                   for term in self._terms for test, flux in term.fluxes.items() if not slot_of(test).directions
+                   for node in limits.nodes_in([flux]))
+
     @property
     def has_gradient_law(self) -> bool:
         """Whether a field's own equation has a frozen coefficient in that field's gradient, as a rheology has."""

@@ -93,9 +93,10 @@ class FactorChoice:
         if fit is None:
             return ()
         has_offset, is_difference = self._shape(node)
-        # On a facet the factor is a jump or u - g; in a cell, (1 + u) u has the coefficient 1 + u.
+        is_unscaled = node.kind is Kind.SUM and any(operand.kind is Kind.UNKNOWN for operand in node.operands)
+        # On a facet the factor is a jump or u - g, and not 1 - b u. In a cell, (1 + u) u has the coefficient 1 + u.
         return (*fit[:3], indexed and node.affine, *fit[3:], node.affine, -len(node.slots),
-                self._on_facet and is_difference, not has_offset)
+                self._on_facet and is_difference, not has_offset, self._on_facet and is_unscaled)
 
     def _shape(self, node: Node) -> tuple[bool, bool]:
         """Whether ``node`` adds data to the unknown, and whether it subtracts or jumps."""

@@ -3,6 +3,9 @@
 A field's equation is quasi-positive if -F >= 0 wherever that field is zero. The flow du/dt = -F(u) then keeps the field
 positive. So a root at which it has lost its sign is in doubt, unless the guess is near that root, or F is monotone
 between the two.
+
+Reactions that are not monotone can also have several roots of one sign. A distant root is then in doubt if the flow
+pushes back somewhere on the straight way to it, or leads away from it.
 """
 
 from collections.abc import Iterator
@@ -32,6 +35,12 @@ class DoubtLimits:
     near: float = 0.5
     #: The same for a cold guess that has given the field a sign, which the user is then taken to mean.
     very_near: float = 0.03
+    #: The fractions of the way to the root at which the flow's sense is tested.
+    fractions: tuple[float, ...] = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85)
+    #: A Newton step with the root's F' disagrees too if it goes under this fraction of the way that is left.
+    short_of_the_root: float = 0.33
+    #: The steps of inverse iteration that look for a growing mode.
+    inverse_iterations: int = 3
 
 
 DOUBT = DoubtLimits()
@@ -44,6 +53,27 @@ class Doubt:
         self._problem, self._guess, linearization = problem, guess, problem.form.linearization
         has_reactions = linearization and linearization.holds_values and not linearization.is_linear
         self._fields = linearization.scalars - linearization.multipliers if linearization and has_reactions else set()
+
+    def reason_against(self, root: Point) -> str | None:
+        """Why the guess may not lead to this root."""
+        problem, guess = self._problem, self._guess
+        if (field := self.field_at(root)) is not None:
+            return f"{problem.user.field_name(field)} has lost the guess's sign"
+        if not self._has_several_roots() or _is_near(problem, guess.point, root):
+            return None
+        if _pushes_back(problem, guess.point, root):
+            return "the flow from the guess turns back on the way to this root"
+        return "this root is far from the guess, and may be unstable" if _grows(problem, guess.point, root) else None
+
+    def _has_several_roots(self) -> bool:
+        """Whether the user has guessed scalar fields whose reactions could have several roots."""
+        problem, form = self._problem, self._problem.form
+        if self._guess.is_warm or not (form.linearization and form.uniqueness) or problem.operator.state is None:
+            return False
+        is_guessed = problem.residual.scaling.field_maxima(self._guess.point.x * problem.fields.free).all()
+        are_scalars = len(form.linearization.scalars - form.linearization.multipliers) == len(problem.fields.slices)
+        return bool(is_guessed and are_scalars and form.linearization.has_local_reactions
+                    and not form.uniqueness.has_monotone_reactions)
 
     def field_at(self, end: Point) -> int | None:
         """The first scalar field that has lost a sign which its equation keeps."""
@@ -102,3 +132,39 @@ def _nonlinearity(problem: Problem, guess: Point, root: Point) -> float:
     norm = residual.scaling.metric(guess.x, root.x)
     is_finite = problem.vectors.norm(change) < np.inf and norm(w) > 0
     return norm(problem.linear.estimate(change)) / norm(w) if is_finite else np.inf
+
+
+def _is_near(problem: Problem, guess: Point, root: Point) -> bool:
+    """F' can be alike at two distant states, so a Newton step from the guess must come near the root too."""
+    norm, way = problem.residual.scaling.metric(guess.x, root.x), (guess.x - root.x) * problem.fields.free
+    # That step's error is half of Kantorovich's ratio.
+    is_reached = 2 * norm(problem.linear.estimate(guess.f) - way) <= DOUBT.near * norm(way)
+    return is_reached and _nonlinearity(problem, guess, root) < DOUBT.near
+
+
+def _pushes_back(problem: Problem, guess: Point, root: Point) -> bool:
+    """Whether <F, guess - root> is negative between the two, where a Newton step falls short of the root too.
+
+    The first alone also holds for a linear system whose fields drive one another.
+    """
+    residual, dot, way = problem.residual, problem.vectors.dot, (guess.x - root.x) * problem.fields.free
+    test = problem.probe.structure.oriented(residual.scaling.paired(guess.x, way))
+    dual = residual.scaling.inverse_sizes(guess.x, root.x) ** 2 * way
+    for fraction in DOUBT.fractions:
+        f, left = residual.along(guess, way, fraction).f, (1 - fraction) * dot(way, dual)
+        if dot(f, test) < 0 and dot(problem.linear.estimate(f), dual) < DOUBT.short_of_the_root * left:
+            return True
+    return False
+
+
+def _grows(problem: Problem, guess: Point, root: Point) -> bool:
+    """Whether inverse iteration on F' turns a vector round, as a negative eigenvalue does. |diag F'| is the mass."""
+    vectors, scaling = problem.vectors, problem.residual.scaling
+    mass = problem.probe.structure.oriented(np.abs(problem.operator.diagonal()))
+    scale, vector = scaling.inverse_sizes(guess.x, root.x), (guess.x - root.x) * problem.fields.free
+    for _ in range(DOUBT.inverse_iterations):
+        before, vector = vector, problem.linear.estimate(mass * vector)
+        if not 0 < (size := vectors.norm(scale * vector)) < np.inf:
+            return False
+        vector = vector / size
+    return vectors.dot(scale * before, scale * vector) < 0

@@ -82,10 +82,7 @@ class Plan:
             start = problem.origin if guess.is_inverted and problem.origin is not None else guess.point.x
         fault = self._examination.outside_the_laws(root.x, start)
         if guess and self._may_doubt():
-            field = None if fault else Doubt(problem, guess).field_at(root)
-            if fault or field is not None:
-                why = "the root is outside the laws" if field is None else (
-                    f"{problem.user.field_name(field)} has lost the guess's sign")
+            if why := "the root is outside the laws" if fault else Doubt(problem, guess).reason_against(root):
                 problem.log.note("convergence", f"withheld, as {why}")
                 self._has_doubted = True
                 return self._second_opinion(guess, root)

@@ -1,17 +1,31 @@
 """The default finds the root that is connected to the guess, says so when it is not, and never invents one."""
 
 import warnings
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, dx, exp, grad, inner
-from helpers import ASSEMBLED, KACANOV, assert_close, damped, make_solver, quasilinear, solved, values
+from helpers import (
+    ASSEMBLED,
+    KACANOV,
+    NEWTON,
+    assert_close,
+    damped,
+    make_solver,
+    quasilinear,
+    scalar,
+    since_2026_10,
+    solved,
+    values,
+)
 from scipy.optimize import brentq
 
-from benchmarks.problems import broken, heat_transfer, obstacles
-from benchmarks.problems.spaces import ends, on_interval
+from benchmarks.problems import broken, heat_transfer, obstacles, porous_media
+from benchmarks.problems.spaces import ends, mixed_unknown, on_interval
 from firedrake_kacanov import UncheckedRootWarning, history, option_sets
+from firedrake_kacanov.meshes import nested
 
 
 @pytest.mark.parametrize("pole, guess", [(37, 0), (280, 0), (150, 100)])
@@ -85,6 +99,62 @@ def test_an_epidemic_ends_with_no_negative_cases():
     F = S.dx(0) * p.dx(0) + cases.dx(0) * q.dx(0) + 5 * S * cases * (p - q) + (S - 1) * p + (2 * cases - 0.01) * q
     solved(F * dx, z, None, KACANOV)
     assert values(z.sub(1)) == pytest.approx(np.roots([10, -3.05, -0.01]).max())
+
+
+@pytest.mark.parametrize("damping", ["auto", "taylor", "prediction_correction", "exact", "none"])
+@pytest.mark.parametrize("guess", [0.05, 0.3, 1, 3])
+@pytest.mark.parametrize("equation", [1, -1])
+def test_every_damping_takes_a_source_out_of_the_operator(damping, guess, equation):
+    u, v, _ = on_interval(30)
+    F = (u.dx(0) * v.dx(0) - (20 * (u - u**2) + Constant(0)) * v) * dx
+    expected = marched(F, u.assign(guess), bcs := ends(u.function_space(), 0, 0), 0.02, 150)
+    steps = history(solved(Constant(equation) * F, u, bcs, damped(damping)))
+    assert values(u) == pytest.approx(expected, abs=1e-6)
+    assert damping != "auto" or guess < 0.1 or len(steps) <= 6
+
+
+@pytest.mark.parametrize("damping", ["auto", "none"])
+def test_a_wave_equation_keeps_its_indefinite_operator(damping):
+    u, v, _ = on_interval(30)
+    F, bcs = (u.dx(0) * v.dx(0) - (20 * (u - u**3) + Constant(1)) * v) * dx, ends(u.function_space(), 0, 0)
+    solved(F, u, bcs, NEWTON)
+    expected = values(u)
+    assert len(history(solved(F, u.assign(0), bcs, damped(damping)))) <= 7
+    assert values(u) == pytest.approx(expected, abs=1e-7) and expected.min() < 0
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("guess", [(1.4, 3.5), (2.4, 0.2), (4, 0.75)])
+def test_the_gene_that_leads_in_the_guess_wins(guess):
+    """With a + b = 7 and a b = 1, both equations hold. There is a saddle at a = b."""
+    V = on_interval(4)[0].function_space()
+    z, (a, b), (p, q) = mixed_unknown([V, V], *guess)
+    F = a.dx(0) * p.dx(0) + b.dx(0) * q.dx(0) + (a - 7 / (1 + b**2)) * p + (b - 7 / (1 + a**2)) * q
+    solved(F * dx(degree=2), z, None, KACANOV)
+    assert values(z.sub(int(np.argmax(guess)))) == pytest.approx(np.roots([1, -7, 1]).max())
+
+
+def test_a_restart_keeps_the_level_of_a_field_with_no_dirichlet_condition():
+    case = porous_media.aquifer(800)
+    case.problem.u.assign(15)
+    case.solve(NEWTON)
+    expected = values(case.problem.u)
+    case.problem.reset()
+    case.solve(KACANOV)
+    assert_close(values(case.problem.u), expected, 1e-6)
+
+
+@since_2026_10("assembled prolongation")
+@pytest.mark.parametrize("dip, nests", [(0, True), (0.95, False)])
+def test_a_law_that_is_not_monotone_is_not_nested_unasked(monkeypatch, dip, nests):
+    monkeypatch.setattr(nested, "NESTING", replace(nested.NESTING, least_unknowns=10))
+    u, v = scalar(fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)[-1])
+    t = inner(grad(u), grad(u))
+    F = ((1 + t / 1000 - Constant(dip) * t / (1 + t)) * inner(grad(u), grad(v)) - 10 * v) * dx(degree=1)
+    solver = make_solver(F, u, fd.DirichletBC(u.function_space(), 0, "on_boundary"),
+                         KACANOV | option_sets.MULTIGRID | {"ksp_type": "gmres"})
+    solver.solve()
+    assert ("grid_sequence" in history(solver).strategy) == nests
 
 
 def test_a_guess_near_an_unstable_root_converges_to_it():
