@@ -14,6 +14,7 @@ from firedrake_kacanov.linearization.quadrature import subdomains_of
 
 # A source leaves this fraction of its size as a sink, so that the operator is regular with no Dirichlet condition.
 _SOURCE_FRACTION = 0.1
+_INFINITE = 1e200
 
 
 class Conductivity(NamedTuple):
@@ -58,7 +59,7 @@ def coercive_correction(linearization: Linearization, signs: Sequence[c.Expr]) -
                 continue
             sign, slope = signs[part.field], frozen + _reaction(linearization, part, part.remainder)
             # A slope that is NaN or infinite, as that of a root is at zero, is left out.
-            slope = ufl.conditional(abs(slope) < np.finfo(float).max, slope, 0)
+            slope = ufl.conditional(abs(slope) < _INFINITE, slope, 0)
             sink = ufl.max_value(ufl.max_value(sign * frozen, sign * slope), _SOURCE_FRACTION * abs(frozen))
             unit = _as_ufl(_unit(linearization, part.field))
             test, trial = (ufl.inner(argument, unit) for argument in extract_arguments(part.operator))
