@@ -12,17 +12,17 @@ from benchmarks.problems.problem import Problem
 from benchmarks.problems.spaces import cube, square, walls
 from firedrake_kacanov import history
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.linear import presets
+from firedrake_kacanov.linear import choice
 
 
 @contextmanager
 def lower_sizes():
-    usual = presets.SIZES
-    presets.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), price_growth=(0, 0))
+    usual = choice.SIZES
+    choice.SIZES = replace(usual, cholesky=100, multigrid=(300, 300), price_growth=(0, 0))
     try:
         yield
     finally:
-        presets.SIZES = usual
+        choice.SIZES = usual
 
 
 def chosen(solver):

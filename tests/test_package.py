@@ -158,6 +158,12 @@ def test_imports_run_one_way(layer):
     assert used and used <= {"arguments", *below, *LAYERS[layer], *plain_data}
 
 
+def test_no_two_classes_share_a_name():
+    names = [node.name for path in (ROOT / "firedrake_kacanov").rglob("*.py")
+             for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ClassDef)]
+    assert len(names) == len(set(names))
+
+
 def test_every_package_is_a_layer_and_every_class_says_what_it_is():
     assert {path.parent.name for path in (ROOT / "firedrake_kacanov").glob("*/__init__.py")} == set(LAYERS)
     assert not [node.name for path in (ROOT / "firedrake_kacanov").rglob("*.py")

@@ -57,7 +57,7 @@ GROUPS: dict[str, dict[str, Switch]] = {
     },
     "linear solves": {
         "loose linear solves": (policy.SolvePolicy, "sets_tolerance", False),
-        "kept preconditioners": (reuse.Reuse, "iteration_limit", lambda *_: None),
+        "kept preconditioners": (reuse.Reuse, "price", lambda *_: None),
         "check of the true residual": _setting(solver, "USEFUL", true_residual=inf),
     },
     "convergence": {

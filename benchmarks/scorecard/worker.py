@@ -23,7 +23,8 @@ from benchmarks.scorecard import catalogue
 from benchmarks.scorecard.mechanisms import switched_off
 from benchmarks.scorecard.table import Counts, Outcome, Result
 from firedrake_kacanov.history import Record
-from firedrake_kacanov.linear.presets import PRESETS, Kind
+from firedrake_kacanov.linear.choice import SolverKind
+from firedrake_kacanov.linear.presets import PRESETS
 
 #: A case that takes more processor time than this, apart from the C compiler's, is out of time.
 _SECONDS = 60
@@ -109,7 +110,8 @@ def _watched() -> Iterator[Callable[[], bool]]:
 def _linear_solver(record: Record) -> str:
     """The presets, or the factorisation, that ``snes_view`` names. Firedrake's own LU is left blank."""
     chosen = "".join(record.choices[:1]).split(", as ")[0]
-    return " + ".join(name for name in (Kind.CHOLESKY.value, *(preset.name for preset in PRESETS)) if name in chosen)
+    names = SolverKind.CHOLESKY.value, *(preset.name for preset in PRESETS)
+    return " + ".join(name for name in names if name in chosen)
 
 
 def _factorisations() -> int:

@@ -38,7 +38,7 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCFactorGetMatrix PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin PCSetUp
+        KSPGetOperatorsSet PCFactorGetMatrix PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin
         PetscObjectChangeTypeName PetscOptionsLeftGet PetscOptionsLeftRestore
         SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
         SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck

@@ -4,6 +4,7 @@ Nothing is then rediscretised, and the coarse levels see the fine operator as it
 """
 
 import ctypes
+import zlib
 from typing import Any
 
 import firedrake
@@ -16,6 +17,7 @@ from firedrake_kacanov.backend import capi, versions
 from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.context import ALGEBRAIC
 from firedrake_kacanov.backend.settings import options_of
+from firedrake_kacanov.backend.transfer import present_node_positions
 from firedrake_kacanov.backend.user import UserProblem
 
 #: The key under which a mesh keeps its prolongations.
@@ -79,6 +81,12 @@ def is_intact(mesh: Any) -> bool:
     return bool(mesh.comm.allreduce(is_nested, op=min))
 
 
+def positions(mesh: Any) -> int:
+    """A checksum of this rank's coordinates on all meshes of the hierarchy; zero if there is none."""
+    hierarchy, _ = get_level(next(iter(mesh)))
+    return sum(zlib.crc32(level.coordinates.dat.data_ro) for level in hierarchy or ())
+
+
 def _centres(mesh: Any) -> np.ndarray:
     coordinates = mesh.coordinates
     points = coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
@@ -102,7 +110,8 @@ def prolongation(space: Any) -> PETSc.Mat:
     cache = space.mesh().unique()._shared_data_cache[CACHE]
     if space.ufl_element() not in cache:
         space = space.collapse()
-        matrix = versions.assemble_prolongation(space_below(space), space).petscmat
+        with present_node_positions(space.mesh().unique()):
+            matrix = versions.assemble_prolongation(space_below(space), space).petscmat
         cache[space.ufl_element()] = _without_zeros(matrix)
     return cache[space.ufl_element()]
 

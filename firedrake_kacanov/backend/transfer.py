@@ -1,6 +1,7 @@
 """Write forms, Functions and boundary conditions anew on another mesh of a hierarchy, or refuse them by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import firedrake
@@ -17,10 +18,26 @@ from firedrake_kacanov.forms.spaces import has_gradient, is_real
 
 #: The mesh that takes the place of a given one, which is the same mesh if there is none.
 Relative = Callable[[firedrake.MeshGeometry], firedrake.MeshGeometry]
+_POSITIONS = "hierarchy_physical_node_locations"
 
 
 def refuse(what: str, remedy: str) -> NoReturn:
     raise NotImplementedError(f"{what} cannot be moved to another mesh. {remedy}")
+
+
+@contextmanager
+def present_node_positions(mesh: firedrake.MeshGeometry) -> Iterator[None]:
+    """Around transfers in the hierarchy of ``mesh``, which then neither read nor fill Firedrake's cache of positions.
+
+    Firedrake keeps that cache when a mesh moves, and its kernels abort the program on a node that they cannot find.
+    """
+    caches = [level.geometric_shared_data_cache for level in get_level(mesh)[0] or ()]
+    kept = [cache.pop(_POSITIONS, {}) for cache in caches]
+    try:
+        yield
+    finally:
+        for cache, positions in zip(caches, kept, strict=True):
+            cache[_POSITIONS] = positions
 
 
 class MeshTransfer:

@@ -17,7 +17,7 @@ from pyadjoint import annotate_tape
 from firedrake_kacanov.arguments import require
 from firedrake_kacanov.backend.trial import Lender
 from firedrake_kacanov.branches.curve import Knot, ParameterCurve, Sizes, mode_functions
-from firedrake_kacanov.branches.special import Event
+from firedrake_kacanov.branches.special import Crossing
 from firedrake_kacanov.branches.spectrum import Modes, Spectrum, UndecidedError, require_slepc
 from firedrake_kacanov.branches.tracer import LostError, Station, Tracer
 from firedrake_kacanov.core.iterates import Stage
@@ -233,7 +233,7 @@ class Branch:
         growing = f", {self._rows[-1][2]} growing modes" * self.has_stability
         self._print(f"Point {len(self) - 1}: parameter {value:.8g}, functional {self._rows[-1][1]:.8g}{growing}")
 
-    def _record_event(self, curve: ParameterCurve, event: Event, sizes: Sizes) -> None:
+    def _record_event(self, curve: ParameterCurve, event: Crossing, sizes: Sizes) -> None:
         curve.place(event.knot.place)
         modes = mode_functions(curve.problem, event.modes, are_parts=event.kind == "hopf")
         self.special_points.append(point := SpecialPoint(

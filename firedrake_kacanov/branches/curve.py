@@ -119,9 +119,12 @@ class ParameterCurve(Curve):
 
     def newton(self, point: Point, t: float) -> np.ndarray | Failure:
         self.assemble(Stage(point.x, t))
-        rho = self.problem.linear.solve(point.f, CORRECTOR.newton_rtol) if point.plain_norm else np.zeros_like(point.x)
-        if not isinstance(rho, Failure):
-            self._scaling.measure(point.x, point.f, rho, self._operator.multiply)
+        rho = np.zeros_like(point.x)
+        if point.plain_norm:
+            if isinstance(result := self.problem.linear.solve(point.f, CORRECTOR.newton_rtol), Failure):
+                return result
+            rho = result.x
+        self._scaling.measure(point.x, point.f, rho, self._operator.multiply)
         return rho
 
     def assemble(self, stage: Stage) -> None:
@@ -138,7 +141,7 @@ class ParameterCurve(Curve):
         if not error <= self._slope_rtol * size:
             if isinstance(change := self.problem.linear.solve(left, self._slope_rtol * size / error), Failure):
                 return change
-            response = response + change
+            response = response + change.x
         self._response, self._last_slope = response, ramp - response
         return self._last_slope
 

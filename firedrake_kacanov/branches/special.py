@@ -41,7 +41,7 @@ class LocationLimits:
 LOCATION = LocationLimits()
 
 
-class Event(NamedTuple):
+class Crossing(NamedTuple):
     """A special point. ``distance`` is how far along its step it lies."""
 
     kind: Kind
@@ -53,7 +53,7 @@ class Event(NamedTuple):
     is_turn: bool = False
 
 
-class Step:
+class Segment:
     """The branch between two knots, by the distance along the first one's tangent."""
 
     def __init__(self, curve: ParameterCurve, metric: Metric, start: Knot, end: Knot) -> None:
@@ -89,7 +89,7 @@ class Step:
         is_alike = knot and self._metric.angle(knot.tangent, guess.tangent) < LOCATION.largest_angle
         return self._by_distance(knot) if knot and is_alike else None
 
-    def events(self, modes_at: ModesAt | None, before: Modes | None, after: Modes | None) -> list[Event] | None:
+    def events(self, modes_at: ModesAt | None, before: Modes | None, after: Modes | None) -> list[Crossing] | None:
         """The special points in order; None if only a shorter step can tell what they are."""
         change = abs(after.growing - before.growing) if before and after else int(self.turns)
         if self.turns:
@@ -99,8 +99,8 @@ class Step:
             # A rate that is too small to have a sign may have crossed unseen.
             is_fold = change or any(end and end.neutral for end in (before, after))
             kind: Kind = "fold" if is_fold else "branch point"
-            return root and [Event(kind, root[1], root[0], [root[1].tangent.x], is_turn=True)]
-        found: list[Event] = []
+            return root and [Crossing(kind, root[1], root[0], [root[1].tangent.x], is_turn=True)]
+        found: list[Crossing] = []
         if modes_at and before and after:
             number, last = sorted([before.growing, after.growing])
             while number < last:
@@ -110,7 +110,7 @@ class Step:
                 number += len(event.modes)
         return sorted(found, key=lambda event: event.distance)
 
-    def _crossing(self, modes_at: ModesAt, ends: tuple[Modes, Modes], number: int, last: int) -> Event | None:
+    def _crossing(self, modes_at: ModesAt, ends: tuple[Modes, Modes], number: int, last: int) -> Crossing | None:
         """Where the rate with this place in the order crosses, with any up to the ``last`` that cross with it."""
         def moving(modes: Modes) -> np.ndarray:
             """The places of the rates, less those that a symmetry or a conserved total keeps neutral."""
@@ -135,8 +135,8 @@ class Step:
         frequency = abs(modes.rates[places[0]].imag)
         if frequency <= modes.noise[places[0]]:
             # Rounding may turn a double rate into a pair, whose two parts then span its modes.
-            return Event("branch point", root[1], root[0], real_modes(modes, places))
-        return Event("hopf", root[1], root[0], real_modes(modes, places), frequency)
+            return Crossing("branch point", root[1], root[0], real_modes(modes, places))
+        return Crossing("hopf", root[1], root[0], real_modes(modes, places), frequency)
 
     def _root(self, test: Callable[[Knot], float], values: list[float]) -> tuple[float, Knot] | None:
         """The distance and the knot at which ``test`` vanishes, given its ``values`` at the ends."""

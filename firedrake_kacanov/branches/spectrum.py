@@ -112,7 +112,7 @@ class Spectrum:
             first.find_nearest(SEARCH.nearest)
             self._scale = max(self._scale, _scale_of(first.rates))
         shift = SEARCH.shift * self._scale
-        accuracy = SEARCH.accuracies[is_precise or problem.policy.is_direct]
+        accuracy = SEARCH.accuracies[is_precise or problem.linear.policy.is_direct]
         search = _Search(problem, point.x, shift, accuracy, SEARCH.rounding * self._cell_rate)
         search.find_nearest(max(count, SEARCH.nearest))
         # A real rate can start to grow only through zero, so the search need go no higher than it has been.
@@ -140,13 +140,13 @@ class _Search:
         self.rates, self._basis, self._shift, self._seed = np.zeros(0, dtype=complex), list[np.ndarray](), 0.0, 0
         self._fault: Failure | None = None
         self._rounding = rounding
-        if problem.policy.is_direct:
-            problem.policy.solve_accurately("one factorisation serves many solves")
+        if problem.linear.policy.is_direct:
+            problem.linear.policy.solve_accurately("one factorisation serves many solves")
         self._set_shift(shift)
         fault, structure = problem.probe.inspect(np.zeros_like(x)), problem.probe.structure
         self._check(fault)
-        if not (problem.policy.is_direct or problem.policy.sets_tolerance):
-            accuracy = max(accuracy, problem.policy.tolerance(accuracy))
+        if not (problem.linear.policy.is_direct or problem.linear.policy.sets_tolerance):
+            accuracy = max(accuracy, problem.linear.policy.tolerance(accuracy))
         self._neutral = SEARCH.neutral * accuracy
         self.is_self_adjoint = structure.has_energy and not (mass.is_given and fields.are_coupled)
         self._has_mass = np.array([vectors.any(self._mass_term(vectors.noise() * fields.mask(number)) != 0)
@@ -282,7 +282,7 @@ class _Search:
         if shift != self._shift:
             self._shift, problem = shift, self._problem
             problem.operator.assemble(self._x, replace(problem.directions.derivative, mass=shift))
-            problem.linear.drop_preconditioner()
+            problem.linear.reuse.drop()
 
     def _mass_term(self, vector: np.ndarray) -> np.ndarray:
         self._problem.user.set_state(self._x)
@@ -294,7 +294,7 @@ class _Search:
         if isinstance(image, Failure):
             self._fault = image
             return np.zeros_like(vector)
-        return image
+        return image.x
 
     def _apply(self, vector: np.ndarray) -> np.ndarray:
         return self._inverses * self._solve(self._sizes * vector)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firedrake_kacanov.branches.curve import Knot, Metric, ParameterCurve, Sizes
-from firedrake_kacanov.branches.special import Event, ModesAt, Step
+from firedrake_kacanov.branches.special import Crossing, ModesAt, Segment
 from firedrake_kacanov.branches.spectrum import Modes
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Stage
@@ -56,7 +56,7 @@ class Station(NamedTuple):
     #: The next step along the tangent, as a multiple of it.
     stride: float
     #: The special points between the last station and this one.
-    events: tuple[Event, ...] = ()
+    events: tuple[Crossing, ...] = ()
     is_closed: bool = False
 
 
@@ -124,7 +124,7 @@ class Tracer:
                 break
             knot, why = self._corrected(station.knot, self._predicted(station.knot, stride, earlier, metric), metric)
             if knot:
-                step = Step(curve, metric, station.knot, knot)
+                step = Segment(curve, metric, station.knot, knot)
                 if home and earlier and self._passes(step, station.knot, home, metric):
                     return [station._replace(knot=Knot(home, knot.tangent), events=(), is_closed=True)]
                 growth = clip(STRIDE.wanted_angle / (metric.angle(tangent, knot.tangent) or 1), 0.5, 1 if trial else 2)
@@ -171,7 +171,7 @@ class Tracer:
             return None, "The corrector found only a point of what may be another branch."
         return end, ""
 
-    def _with_events(self, station: Station, step: Step, knot: Knot, stride: float) -> tuple[list[Station], str]:
+    def _with_events(self, station: Station, step: Segment, knot: Knot, stride: float) -> tuple[list[Station], str]:
         if step.length > STRIDE.kink and step.may_hide_folds:
             return [], "It may hide two folds."
         modes = self._modes(knot.place)
@@ -179,7 +179,7 @@ class Tracer:
             return [], "A special point within it could not be located."
         if not all(self._is_within_limits(event.knot.place) for event in events if event.kind == "fold"):
             return [], "It passes the parameter's limit and comes back."
-        found, passed = [], list[Event]()
+        found, passed = [], list[Crossing]()
         for event, following in zip(events, events[1:], strict=False):
             passed.append(event)
             if between := step.knot_near(step.cubic((event.distance + following.distance) / 2)):
@@ -188,7 +188,7 @@ class Tracer:
         sizes = self._curve.grown(station.sizes, knot.place)
         return [*found, Station(knot, sizes, modes, stride, (*passed, *events[-1:]))], ""
 
-    def _passes(self, step: Step, start: Knot, home: Stage, metric: Metric) -> bool:
+    def _passes(self, step: Segment, start: Knot, home: Stage, metric: Metric) -> bool:
         distance = metric.dot(home.plus(start.place, -1), metric.unit(start.tangent))
         return (0 < distance <= step.length
                 and metric.largest(step.cubic(distance).place.plus(home, -1)) < STRIDE.closure * step.length)

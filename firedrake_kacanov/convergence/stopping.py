@@ -233,4 +233,4 @@ class Stopping:
             self._log.note("tolerance", "snes_rtol now bounds each field's error itself, as |F| is a poor guide")
             self._error_per_rtol = 1.0
         if self._refusals > 1:
-            self._linear.solve_accurately("convergence was refused twice")
+            self._linear.policy.solve_accurately("convergence was refused twice")

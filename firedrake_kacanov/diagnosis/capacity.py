@@ -42,7 +42,7 @@ def exceeded_capacities(model: Model, is_bounded: np.ndarray) -> Iterator[Findin
         if fraction := _balanced_fraction(model, motion, own):
             name, place = model.field_name(motion.field), motion.place or ""
             yield Finding("overload", f"No Dirichlet condition holds {name} against {motion.name}{place}. The terms "
-                                      f"that resist it saturate, and balance at most about {fraction:.2g} of the load.",
+                                      f"that resist it saturate at about {fraction:.2g} of the load.",
                           "Reduce the load to below that, or add what limits the response in reality.",
                           model.function(_entries(model, motion), "unbalanced mode"))
             return

@@ -13,7 +13,7 @@ from firedrake_kacanov.core.iterates import Point, Stage
 from firedrake_kacanov.diagnosis import capacity, emptiness, free_modes, jumps, not_finite, outside_laws, overload
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.diagnosis.model import Model
-from firedrake_kacanov.diagnosis.overload import Branch
+from firedrake_kacanov.diagnosis.overload import LoadPath
 from firedrake_kacanov.diagnosis.survey import Bounded, Survey
 from firedrake_kacanov.forms.operator import Operator
 
@@ -33,7 +33,7 @@ class Examination:
         self.obstacles: list[str] = []
         #: What was wrong with the last root, if a finding says so.
         self.against_root: list[Finding] = []
-        self._branch: Branch | None = None
+        self._branch: LoadPath | None = None
         self._recent: deque[np.ndarray] = deque(maxlen=jumps.JUMPS.window)
         self._jump: list[Finding] = []
         self._reach = 0.0
@@ -41,7 +41,7 @@ class Examination:
     def note(self, point: Point, stage: Stage | None) -> None:
         """Take an iterate, and the last solved stage if a homotopy led to it. Progress is no evidence of a fault."""
         if stage:
-            self._branch = self._branch or Branch(self._model, stage.x if not stage.tau else self.guess)
+            self._branch = self._branch or LoadPath(self._model, stage.x if not stage.tau else self.guess)
             self._branch.note(stage.tau, stage.x)
         if not self.best or point.norm < self.best.norm / 2:
             self._recent.clear()
@@ -124,7 +124,7 @@ class Examination:
         box = self._bounds and self._bounds.box
         return Bounded(np.isfinite(box.lower), np.isfinite(box.upper)) if box else Bounded()
 
-    def _is_never_balanced(self, branch: Branch) -> bool:
+    def _is_never_balanced(self, branch: LoadPath) -> bool:
         """A bound can balance a load that F cannot."""
         is_free = self._model.is_whole and not self._model.vectors.any(self._bounded().any)
         return is_free and ((branch.has_levelled and not branch.has_turned) or overload.keeps_its_sign(

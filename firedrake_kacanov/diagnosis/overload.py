@@ -36,7 +36,7 @@ OVERLOAD = OverloadLimits()
 PoleTest = Callable[[np.ndarray, np.ndarray], bool]
 
 
-class Branch:
+class LoadPath:
     """The homotopy's solutions from ``origin``."""
 
     def __init__(self, model: Model, origin: np.ndarray) -> None:
@@ -98,7 +98,7 @@ def _along(start: np.ndarray, way: np.ndarray, crosses_a_pole: PoleTest) -> Iter
             yield start + (low := middle) * way
 
 
-def describe(model: Model, branch: Branch, crosses_a_pole: PoleTest) -> Finding:
+def describe(model: Model, branch: LoadPath, crosses_a_pole: PoleTest) -> Finding:
     end = ("turn back at a fold" if branch.has_turned else "level off at a limit load" if branch.has_levelled
            else "end, as at a fold or a limit load")
     where = _fraction(model, branch, crosses_a_pole)
@@ -108,7 +108,7 @@ def describe(model: Model, branch: Branch, crosses_a_pole: PoleTest) -> Finding:
                    model.function(branch.solution, "last solution"))
 
 
-def _fraction(model: Model, branch: Branch, crosses_a_pole: PoleTest) -> str | None:
+def _fraction(model: Model, branch: LoadPath, crosses_a_pole: PoleTest) -> str | None:
     """The homotopy scales F(u0) alone, so its own fraction is not that of a source S that grows with u.
 
     The fold of such a source is at the most of 1 - <F, d> / <S, d> along d.

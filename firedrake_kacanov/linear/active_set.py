@@ -11,6 +11,7 @@ from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.bounds import Bounds
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.scaling import Scaling
+from firedrake_kacanov.linear.krylov import LinearResult
 
 _LOWER, _FREE, _UPPER = np.int8(-1), np.int8(0), np.int8(1)
 
@@ -45,7 +46,7 @@ class ActiveSet:
     """
 
     def __init__(self, bounds: Bounds, operator: RestrictableOperator,
-                 solve: Callable[[np.ndarray, float, float], np.ndarray | Failure],
+                 solve: Callable[[np.ndarray, float, float], LinearResult | Failure],
                  tolerance: Callable[[float], float], scaling: Scaling, clips: bool = False) -> None:
         """``solve`` is the linear solver's, and ``tolerance`` gives the one that it will use for one that we ask.
 
@@ -70,13 +71,13 @@ class ActiveSet:
         return self._sides != _FREE
 
     def solve(self, x: np.ndarray, f: np.ndarray, rtol: float, contraction: float,
-              has_energy: bool, holds_derivative: bool) -> np.ndarray | Failure:
+              has_energy: bool, holds_derivative: bool) -> LinearResult | Failure:
         """Solve until the projected linear residual has fallen by ``rtol``."""
         bounds, operator, norm = self._bounds.box, self._operator, self._norm
         rtol, searching_rtol = self._tolerance(rtol), ACTIVE_SET.searching_rtol
         first = norm(f - bounds.reaction(x, f))
         goal = rtol * first
-        rho, seen, norms = np.zeros_like(x), [self._fingerprint()], []
+        rho, seen, norms, is_loose = np.zeros_like(x), [self._fingerprint()], [], False
         is_last, is_cycling = self._clips or rtol > searching_rtol**3, False
         for _ in range(1 if self._clips else ACTIVE_SET.most_solves):
             active = self._sides != _FREE
@@ -88,7 +89,7 @@ class ActiveSet:
                 correction = self._solve(rhs, needed if is_last else max(needed, searching_rtol), contraction)
                 if isinstance(correction, Failure):
                     return correction
-                rho = rho + correction
+                rho, is_loose = rho + correction.x, correction.is_loose
             step = bounds.limit(x, rho)
             left = f - operator.multiply(step)
             norms.append(norm(left - bounds.reaction(bounds.after(x, step), left)))
@@ -96,7 +97,7 @@ class ActiveSet:
                 break
             if holds_derivative and not has_energy and len(norms) - np.argmin(norms) > ACTIVE_SET.patience:
                 # An operator nearer to A, or with a larger mass term, is more likely to be an M-matrix.
-                return step if min(norms) < first else failure.NO_ACTIVE_SET
+                return LinearResult(step, is_loose=is_loose) if min(norms) < first else failure.NO_ACTIVE_SET
             # Once a set has come round again, none is released, so that the loop ends.
             self._update(rho - step, None if is_cycling else f - operator.multiply(rho))
             is_same = (fingerprint := self._fingerprint()) == seen[-1]
@@ -106,7 +107,8 @@ class ActiveSet:
             seen.append(fingerprint)
         else:
             is_cycling = not self._clips
-        return self._descending(x, f, step, left) if is_cycling and has_energy else step
+        return LinearResult(self._descending(x, f, step, left) if is_cycling and has_energy else step,
+                            is_loose=is_loose)
 
     def _update(self, excess: np.ndarray, reaction: np.ndarray | None) -> None:
         """Hold the entries that pass a bound, and release those that their bound would have to pull."""

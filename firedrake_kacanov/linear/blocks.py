@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from firedrake_kacanov.backend.compatibility import Feature, is_available
-from firedrake_kacanov.backend.galerkin import is_intact
+from firedrake_kacanov.backend.galerkin import is_intact, positions
 from firedrake_kacanov.backend.user import UserProblem
 from firedrake_kacanov.forms.assembly import couplings_of
 from firedrake_kacanov.forms.spaces import is_real, scalar_element
@@ -32,7 +32,11 @@ class Block:
     #: Whether the mesh has coarser ones that multigrid may use.
     has_hierarchy: bool
     #: For a pressure, the field whose divergence it constrains.
-    velocity: int | None = None
+    velocity: int | None
+    #: Whether that field diffuses, as a viscous flow's velocity does and Darcy's flux does not.
+    has_viscous_velocity: bool
+    #: Whether each field is in its own equation, and needs no other field to give it a diffusion.
+    stands_alone: bool
 
     @property
     def mesh(self) -> Any:
@@ -62,9 +66,11 @@ class Layout:
 
     def __init__(self, user: UserProblem) -> None:
         self.user, self._spaces = user, user.u.function_space()
-        self._mesh = self._spaces[0].mesh()
+        self.mesh = self._spaces[0].mesh()
         self.unknowns, self.fields = int(self._spaces.dim()), len(self._spaces)
-        self.dimension = int(self._mesh.topological_dimension)
+        self.dimension = int(self.mesh.topological_dimension)
+        #: A checksum of the hierarchy's coordinates, from when ``blocks`` first read them.
+        self.positions = 0
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -83,26 +89,12 @@ class Layout:
 
         return sorted(map(self._block, groups), key=place)
 
-    @property
-    def is_split_by_multigrid(self) -> bool:
-        """Whether most unknowns are in diffusion blocks, and every block has an equation of its own or is a pressure.
-
-        A field whose gradient is only in another's diffusion, as in Cahn–Hilliard's mixed form, cannot be split off.
-        """
-        blocks, couplings = self.blocks, self._couplings
-        diffusing = {field for block in blocks if block.is_diffusion for field in block.fields}
-        own = {term.field for term in couplings if term.field == term.equation}
-        is_regular = all(block.velocity in diffusing or own >= set(block.fields) for block in blocks)
-        is_crossed = any(term.is_diffusion and term.field not in diffusing for term in couplings)
-        return (is_regular and not is_crossed and not any(map(is_real, self._spaces))
-                and 2 * sum(self._spaces[field].dim() for field in diffusing) >= self.unknowns)
-
     @cached_property
     def bulk(self) -> float:
         """One for a cube, and less for a thin body, by the fraction of the cells that are at its surface."""
         if not is_available(Feature.MESH_COUNTS):
             return 1.0
-        mesh = self._mesh
+        mesh = self.mesh
         cells, facets = mesh.comm.allreduce(np.array([mesh.cell_set.size, mesh.exterior_facets.set.size], dtype=float))
         if mesh.extruded:
             layers = 1 if mesh.variable_layers else mesh.layers - 1
@@ -116,12 +108,19 @@ class Layout:
     @cached_property
     def _has_hierarchy(self) -> bool:
         """A transfer manager of the user's would be bypassed."""
-        return not self.user.transfer_manager and is_intact(self._mesh.unique())
+        self.positions = positions(self.mesh)
+        return not self.user.transfer_manager and is_intact(self.mesh.unique())
 
     def _block(self, fields: tuple[int, ...]) -> Block:
         spaces = tuple(self._spaces[field] for field in fields)
-        has_hierarchy = self._has_hierarchy and spaces[0].mesh() is self._mesh and not spaces[0].boundary_set
-        return Block(fields, spaces, all(map(self._diffuses, fields)), has_hierarchy, self._velocity_of(fields[0]))
+        has_hierarchy = self._has_hierarchy and spaces[0].mesh() is self.mesh and not spaces[0].boundary_set
+        is_diffusion, velocity = all(map(self._diffuses, fields)), self._velocity_of(fields[0])
+        terms = [term for term in self._couplings if term.field in fields]
+        # In Cahn and Hilliard's mixed form, each field's gradient is only in the other's diffusion.
+        stands_alone = ({term.field for term in terms if term.field == term.equation} == set(fields)
+                        and (is_diffusion or not any(term.is_diffusion for term in terms)) and not is_real(spaces[0]))
+        return Block(fields, spaces, is_diffusion, has_hierarchy, velocity,
+                     velocity is not None and self._diffuses(velocity) and not is_real(spaces[0]), stands_alone)
 
     def _diffuses(self, field: int) -> bool:
         """A curl-curl or grad-div term also pairs gradients, but not in a nodal element."""

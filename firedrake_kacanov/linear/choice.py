@@ -1,170 +1,116 @@
-"""Where the user has chosen no linear solver: choose one, watch it, and go back to factors if it is slow."""
+"""Which linear solver suits a problem, if the user has set none: the table of presets, and the sizes that decide."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
-from firedrake.petsc import PETSc
 
-from firedrake_kacanov.core.log import Log
-from firedrake_kacanov.core.scaling import Scaling
-from firedrake_kacanov.core.vectors import entries, fill
+from firedrake_kacanov import option_sets
 from firedrake_kacanov.linear.blocks import Layout
-from firedrake_kacanov.linear.operator import AssembledOperator
-from firedrake_kacanov.linear.presets import Choice, Kind, MatrixProperties, choose, factorisation_price, is_small
-from firedrake_kacanov.linear.private import PrivateKSP, has_mumps_controls, is_untouched
+from firedrake_kacanov.linear.presets.base import FACTORS, LU, Preset
+from firedrake_kacanov.linear.split import preset_for
 
 
 @dataclass(frozen=True)
-class RateLimits:
-    """What a chosen solver is held to."""
+class Crossovers:
+    """Where each solver begins to pay, and what a factorisation costs."""
 
-    #: A rate is judged after this fraction of a factorisation's price, as CG's residual may rise at first.
-    grace: float = 0.25
-    #: Factors serve several steps, so multigrid must gain at least this many digits for their price.
-    digits: float = 4.0
-    #: The gap between a row and its column that rounding explains, over the diagonal entry.
-    asymmetry: float = 1e-10
-
-
-RATE = RateLimits()
-_USERS = Choice(Kind.USERS, "it is set by the user or no choice applies", {})
-_SMALL = Choice(Kind.LU, "the problem is small", {})
+    #: A smaller problem keeps Firedrake's LU.
+    cholesky: int = 5_000
+    #: The unknowns from which multigrid is tried, in two and three dimensions.
+    multigrid: tuple[int, int] = (40_000, 8_000)
+    #: The cost of a factorisation in multigrid iterations, at the size from which multigrid is tried.
+    price: float = 40.0
+    #: The cost of a factorisation grows with this power of the size, in two and three dimensions.
+    price_growth: tuple[float, float] = (0.25, 0.8)
 
 
-@dataclass(eq=False)
-class KeptChoice:
-    """What one solver keeps of the choice between its solves."""
-
-    layout: Layout
-    properties: MatrixProperties | None = None
-    private: PrivateKSP | None = None
+SIZES = Crossovers()
+# In 2D this ordering gives factors as fast as nested dissection's, which takes longer to find than they do.
+_MINIMUM_FILL = {"mat_mumps_icntl_7": 2}
 
 
-class Chooser:
-    """Unless it ``may_choose``, every solve is left to the user's KSP."""
+@dataclass(frozen=True, eq=False)
+class MatrixProperties:
+    """What the matrices and the linear solves have shown so far."""
 
-    def __init__(self, users: PETSc.KSP, kept: KeptChoice, may_choose: bool, properties: MatrixProperties,
-                 operator: AssembledOperator, scaling: Scaling, log: Log) -> None:
-        self._users, self._kept, self._layout, self._operator = users, kept, kept.layout, operator
-        self._scaling, self._vectors, self._log = scaling, scaling.vectors, log
-        self.choice = _USERS
-        if may_choose and is_small(self._layout):
-            # Nothing would change, so the options need not be searched.
-            self.choice = _SMALL if (users.getType(), users.getPC().getType()) == ("preonly", "lu") else _USERS
-        elif may_choose and is_untouched(users):
-            self._choose(kept.properties or properties)
-        else:
-            kept.private = None
-
-    @property
-    def ksp(self) -> PETSc.KSP:
-        """The KSP that solves."""
-        return self._kept.private.ksp if self._kept.private else self._users
-
-    @property
-    def is_private(self) -> bool:
-        return self._kept.private is not None
-
-    def defer_to_user(self) -> None:
-        """The user may set the KSP at any time, as in a monitor."""
-        users = self._users
-        if self.is_private and (not is_untouched(users) or has_mumps_controls(users.getPC())):
-            self.choice, self._kept.private = _USERS, None
-
-    def keep_preconditioner(self) -> None:
-        if (private := self._kept.private) and private.holds(self.choice):
-            private.refresh(self._users.getOperators()[1])
-        else:
-            self.prepare()
-
-    def prepare(self) -> None:
-        """Set up a new preconditioner, or the next one back if that fails."""
-        while private := self._kept.private:
-            matrix, properties = self._users.getOperators()[1], self._kept.properties
-            assert properties
-            if properties.is_symmetric and self._layout.fields == 1 and not self._is_symmetric(matrix):
-                self._choose(replace(properties, is_symmetric=False))
-            # A script may ask for the factors' matrix after a solve, to set MUMPS's controls.
-            self._users.getPC().setFactorSetUpSolverType()
-            if private.set_up(self.choice, self._layout, matrix):
-                return
-            self.give_up("could not be set up")
-
-    def give_up(self, why: str) -> None:
-        """Go one solver back, for good."""
-        assert self._kept.properties
-        is_symmetric = self._kept.properties.is_symmetric and self.choice.is_iterative
-        self._choose(MatrixProperties(is_symmetric, f"{self.choice.kind.value} {why}"))
-
-    def expect_many_solves(self, occasion: str) -> None:
-        """In 2D a solve with kept factors costs less than one by algebraic multigrid, so they pay in the end."""
-        if self._layout.dimension == 2 and self.choice.is_iterative and not self.choice.is_geometric:
-            assert self._kept.properties
-            self._choose(replace(self._kept.properties, objection=f"factors can be kept through {occasion}"))
-
-    @contextmanager
-    def running(self, rhs: np.ndarray) -> Iterator[np.ndarray]:
-        """Around a run of the private KSP, which is to get the right-hand side that this yields.
-
-        Multigrid is ended if, at its present rate, it would cost more than factors.
-        """
-        private, weights = self._kept.private, None
-        assert private
-        with ExitStack() as stack:
-            if self.choice.is_iterative:
-                rhs = self._in_range(rhs)
-                weights = self._weights(rhs) if self._scaling.is_system else None
-                private.ksp.addConvergenceTest(_RateTest(factorisation_price(self._layout)))
-                stack.callback(private.ksp.setConvergenceTest, None)
-            stack.enter_context(private.standing_in(self._users, weights))
-            yield rhs if weights is None else weights * rhs
-
-    def _choose(self, properties: MatrixProperties) -> None:
-        kept = self._kept
-        kept.properties, self.choice = properties, choose(self._layout, properties)
-        if self.choice.options and not kept.private:
-            kept.private = PrivateKSP(self._users, self._vectors)
-        if kept.private and kept.private.choice != self.choice:
-            self._log.note("linear", f"solver chosen: {self.choice}")
-
-    def _is_symmetric(self, matrix: PETSc.Mat) -> bool:
-        vectors = self._vectors
-        noise = fill(vectors.state, vectors.noise())
-        matrix.mult(noise, vectors.residual)
-        matrix.multTranspose(noise, vectors.direction)
-        image, diagonal = vectors.residual.array_r, matrix.getDiagonal(vectors.state).array_r
-        gap = np.abs(image - vectors.direction.array_r)
-        return not vectors.any(gap > RATE.asymmetry * (np.abs(image) + np.abs(diagonal)))
-
-    def _in_range(self, rhs: np.ndarray) -> np.ndarray:
-        """Less the part that no solution can meet, and the Dirichlet rows, which ``Krylov`` solves itself."""
-        matrix, is_symmetric = self._users.getOperators()[0], self.ksp.getType() == "cg"
-        vector = fill(self._vectors.residual, rhs * self._layout.user.fields.free)
-        if nullspace := matrix.getTransposeNullSpace() or (is_symmetric and matrix.getNullSpace()):
-            nullspace.remove(vector)
-        return entries(vector)
-
-    def _weights(self, rhs: np.ndarray) -> np.ndarray:
-        """The equations' weights, which free the KSP's norm of units. One sweep gives them before the first step."""
-        scaling, operator, private = self._scaling, self._operator, self._kept.private
-        if not scaling.is_measured:
-            assert private and operator.state is not None
-            scaling = Scaling(self._vectors, self._layout.user.fields)
-            scaling.measure(operator.state, rhs, private.precondition(rhs), operator.multiply)
-        weights = scaling.entry_weights
-        return np.where(weights > 0, weights, 1.0)
+    is_symmetric: bool
+    #: False along a branch, where CG would break down past the first fold.
+    is_definite: bool = True
+    #: Why the sweep is not to be used, or nothing.
+    objection: str = ""
+    #: The blocks whose presets have given way to factors.
+    factored: frozenset[int] = frozenset()
+    #: A random vector's image under the matrix that these verdicts, or the sweep's coarse levels, are from.
+    fingerprint: np.ndarray | None = None
 
 
-class _RateTest:
-    """A KSP's convergence test that only ever ends a slow solve. The rate is that of the latter half so far."""
+class SolverKind(Enum):
+    """Who solves, and how."""
 
-    def __init__(self, price: float) -> None:
-        self._price, self._norms = price, list[float]()
+    USERS = "the KSP's own"
+    LU = "LU"
+    CHOLESKY = "Cholesky"
+    MULTIGRID = "multigrid"
 
-    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        self._norms[iteration:] = [norm]
-        wanted = self._norms[iteration // 2] * 10 ** (-RATE.digits * iteration / 2 / self._price)
-        is_slow = iteration >= RATE.grace * self._price and norm > wanted
-        return ksp.ConvergedReason.DIVERGED_MAX_IT if is_slow else ksp.ConvergedReason.ITERATING
+
+@dataclass(frozen=True)
+class Choice:
+    """``options`` would give the same solver. With none, it is Firedrake's default."""
+
+    kind: SolverKind
+    why: str
+    options: option_sets.Options
+    name: str = ""
+    #: One for each block of a sweep.
+    presets: tuple[Preset, ...] = ()
+    is_geometric: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.name or self.kind.value}, as {self.why}" + f": {self.options}" * bool(self.options)
+
+
+def is_small(layout: Layout) -> bool:
+    """Whether no solver would gain on Firedrake's LU."""
+    return layout.unknowns < SIZES.cholesky or layout.dimension < 2
+
+
+def choose(layout: Layout, properties: MatrixProperties, occasion: str) -> Choice:
+    """``occasion`` names a run of many solves with similar matrices, if this is one."""
+    is_symmetric = properties.is_symmetric and layout.fields == 1
+    if objection := properties.objection or _objection(layout, occasion):
+        if not is_symmetric:
+            return Choice(SolverKind.LU, objection, {})
+        options = option_sets.CHOLESKY | (_MINIMUM_FILL if layout.dimension == 2 else {})
+        return Choice(SolverKind.CHOLESKY, f"{objection}, and the operator is symmetric", options)
+    blocks, options = layout.blocks, dict(option_sets.BLOCK_MULTIGRID)
+    presets = tuple(number not in properties.factored and preset_for(block) or FACTORS
+                    for number, block in enumerate(blocks))
+    name = presets[0].name if len(blocks) == 1 else "a sweep with " + ", ".join(
+        f"{preset.name} for {' and '.join(map(layout.user.field_name, block.fields))}"
+        for preset, block in zip(presets, blocks, strict=True))
+    if is_symmetric and properties.is_definite and presets[0].is_symmetric:
+        options = {name: value for name, value in options.items() if not name.startswith("ksp_")} | {"ksp_type": "cg"}
+    for number in sorted(properties.factored):
+        options |= option_sets.under(f"block_{number}_", LU)
+    return Choice(SolverKind.MULTIGRID, "the problem is large", options, name, presets,
+                  any(block.has_hierarchy for block in blocks))
+
+
+def factorisation_price(layout: Layout) -> float:
+    """In multigrid iterations. It comes from counts, as timings would not repeat."""
+    flat, solid = (SIZES.price * (layout.unknowns / least) ** growth
+                   for least, growth in zip(SIZES.multigrid, SIZES.price_growth, strict=True))
+    return flat if layout.dimension == 2 else max(flat, solid * layout.bulk**1.5)
+
+
+def _objection(layout: Layout, occasion: str) -> str:
+    if layout.unknowns < SIZES.multigrid[layout.dimension - 2]:
+        return "multigrid does not pay at this size"
+    presets = {block: preset for block in layout.blocks if (preset := preset_for(block))}
+    scalable = sum(block.unknowns for block, preset in presets.items() if preset.is_scalable)
+    if len(presets) < len(layout.blocks) or 2 * scalable < layout.unknowns:
+        return "the problem does not split into diffusions and flows"
+    # In 2D a solve with kept factors costs less than one by algebraic multigrid, so they pay in the end.
+    is_algebraic = layout.dimension == 2 and not any(block.has_hierarchy for block in layout.blocks)
+    return f"factors can be kept through {occasion}" if occasion and is_algebraic else ""

@@ -46,11 +46,11 @@ class Directions:
         tolerances.note(point)
         self.probe.note(point.norm)
         if not keeps_preconditioner:
-            self.linear.drop_preconditioner()
+            self.linear.reuse.drop()
         if is_kept := keeps_preconditioner and self._serves_again(weights):
             self.log.note("operator", "not assembled, as the last F' is close enough to finish")
         elif not self.operator.is_unused(point.x, weights):
-            self.operator.assemble(point.x, weights, self.linear.may_keep_preconditioner)
+            self.operator.assemble(point.x, weights, self.linear.policy.keeps_preconditioner)
         self.operator.uses += 1
         has_unmet_values = problem.lifts_boundary_values and vectors.any(point.f[problem.fields.fixed] != 0)
         if problem.has_jacobian_callbacks or has_unmet_values:
@@ -62,15 +62,15 @@ class Directions:
 
         rtol, has_energy = tolerances.rtol(point, weights.blend), self.probe.structure.has_energy
         if self.active_set:
-            rho = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy, weights.blend > 0)
+            result = self.active_set.solve(point.x, rhs, rtol, tolerances.contraction, has_energy, weights.blend > 0)
         else:
-            rho = self.linear.solve(rhs, rtol, tolerances.contraction)
-        if isinstance(rho, Failure):
-            return rho
+            result = self.linear.solve(rhs, rtol, tolerances.contraction)
+        if isinstance(result, Failure):
+            return result
         if not self.probe.is_trusted:
-            self.residual.scaling.measure(point.x, point.f, rho, self.operator.multiply)
-        rho = self.precheck(point.x, rho)
-        return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, self.linear.was_loose)
+            self.residual.scaling.measure(point.x, point.f, result.x, self.operator.multiply)
+        rho = self.precheck(point.x, result.x)
+        return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, result.is_loose)
 
     def has_energy(self, point: Point) -> bool:
         """Test F' for symmetry before any step. If it has none, a Newton step from ``point`` needs no assembly."""

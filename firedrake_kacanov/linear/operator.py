@@ -33,8 +33,7 @@ class AssembledOperator:
         #: The number of steps that this assembly has served.
         self.uses = 0
         self.matrices = self._context.matrices
-        #: The entries that Dirichlet conditions fix.
-        self.fixed = problem.fields.fixed
+        self.fields = problem.fields
         #: Under bounds, the active set of the KSP's copies of the matrices.
         self.active: np.ndarray | None = None
         self._diagonal: np.ndarray | None = None

@@ -8,16 +8,14 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
-from firedrake_kacanov.backend import capi, structs
-from firedrake_kacanov.backend.calls import default_of, is_given
+from firedrake_kacanov.backend import capi
+from firedrake_kacanov.backend.calls import is_given
 from firedrake_kacanov.core.iterates import Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.noise import Noise
 from firedrake_kacanov.core.vectors import Vectors
-from firedrake_kacanov.linear.choice import Chooser
-from firedrake_kacanov.linear.private import PETSC_RTOL
+from firedrake_kacanov.linear.chooser import Chooser
 
-_PETSC_ATOL, _PETSC_DIVTOL = 1e-50, 1e4
 _LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
 _TIGHTEST = 1e-10
 # A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
@@ -46,74 +44,44 @@ def sets_accuracy_or_lag(snes: PETSc.SNES) -> bool:
 
 
 class SolvePolicy:
-    """Chooses loose tolerances, CG's norm and kept preconditioners, if ``is_inexact`` and the user has set none."""
+    """Chooses loose tolerances and kept preconditioners, if ``is_inexact`` and the user has set none."""
 
     def __init__(self, snes: PETSc.SNES, chooser: Chooser, log: Log, is_inexact: bool,
                  has_coupled_fields: bool) -> None:
         self._snes, self._chooser, self._log = snes, chooser, log
-        ksp = snes.getKSP()
-        self.read_ksp()
         #: False under the paper's dampings, and once an inexact solve has cost a step.
         self.is_inexact = is_inexact
-        self._default_rtol = None if is_given(ksp, "ksp_rtol") else default_of(ksp, "ksp_rtol", PETSC_RTOL)
-        self._names_a_test = is_given(ksp, "ksp_convergence_test")
         self._has_coupled_fields, self._caution = has_coupled_fields, 1.0
+        self.read_settings()
 
-    def read_ksp(self) -> None:
-        """Before each linear solve, as the user may set the KSP at any time. During one, its type may be ours."""
+    def read_settings(self) -> None:
+        """Before each linear solve, as the user may change them at any time."""
         self._chooser.defer_to_user()
-        ksp = self._snes.getKSP()
         self._is_steered = sets_accuracy_or_lag(self._snes)
-        self._was_direct = ksp.getType() == "preonly" and ksp.getPC().getType() in ("lu", "cholesky")
-
-    @property
-    def ksp(self) -> PETSc.KSP:
-        return self._chooser.ksp
 
     @property
     def is_direct(self) -> bool:
-        return not self._chooser.choice.is_iterative if self._chooser.is_private else self._was_direct
+        return self._chooser.krylov.is_direct
 
     @property
     def sets_tolerance(self) -> bool:
-        """The user's KSP adds the units of coupled fields in its norm, so it is not trusted with a loose solve."""
-        if self._has_coupled_fields and not (self.is_direct or self._chooser.is_private):
-            return False
-        return self.is_inexact and not self._snes.getUseEW() and self.ksp.getTolerances()[0] == self._default_rtol
-
-    @property
-    def sets_norm(self) -> bool:
-        """A preconditioned norm is blind to the local errors in the gradient that a law reacts to.
-
-        But whatever the user has said of the KSP's test was meant for the norm that it has.
-        """
-        ksp = self.ksp
-        if not (ksp.getType() == "cg" and (self.sets_tolerance or self._chooser.is_private)):
-            return False
-        has_own_test = self._names_a_test or ksp.getConvergenceTest()
-        has_own_limits = ksp.getTolerances()[1:3] != (_PETSC_ATOL, _PETSC_DIVTOL)
-        return not (has_own_test or has_own_limits or structs.requested_norm(ksp) != ksp.NormType.DEFAULT)
+        return self.is_inexact and self._chooser.krylov.accepts_tolerance(self._has_coupled_fields)
 
     @property
     def keeps_preconditioner(self) -> bool:
         """Eisenstat and Walker's rule counts on one solve in each step, and an old preconditioner may need a second."""
         if not self.is_inexact or self._is_steered:
             return False
-        return self.sets_tolerance and not self._names_a_test if self.is_direct else self.ksp.getType() != "preonly"
-
-    @property
-    def sees_true_residual(self) -> bool:
-        return self.is_direct or self.sets_norm or self.ksp.getNormType() == self.ksp.NormType.UNPRECONDITIONED
+        return self.sets_tolerance if self.is_direct else self._chooser.krylov.ksp.getType() != "preonly"
 
     def loosest_tolerance(self, has_constraints: bool) -> float:
         if has_constraints or self._has_coupled_fields:
             return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
-        is_true = self.is_direct or self.sets_norm or self.ksp.getType() in ("fgmres", "gcr")
-        return LOOSEST.true_residual if is_true else LOOSEST.otherwise
+        return LOOSEST.true_residual if self._chooser.krylov.measures_true_residual() else LOOSEST.otherwise
 
     def tolerance(self, rtol: float) -> float:
         """``rtol`` if the tolerance is ours to choose, and otherwise the KSP's."""
-        given = self.ksp.getTolerances()[0]
+        given = self._chooser.krylov.ksp.getTolerances()[0]
         return max(self._caution * rtol, min(rtol, given)) if self.sets_tolerance else given
 
     def tighten(self, factor: float, why: str) -> None:
@@ -131,7 +99,10 @@ class SolvePolicy:
         """For ``snes_view``."""
         lines = [f"linear tolerance: {'chosen for each step' if self.sets_tolerance else 'that of the KSP'}",
                  f"preconditioner: {'kept while that is cheaper' if self.keeps_preconditioner else 'as for newtonls'}"]
-        return lines + ["linear norm: unpreconditioned"] * self.sets_norm
+        krylov = self._chooser.krylov
+        if self.sets_tolerance and krylov.ksp.getType() == "cg" and krylov.measures_true_residual():
+            lines.append("linear norm: unpreconditioned")
+        return lines
 
 
 class ForcingTerms:

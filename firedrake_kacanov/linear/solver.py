@@ -6,25 +6,24 @@
 4. Factors, if a solver of our choice has failed or is slow.
 """
 
-from contextlib import nullcontext
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend import structs
+from firedrake_kacanov.backend.mumps import detect_null_pivots, renew_failed_factors
 from firedrake_kacanov.backend.settings import changed
 from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.noise import Noise
 from firedrake_kacanov.core.scaling import Scaling
-from firedrake_kacanov.linear.choice import Chooser
-from firedrake_kacanov.linear.krylov import Krylov, detect_null_pivots, renew_failed_factors
+from firedrake_kacanov.linear.chooser import Chooser
+from firedrake_kacanov.linear.krylov import LinearResult
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import SolvePolicy
-from firedrake_kacanov.linear.reuse import Reuse, corrected_solutions
+from firedrake_kacanov.linear.reuse import Reuse
 
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -51,69 +50,45 @@ USEFUL = Usefulness()
 class LinearSolver:
     """A kept preconditioner is applied to the current operator, so it costs linear iterations and not steps."""
 
-    def __init__(self, snes: PETSc.SNES, krylov: Krylov, operator: AssembledOperator, policy: SolvePolicy,
-                 chooser: Chooser, reuse: Reuse, scaling: Scaling, noise: Noise, log: Log) -> None:
-        self._snes, self._krylov, self._operator = snes, krylov, operator
-        self._policy, self._reuse, self._scaling, self._log = policy, reuse, scaling, log
-        self._chooser, self._noise = chooser, noise
-        #: Whether the last solution is looser than ``newtonls`` would have made it.
-        self.was_loose = False
-        self._failures, self._solves_to_rounding = 0, False
-        self._counted_failures = 0
-
-    @property
-    def _ksp(self) -> PETSc.KSP:
-        return self._chooser.ksp
-
-    @property
-    def may_keep_preconditioner(self) -> bool:
-        return self._policy.keeps_preconditioner
+    def __init__(self, snes: PETSc.SNES, operator: AssembledOperator, policy: SolvePolicy, chooser: Chooser,
+                 reuse: Reuse, scaling: Scaling, noise: Noise, log: Log) -> None:
+        self._snes, self._operator, self._scaling, self._noise, self._log = snes, operator, scaling, noise, log
+        self.policy, self.chooser, self.reuse = policy, chooser, reuse
+        self._failures, self._counted_failures, self._solves_to_rounding = 0, 0, False
 
     @property
     def may_hide_errors(self) -> bool:
         """Whether the steps come from a multigrid of our choice, which may be blind to a weakly held region."""
-        return self._chooser.choice.is_iterative and not self._solves_to_rounding
+        return self.chooser.krylov.may_hide_errors and not self._solves_to_rounding
 
-    def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> np.ndarray | Failure:
+    def solve(self, rhs: np.ndarray, rtol: float, contraction: float = 1.0) -> LinearResult | Failure:
         """Solve, to ``rtol`` if the tolerance is ours. ``contraction`` is the last step's ratio of residuals."""
-        self._policy.read_ksp()
-        policy, ksp = self._policy, self._ksp
+        (policy := self.policy).read_settings()
         if self._operator.awaits_active_set:
             self._operator.set_active(np.zeros(len(rhs), dtype=bool))
         while self._failures < USEFUL.most_failures:
-            rtol = self._tightened(rhs, policy.tolerance(rtol))
-            if (solution := self._by_old_preconditioner(rhs, rtol, contraction)) is not None:
-                self.was_loose = True
-                return solution
-            self._chooser.prepare()
-            is_loose = policy.sets_tolerance and ksp.getType() != "preonly"
-            self.was_loose = is_loose and not self._solves_to_rounding
-            if (solution := self._unless_given_up(rhs, rtol, is_loose)) is None:
+            rtol = policy.tolerance(rtol)
+            if result := self._by_old_preconditioner(rhs, rtol, contraction):
+                return result._replace(is_loose=True)
+            if self.chooser.gives_way(result := self._by_new_preconditioner(rhs, rtol)):
                 continue
-            self._failures = (self._failures + 1) * (ksp.getConvergedReason() == _Reason.DIVERGED_MAX_IT)
-            if is_loose and ksp.getConvergedReason() < 0:
+            self._failures = (self._failures + 1) * (result.reason == _Reason.DIVERGED_MAX_IT)
+            if result.is_loose and result.reason < 0:
                 policy.solve_accurately("a loose solve failed")
-            elif fault := self._fault(solution):
+            elif fault := self._fault(result):
                 return fault
-            elif not is_loose or self._is_useful(rhs, solution, rtol):
-                return solution
+            elif not result.is_loose or self._is_useful(rhs, result.x, rtol):
+                return result
             contraction = 1.0
         return failure.linear_solve_failed(_Reason.DIVERGED_MAX_IT)
-
-    def solve_accurately(self, why: str) -> None:
-        self._policy.solve_accurately(why)
-
-    def drop_preconditioner(self) -> None:
-        self._reuse.drop()
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:
         """A rough solution that takes no assembly and no set-up; infinite if the KSP has no operator yet."""
         if self._operator.state is None or self._operator.awaits_active_set:
             return np.full_like(rhs, np.inf)
-        with self._krylov.old_preconditioner():
-            solution = self._krylov.run(rhs, self._tightened(rhs, USEFUL.estimate_rtol))
-        was_ended = self._chooser.choice.is_iterative and self._ksp.getConvergedReason() < 0
-        return np.full_like(rhs, np.inf) if was_ended else solution
+        with self.chooser.old_preconditioner(None) as krylov:
+            result = krylov.solve(rhs, self._requested(rhs, USEFUL.estimate_rtol))
+        return np.full_like(rhs, np.inf) if krylov.may_hide_errors and result.reason < 0 else result.x
 
     def exact_estimate(self, rhs: np.ndarray) -> np.ndarray:
         """``estimate``, as accurately as factors would give it."""
@@ -124,104 +99,85 @@ class LinearSolver:
         """From here on, a multigrid of our choice is as accurate as factors."""
         self._solves_to_rounding = is_on
 
-    def _tightened(self, rhs: np.ndarray, rtol: float) -> float:
-        """Factors leave a residual at F's noise, and an error can hide in any larger one."""
-        if not (self._solves_to_rounding and self._chooser.choice.is_iterative):
+    def _requested(self, rhs: np.ndarray, rtol: float) -> float | None:
+        """The tolerance to ask for, if it is ours. An error can hide in any residual above the one of factors."""
+        if not self.chooser.krylov.may_hide_errors:
+            return rtol if self.policy.sets_tolerance else None
+        if not self._solves_to_rounding:
             return rtol
-        operator, norm = self._operator, self._scaling.norm
-        assert operator.state is not None
-        noise = norm(operator.inactive_part(self._noise.predicted(operator.state)))
-        return float(np.clip(USEFUL.noise * noise / (norm(rhs) or 1.0), *USEFUL.rounding_rtols))
+        noise = noise_fraction(self._operator, self._noise, self._scaling, rhs)
+        return float(np.clip(USEFUL.noise * noise, *USEFUL.rounding_rtols))
 
-    def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> np.ndarray | None:
-        krylov, reuse = self._krylov, self._reuse
-        if not (self._policy.keeps_preconditioner and (limit := reuse.iteration_limit(rtol, contraction))):
+    def _by_old_preconditioner(self, rhs: np.ndarray, rtol: float, contraction: float) -> LinearResult | None:
+        requested = self._requested(rhs, rtol)
+        may_keep = self.policy.keeps_preconditioner
+        if not (price := may_keep and self.reuse.price(self.chooser.krylov, requested or rtol, contraction)):
             return None
-        if self._policy.is_direct and self._scaling.is_system:
-            return self._by_corrections(rhs, rtol, limit)
-        with krylov.old_preconditioner(), krylov.iterating(limit), reuse.abandoning_slow_factors(rtol):
-            solution, has_converged = krylov.run(rhs, rtol), self._ksp.getConvergedReason() > 0
-            self._note("the old preconditioner", rtol)
-            reuse.note_reuse(rtol, self._ksp.getIterationNumber())
-        return solution if has_converged and self._is_useful(rhs, solution, rtol) else None
+        with self.chooser.old_preconditioner(price) as krylov:
+            result = krylov.solve(rhs, requested)
+        self._note(krylov.ksp, result, "the old", requested or rtol)
+        if result.iterations > price:
+            self._log.note("preconditioner", f"dropped, as a new one costs only {price:.0f} iterations")
+            self.reuse.drop()
+        return result if result.reason > 0 and self._is_useful(rhs, result.x, rtol) else None
 
-    def _by_corrections(self, rhs: np.ndarray, rtol: float, limit: int) -> np.ndarray | None:
-        """Solve with a system's old factors, in a norm that is free of its units."""
-        operator, solution, left, iterations = self._operator, None, 1.0, 0
-        assert operator.state is not None
-        iterates = corrected_solutions(lambda vector: operator.inactive_part(operator.multiply(vector)), self.estimate,
-                                       rhs, operator.state, self._scaling)
-        for iterations, (solution, left) in enumerate(islice(iterates, limit), start=1):  # noqa: B007
-            if left <= rtol or self._reuse.is_slow(iterations, left, rtol):
-                break
-        outcome = "" if left <= rtol else ": too slow"
-        self._log.note("linear", f"{iterations} iterations for rtol {rtol:.1e}, with the old preconditioner{outcome}")
-        self._reuse.note_reuse(rtol, iterations)
-        return solution if left <= rtol else None
-
-    def _unless_given_up(self, rhs: np.ndarray, rtol: float, is_loose: bool) -> np.ndarray | None:
-        """Solve with a new preconditioner; None if that was our choice, has failed, and has been replaced."""
-        if not self._chooser.choice.options:
-            return self._by_new_preconditioner(rhs, rtol, is_loose)
-        solution = self._by_new_preconditioner(rhs, rtol, may_fail=True)
-        if (reason := self._ksp.getConvergedReason()) > 0:
-            return solution
-        self._chooser.give_up("was too slow" if reason == _Reason.DIVERGED_MAX_IT
-                              else f"met {failure.ksp_reason_name(reason)}")
-        return None
-
-    def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float, may_fail: bool) -> np.ndarray:
-        krylov, ksp = self._krylov, self._ksp
-        with krylov.may_fail() if may_fail else nullcontext():
-            solution = krylov.run(rhs, rtol)
-        while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
-            self._log.note("preconditioner", "factorised again, with more workspace or with null pivots")
-            solution = krylov.run(rhs, rtol)
-        if self._has_lost_its_digits(rhs, solution) and detect_null_pivots(ksp.getPC()):
-            self._log.note("preconditioner", "factorised again with null pivots, as the direct solve was inaccurate")
-            solution = krylov.run(rhs, rtol)
-        if self._policy.keeps_preconditioner:
-            self._note("a new preconditioner", rtol)
-            self._reuse.note_set_up(rtol)
+    def _by_new_preconditioner(self, rhs: np.ndarray, rtol: float) -> LinearResult:
+        with self.chooser.new_preconditioner() as krylov:
+            result, ksp = krylov.solve(rhs, requested := self._requested(rhs, rtol)), self.chooser.krylov.ksp
+            while ksp.getConvergedReason() == _Reason.DIVERGED_PCSETUP_FAILED and renew_failed_factors(ksp.getPC()):
+                self._log.note("preconditioner", "factorised again, with more workspace or with null pivots")
+                result = krylov.solve(rhs, requested)
+            if krylov.is_direct and self._has_lost_its_digits(rhs, result) and detect_null_pivots(ksp.getPC()):
+                self._log.note("preconditioner", "factorised again with null pivots, as the solve was inaccurate")
+                result = krylov.solve(rhs, requested)
+        is_kept = self.policy.keeps_preconditioner
+        self._note(krylov.ksp, result, "a new" if is_kept else "the KSP's", requested or rtol)
+        if is_kept:
+            self.reuse.note_set_up(self.chooser.krylov, requested or rtol, result)
         else:
-            self._note("the KSP's preconditioner", rtol if self.was_loose else ksp.getTolerances()[0])
-            self._reuse.set_up = None
-        return solution
+            self.reuse.set_up = None
+        is_exact = krylov.ksp.getType() == "preonly" or (krylov.may_hide_errors and self._solves_to_rounding)
+        return result._replace(is_loose=self.policy.sets_tolerance and not is_exact)
 
-    def _fault(self, solution: np.ndarray) -> Failure | None:
+    def _fault(self, result: LinearResult) -> Failure | None:
         """As under ``newtonls``, a KSP may fail as often as ``snes_max_linear_solve_fail`` allows."""
-        if (reason := self._ksp.getConvergedReason()) < 0:
+        if result.reason < 0:
             structs.linear_failures.add(self._snes, 1)
             self._counted_failures += 1
             if self._counted_failures >= self._snes.getMaxKSPFailures():
-                return failure.linear_solve_failed(reason)
+                return failure.linear_solve_failed(result.reason)
             self._failures = 0
-        is_finite = np.isfinite(self._scaling.vectors.norm(solution))
+        is_finite = np.isfinite(self._scaling.vectors.norm(result.x))
         return None if is_finite else failure.linear_solve_failed(_Reason.DIVERGED_NANORINF)
 
     def _is_useful(self, rhs: np.ndarray, solution: np.ndarray, rtol: float) -> bool:
         """Check a loose solve whose KSP does not measure the true residual, and learn how far the two differ."""
-        if self._policy.sees_true_residual or rtol <= self._ksp.getTolerances()[0]:
+        krylov = self.chooser.krylov
+        if krylov.measures_true_residual() or rtol <= krylov.ksp.getTolerances()[0]:
             return True
         if (left := self._fraction_left(rhs, solution)) <= USEFUL.true_residual:
             return True
-        self._policy.tighten(min(0.1, USEFUL.true_residual / left / 10),
-                                f"a loose solve left {left:.2g} of the true residual")
+        self.policy.tighten(min(0.1, USEFUL.true_residual / left / 10),
+                            f"a loose solve left {left:.2g} of the true residual")
         return False
 
-    def _has_lost_its_digits(self, rhs: np.ndarray, solution: np.ndarray) -> bool:
+    def _has_lost_its_digits(self, rhs: np.ndarray, result: LinearResult) -> bool:
         """A singular matrix's last pivot is rounding. If it is tiny, a multiple of the null vector swamps the rest."""
-        is_singular = self._policy.is_direct and self._operator.matrices[0].getNullSpace()
-        has_run = is_singular and self._ksp.getConvergedReason() > 0
-        return bool(has_run) and self._fraction_left(rhs, solution) > USEFUL.true_residual
+        is_singular = result.reason > 0 and self._operator.matrices[0].getNullSpace()
+        return bool(is_singular) and self._fraction_left(rhs, result.x) > USEFUL.true_residual
 
     def _fraction_left(self, rhs: np.ndarray, solution: np.ndarray) -> float:
         """The true residual's norm over that of ``rhs``."""
         norm, operator = self._scaling.norm, self._operator
         return norm(operator.inactive_part(rhs - operator.multiply(solution))) / (norm(rhs) or 1.0)
 
-    def _note(self, preconditioner: str, rtol: float) -> None:
-        ksp = self._ksp
-        work = "direct" if ksp.getType() == "preonly" else f"{ksp.getIterationNumber()} iterations for rtol {rtol:.1e}"
-        outcome = "" if ksp.getConvergedReason() > 0 else f": {failure.ksp_reason_name(ksp.getConvergedReason())}"
-        self._log.note("linear", f"{work}, with {preconditioner}{outcome}")
+    def _note(self, ksp: PETSc.KSP, result: LinearResult, which: str, rtol: float) -> None:
+        work = "direct" if ksp.getType() == "preonly" else f"{result.iterations} iterations for rtol {rtol:.1e}"
+        outcome = "" if result.reason > 0 else f": {failure.ksp_reason_name(result.reason)}"
+        self._log.note("linear", f"{work}, with {which} preconditioner{outcome}")
+
+
+def noise_fraction(operator: AssembledOperator, noise: Noise, scaling: Scaling, rhs: np.ndarray) -> float:
+    """F's predicted noise at the operator's state, over ``rhs``."""
+    assert operator.state is not None
+    return scaling.norm(operator.inactive_part(noise.predicted(operator.state))) / (scaling.norm(rhs) or 1.0)

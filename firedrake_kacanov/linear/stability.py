@@ -30,7 +30,7 @@ class ModeSearch:
 MODE_SEARCH = ModeSearch()
 
 
-class Modes(NamedTuple):
+class RitzRates(NamedTuple):
     """What one search has shown."""
 
     #: The complex rates of the modes that are known to grow or known to decay.
@@ -42,7 +42,7 @@ class Modes(NamedTuple):
 
 
 def slowest_modes(step: Callable[[np.ndarray], np.ndarray | None], dt: float, start: np.ndarray, weights: np.ndarray,
-                  vectors: Vectors) -> Modes | None:
+                  vectors: Vectors) -> RitzRates | None:
     """``step`` applies that operator, and ``weights`` give the inner product. None if a step fails."""
     basis: list[np.ndarray] = []
     hessenberg = np.zeros((MODE_SEARCH.iterations + 1,) * 2)
@@ -63,11 +63,11 @@ def slowest_modes(step: Callable[[np.ndarray], np.ndarray | None], dt: float, st
         return None
     if not basis:
         # Every entry is fixed or on a bound, so nothing can move.
-        return Modes(np.zeros(0), True, True)
+        return RitzRates(np.zeros(0), True, True)
     gains, modes = np.linalg.eig(hessenberg[:column, 1:column + 1])
     errors = np.maximum(size * np.abs(modes[-1]), MODE_SEARCH.noise * np.abs(gains).max())
     gains = np.where(np.abs(gains.imag) > errors, gains, gains.real)
     has_converged = errors <= MODE_SEARCH.accuracy * np.abs(gains)
     is_known = has_converged & (np.abs(np.abs(gains - 0.5) - 0.5) > errors)
     largest = np.abs(gains).argmax()
-    return Modes((1 - 1 / gains[is_known]) / dt, bool(has_converged[largest]), bool(is_known[largest]))
+    return RitzRates((1 - 1 / gains[is_known]) / dt, bool(has_converged[largest]), bool(is_known[largest]))

@@ -25,7 +25,7 @@ class Conductivity(NamedTuple):
     value: c.Expr
 
 
-class Penalty(NamedTuple):
+class NitscheTerm(NamedTuple):
     """A field's terms on a boundary where Nitsche's method imposes u = g. For a uniform u, flux = slope (u - g)."""
 
     field: int
@@ -81,13 +81,13 @@ def conductivities(linearization: Linearization) -> Iterator[Conductivity]:
                 yield Conductivity(field, measure, value)
 
 
-def penalties(linearization: Linearization) -> Iterator[Penalty]:
+def penalties(linearization: Linearization) -> Iterator[NitscheTerm]:
     """Nitsche's terms are told from a Robin condition by their gradients."""
     for field in sorted(linearization.scalars):
         unit = _unit(linearization, field)
         for measure, parts in _by_subdomain(linearization, field, "exterior_facet"):
             if any(extract_arguments(node) for part in parts for node in extract_type(part.operator, c.Grad)):
-                yield Penalty(field, measure, sum(with_arguments(part.residual, 0, unit) for part in parts),
+                yield NitscheTerm(field, measure, sum(with_arguments(part.residual, 0, unit) for part in parts),
                               sum(with_arguments(part.operator, 0, unit) for part in parts))
 
 

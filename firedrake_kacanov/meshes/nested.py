@@ -19,7 +19,7 @@ from firedrake_kacanov.backend.calls import is_given
 from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.galerkin import has_prolongation, prolongation
 from firedrake_kacanov.backend.settings import options_of, solver_with
-from firedrake_kacanov.backend.transfer import MeshTransfer
+from firedrake_kacanov.backend.transfer import MeshTransfer, present_node_positions
 from firedrake_kacanov.backend.user import UserProblem
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Guess, Move, Point, Steps, advance
@@ -49,7 +49,8 @@ class CoarseMesh:
         self.problem.set_state(point.x)
         box, dot = self.residual.box, self.residual.vectors.dot
         try:
-            x = coarse_guess(self.snes, self.problem, self.is_asked, box.limits if box else None)
+            with present_node_positions(next(iter(self.problem.u.function_space().mesh()))):
+                x = coarse_guess(self.snes, self.problem, self.is_asked, box.limits if box else None)
         except ConvergenceError:
             return "the solve on the coarser mesh failed"
         except Exception as error:

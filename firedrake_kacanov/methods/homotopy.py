@@ -120,7 +120,7 @@ class _Path(Curve):
 
     def slope(self, point: Point, t: float) -> np.ndarray | Failure:
         response = self.problem.linear.solve(self.origin.f + self._lifting(point, t), STAGES.accuracy**2)
-        return response if isinstance(response, Failure) else self.ramp - response
+        return response if isinstance(response, Failure) else self.ramp - response.x
 
     def tangent(self) -> np.ndarray | None:
         """du/dtau at the origin, which carries the boundary values and the bounds into the interior."""

@@ -111,7 +111,7 @@ class _Blend:
             self._log.note("rejected", move.status.value)
             may_be_inexact = isinstance(direction, Direction) and move.status is not Status.LEFT_VALLEY
             if may_be_inexact:
-                self._problem.policy.solve_accurately("a direction gave no step")
+                self._problem.linear.policy.solve_accurately("a direction gave no step")
             if not ((may_be_inexact and isinstance(direction, Direction) and direction.is_loose)
                     or self._tangent.retreat()):
                 return move

@@ -19,14 +19,14 @@ from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.core.vectors import entries
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.linear.active_set import ActiveSet
-from firedrake_kacanov.linear.choice import Chooser, KeptChoice
+from firedrake_kacanov.linear.choice import MatrixProperties
+from firedrake_kacanov.linear.chooser import Chooser, KeptChoice
 from firedrake_kacanov.linear.directions import Directions
-from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.linear.krylov import UsersKSP
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import ForcingTerms, SolvePolicy, sets_accuracy_or_lag
-from firedrake_kacanov.linear.presets import MatrixProperties
 from firedrake_kacanov.linear.reuse import Reuse, SetUp
-from firedrake_kacanov.linear.solver import LinearSolver
+from firedrake_kacanov.linear.solver import LinearSolver, noise_fraction
 from firedrake_kacanov.linear.structure import Probe, Product, Structure
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.methods.prediction import Past
@@ -57,6 +57,8 @@ class Memory:
     properties: MatrixProperties | None = None
     #: The steps of this solve and of the warm ones that led to it.
     steps: int = 0
+    #: The name of a task that makes many solves with similar matrices, if this is part of one.
+    occasion: str = ""
 
 
 class Problem:
@@ -80,7 +82,7 @@ class Problem:
         self.operator = AssembledOperator(snes, user, contexts, self.vectors)
         self.noise = Noise(residual, self.operator.multiply, partial(_curvature, user, self.form))
         self.step_tolerance = StepTolerance(snes, residual, self.noise, self.fields.multiplier)
-        self._choose_linear_solver(guess, choice)
+        self.linear = self._linear_solver(guess, choice)
         self.probe = Probe(self.operator, self.form, self.diffuse, self.vectors, self.fields,
                            bounds.box.applies if bounds else None, memory.structure, self._is_affine,
                            is_needed=not (self.is_linear or options.has_fixed_step),
@@ -88,8 +90,8 @@ class Problem:
         self.checks = Checks(snes, residual)
         self.directions = Directions(
             user, residual, self.operator, self.probe, self.linear,
-            ForcingTerms(snes, self.policy, self.noise, self.vectors, self.fields.has_multipliers, self._is_affine,
-                         guess.is_solved),
+            ForcingTerms(snes, self.linear.policy, self.noise, self.vectors, self.fields.has_multipliers,
+                         self._is_affine, guess.is_solved),
             self.active_set(), self.checks.before, Weights(1.0, 1.0) if self.form.can_blend else Weights(), log)
         self.stopping = Stopping(snes, self.directions, self.noise, self.step_tolerance, self._is_affine,
                                  self.is_default and not user.is_posed_as_linear, log)
@@ -99,8 +101,8 @@ class Problem:
     def active_set(self, clips: bool = False) -> ActiveSet | None:
         if not self.bounds:
             return None
-        return ActiveSet(self.bounds, self.operator, self.linear.solve, self.policy.tolerance, self.residual.scaling,
-                         clips)
+        return ActiveSet(self.bounds, self.operator, self.linear.solve, self.linear.policy.tolerance,
+                         self.residual.scaling, clips)
 
     def search(self, guard: Guard | None, options: Options | None = None) -> Search:
         """The line searches of one run of a method."""
@@ -114,21 +116,20 @@ class Problem:
         """Applies the terms of A that pair two gradients."""
         return partial(self.user.measures.diffusion_along, operator=self.form)
 
-    def _choose_linear_solver(self, guess: Guess, kept: KeptChoice) -> None:
-        snes, user, memory, ksp = self.snes, self.user, self.memory, self.snes.getKSP()
+    def _linear_solver(self, guess: Guess, kept: KeptChoice) -> LinearSolver:
+        snes, user, memory, scaling = self.snes, self.user, self.memory, self.residual.scaling
         may_choose = (self.options.choose_linear_solver and self.is_default and self.step_tolerance.is_tested
                       and calls.is_outermost(snes)
                       and not (snes.hasNPC() or sets_accuracy_or_lag(snes) or user.has_preconditioning_form))
-        self.chooser = Chooser(ksp, kept, may_choose, memory.properties or MatrixProperties(self.form.suggests_energy),
-                               self.operator, self.residual.scaling, self.log)
-        if guess.is_last_solution and memory.past.corrections and memory.set_up:
-            self.chooser.expect_many_solves("a time loop")
-        self.policy = SolvePolicy(snes, self.chooser, self.log, is_inexact=self.is_default or self._is_affine,
-                                  has_coupled_fields=self.fields.are_coupled and not self._is_affine)
-        self.reuse = Reuse(ksp, self.operator, self.vectors, self.fields.primal, self.policy, memory.set_up, self.log)
-        krylov = Krylov(snes, self.operator, self.policy, self.chooser, self.vectors, self.policy.is_inexact)
-        self.linear = LinearSolver(snes, krylov, self.operator, self.policy, self.chooser, self.reuse,
-                                   self.residual.scaling, self.noise, self.log)
+        properties = memory.properties or MatrixProperties(self.form.suggests_energy)
+        is_time_loop = guess.is_last_solution and memory.past.corrections and memory.set_up
+        is_inexact = self.is_default or self._is_affine
+        chooser = Chooser(snes, UsersKSP(snes, self.operator, self.vectors, is_inexact), kept,
+                          properties if may_choose else None, "a time loop" if is_time_loop else memory.occasion,
+                          self.operator, scaling, partial(noise_fraction, self.operator, self.noise, scaling), self.log)
+        policy = SolvePolicy(snes, chooser, self.log, is_inexact, self.fields.are_coupled and not self._is_affine)
+        reuse = Reuse(snes.getKSP(), self.operator, self.vectors, self.fields.primal, memory.set_up, self.log)
+        return LinearSolver(snes, self.operator, policy, chooser, reuse, scaling, self.noise, self.log)
 
 
 def _curvature(user: UserProblem, form: Operator, a: np.ndarray, b: np.ndarray) -> np.ndarray | None:

@@ -106,9 +106,9 @@ def _relaxed(problem: Problem, guess: Guess) -> Guess | None:
     if not START.steepness * problem.residual.at((problem.origin + point.x) / 2).plain_norm < point.plain_norm:
         return None
     problem.operator.assemble(point.x, Weights())
-    if isinstance(rho := problem.linear.solve(point.f, START.extension_rtol), Failure):
+    if isinstance(step := problem.linear.solve(point.f, START.extension_rtol), Failure):
         return None
-    if not START.steepness * (end := problem.residual.at(point.x - rho)).plain_norm < point.plain_norm:
+    if not START.steepness * (end := problem.residual.at(point.x - step.x)).plain_norm < point.plain_norm:
         return None
     problem.log.note("guess", "moved by one Kacanov step, as the jump to the boundary values drives a steep law far up")
     problem.origin = None
@@ -170,7 +170,7 @@ def extension(problem: Problem, point: Point) -> np.ndarray | None:
         if np.isfinite(size):
             problem.operator.assemble(x, UNIFORM)
             correction = problem.probe.inspect(action) or problem.linear.solve(action, START.extension_rtol)
-            return None if isinstance(correction, Failure) else x - correction
+            return None if isinstance(correction, Failure) else x - correction.x
     return None
 
 
@@ -178,7 +178,8 @@ def with_levels_of(problem: Problem, guess: np.ndarray, x: np.ndarray) -> np.nda
     """``x``, with the mean of ``guess`` in each component that has no Dirichlet value to give it a level."""
     x = x.copy()
     for part in problem.fields.components:
-        total, count, free = problem.vectors.sum([guess[part].sum(), len(x[part]), problem.fields.primal[part].sum()])
+        total, count, free = problem.vectors.sum(
+            [guess[part].sum(), len(x[part]), np.count_nonzero(problem.fields.primal[part]) * 1.0])
         if count == free > 0:
             x[part] = total / count
     return x

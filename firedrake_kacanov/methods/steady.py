@@ -93,7 +93,7 @@ def _rates(problem: Problem, controller: MassController, x: np.ndarray) -> np.nd
     """The rates of the slowest modes that are not neutral; None if the search cannot say whether one grows."""
     def step(vector: np.ndarray) -> np.ndarray | None:
         image = problem.linear.solve(controller.mass_term(x, vector), 0.0)
-        return None if isinstance(image, Failure) else image
+        return None if isinstance(image, Failure) else image.x
 
     start = problem.vectors.noise() * problem.residual.scaling.sizes(controller.envelope) * problem.fields.free
     dt, weights, active = controller.taken, controller.inner_product(controller.envelope), problem.operator.active

@@ -14,14 +14,14 @@ def solve_adjoint(problem: Problem, point: Point) -> Failure | None:
     snes, linear, operator = problem.snes, problem.linear, problem.operator
     if not point.is_finite:
         raise FloatingPointError(NOT_FINITE)
-    problem.policy.solve_accurately("this is the adjoint's solve")
+    problem.linear.policy.solve_accurately("this is the adjoint's solve")
     _publish(problem, point, 0)
     operator.assemble(point.x, Weights())
     with changed(snes.setUseEW, snes.getUseEW(), False):
         while point.plain_norm:
-            if isinstance(correction := linear.solve(point.f, problem.policy.ksp.getTolerances()[0]), Failure):
+            if isinstance(correction := linear.solve(point.f, 0.0), Failure):
                 return correction
-            point = problem.residual.at(point.x - correction)
+            point = problem.residual.at(point.x - correction.x)
             if not linear.may_hide_errors:
                 break
             # The operator is the same at every state, and its terms at this one give the level of rounding.

@@ -153,7 +153,7 @@ class Plan:
         def begin(turn: Turn) -> tuple[Steps, Point, Monitor]:
             start = replace(guess, point=refreshed(guess.point) if scheduler.turn else point)
             if turn.method not in _INEXACT:
-                problem.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
+                problem.linear.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
             if turn.crosses_poles and not problem.domain.is_open:
                 self._best_within_the_laws = examination.best
             problem.domain.is_open = turn.crosses_poles
@@ -233,4 +233,4 @@ class Plan:
             return not problem.snes.getIterationNumber() and bool(options.grid_sequence)
         is_unique = bool(linearization and not linearization.holds_values) and not problem.is_linear
         return (problem.is_default and is_unique and not options.steady_state and self._may_jump()
-                and pays_unasked(problem.snes, problem.user, problem.chooser.choice.is_geometric))
+                and pays_unasked(problem.snes, problem.user, problem.linear.chooser.choice.is_geometric))

@@ -31,8 +31,8 @@ from firedrake_kacanov.diagnosis.report import Report, findings_of, nothing_foun
 from firedrake_kacanov.forms.operator import Operator
 from firedrake_kacanov.history import Record
 from firedrake_kacanov.linear.blocks import Layout
-from firedrake_kacanov.linear.choice import KeptChoice
-from firedrake_kacanov.linear.presets import MatrixProperties
+from firedrake_kacanov.linear.choice import MatrixProperties
+from firedrake_kacanov.linear.chooser import KeptChoice
 from firedrake_kacanov.methods.prediction import Past
 from firedrake_kacanov.methods.problem import Memory, Problem
 from firedrake_kacanov.methods.start import classified, repaired
@@ -179,7 +179,7 @@ class KacanovSNES:
             fault = loop.run(plan.steps, plan.review, guess, between_steps)
         finally:
             kept.contexts.select(snes, has_mass=False)
-        record.choices.insert(0, f"linear solver: {problem.chooser.choice}")
+        record.choices.insert(0, f"linear solver: {problem.linear.chooser.choice}")
         # A preconditioner's or smoother's caller wants the last step, and no report.
         if fault and calls.is_outermost(snes):
             record.report = _report(problem, guess, examination, loop, fault)
@@ -201,7 +201,7 @@ class KacanovSNES:
         zero = entries(snes.getSolution()) * ~user.fields.free
         problem, start = _bare_problem(snes, kept, vectors, options, zero, Memory())
         fault = solve_adjoint(problem, start)
-        problem.log.record.choices.append(f"linear solver: {problem.chooser.choice}")
+        problem.log.record.choices.append(f"linear solver: {problem.linear.chooser.choice}")
         calls.set_diagnosis(f"This was the adjoint's solve. {fault.seen}" if fault else None)
         set_reason(snes, fault.reason if fault else Reason.CONVERGED_ITS)
 
@@ -210,8 +210,7 @@ class KacanovSNES:
         """In place of a solve, give the problem to a task that follows a branch or finds its modes."""
         properties = MatrixProperties(kept.contexts.usual.operator.suggests_energy, is_definite=False)
         problem, _ = _bare_problem(snes, kept, vectors, self.options, entries(snes.getSolution()),
-                                   Memory(properties=properties))
-        problem.chooser.expect_many_solves("a continuation")
+                                   Memory(properties=properties, occasion="a continuation"))
         task(problem, between_steps)
         set_reason(snes, Reason.CONVERGED_ITS)
 
@@ -227,7 +226,7 @@ class KacanovSNES:
             guess = classified(guess.point, residual, user.fields, memory, log)
         memory = memory if guess.is_warm else Memory()
         problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, kept.choice, log)
-        log.record.choices = problem.policy.describe()
+        log.record.choices = problem.linear.policy.describe()
         return problem, repaired(problem, guess) if is_default else guess
 
     def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, options: Options, has_bounds: bool) -> _Kept:
@@ -273,7 +272,7 @@ def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, ch
     past = plan.predictor.extended(guess.point, solution, steps) if continues else Past()
     last = [step.strategy for step in problem.log.record.steps[-_LONG_RUN:]]
     return Memory(problem.vectors.norm(solution * problem.fields.free), problem.snes.getFunctionNorm(),
-                  problem.probe.structure, problem.reuse.set_up, problem.residual.scaling.weights, past,
+                  problem.probe.structure, problem.linear.reuse.set_up, problem.residual.scaling.weights, past,
                   last == [Method.WATCHDOG.value] * _LONG_RUN, choice.properties, problem.memory.steps + steps)
 
 

@@ -2,10 +2,12 @@
 
 import ast
 import re
+from contextlib import suppress
+from dataclasses import replace
 
 import firedrake as fd
 import pytest
-from chosen_solvers import ALGEBRAIC, CASES, GEOMETRIC, chosen, lower_sizes, notes, shuffled_flow
+from chosen_solvers import ALGEBRAIC, CASES, GEOMETRIC, chosen, diffusion, lower_sizes, notes, shuffled_flow
 from helpers import (
     KACANOV,
     NEWTON,
@@ -22,9 +24,10 @@ from helpers import (
 )
 
 from benchmarks.problems import solids
-from benchmarks.problems.spaces import square
+from benchmarks.problems.spaces import scalar_fields, square
 from firedrake_kacanov import history, option_sets
 from firedrake_kacanov.backend import versions
+from firedrake_kacanov.linear import choice
 
 USERS = "the KSP's own"
 
@@ -155,14 +158,20 @@ def test_the_level_between_two_seals_is_as_accurate_as_under_lu(large, levels, c
     assert errors[1] <= max(10 * errors[0], tolerances.get("snes_rtol", 1e-5), 1e-15 * contrast)
 
 
-@pytest.mark.parametrize("options", [
-    {"snes_kacanov_steady_state": True}, *({"snes_kacanov_strategies": name} for name in (
-        "pseudo_transient", "homotopy", "watchdog", "picard"))], ids=lambda options: str(*options.values()))
-def test_other_methods_keep_a_working_multigrid(large, options):
-    assert chosen(assert_matches_newton(*plate(), KACANOV | options)) == ALGEBRAIC
+@pytest.mark.parametrize("strategy", ["pseudo_transient", "homotopy", "watchdog", "picard"])
+def test_other_methods_keep_a_working_multigrid(large, strategy):
+    assert chosen(assert_matches_newton(*plate(), KACANOV | {"snes_kacanov_strategies": strategy})) == ALGEBRAIC
 
 
-def test_a_poor_rate_is_remembered(large):
+@pytest.mark.parametrize("price, last", [(40, "Cholesky"), (1000, ALGEBRAIC)])
+def test_a_matrix_that_serves_many_solves_is_factorised_if_that_is_cheaper(large, monkeypatch, price, last):
+    """The steady state's search for growing modes makes 17 solves with one matrix."""
+    monkeypatch.setattr(choice, "SIZES", replace(choice.SIZES, price=price))
+    solver = assert_matches_newton(*plate(), KACANOV | {"snes_kacanov_steady_state": True})
+    assert ALGEBRAIC in notes(solver)[0] and chosen(solver) == last
+
+
+def test_a_poor_rate_is_remembered_while_the_matrix_is_alike(large):
     problem = CASES["incompressible"][0]()
     solver = problem.solver(KACANOV)
     solver.solve()
@@ -170,6 +179,56 @@ def test_a_poor_rate_is_remembered(large):
     problem.reset()
     solver.solve()
     assert chosen(solver) == "Cholesky" and not notes(solver)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("strong", [2e3, 1e5, 1e30])
+def test_multigrid_comes_back_when_the_wind_drops(large, strong):
+    wind = fd.Constant(strong)
+    problem = diffusion(square(24), term=lambda u: wind * u.dx(0))
+    solver, seen = problem.solver(KACANOV | {"snes_max_it": 20}), []
+    for value in strong, 1:
+        wind.assign(value)
+        problem.reset()
+        with suppress(fd.ConvergenceError):
+            solver.solve()
+        seen.append(chosen(solver))
+    assert seen == ["LU", ALGEBRAIC] and solver.snes.getConvergedReason() > 0
+
+
+@pytest.mark.parallel([1, 2])
+def test_only_the_block_that_is_slow_gives_way(large):
+    z, (a, b, c), (p, q, r) = scalar_fields(square(16), 3)
+    F = (fd.inner(fd.grad(z), fd.grad(fd.TestFunction(z.function_space()))) + (a**3 - 1) * p - a * q
+         + (2e3 * c.dx(0) - b) * r) * fd.dx
+    solver = assert_matches_newton(F, z, [fd.DirichletBC(space, 0, "on_boundary") for space in z.function_space()])
+    assert re.findall("(multigrid|factors) for field", chosen(solver)) == ["multigrid", "multigrid", "factors"]
+    assert "'block_2_pc_type': 'lu'" in notes(solver)[-1]
+
+
+def test_a_fluid_at_rest_keeps_its_multigrid(large):
+    mesh = square(12)
+    z = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1))
+    (u, p), (v, q) = fd.split(z), fd.TestFunctions(z.function_space())
+    F = (fd.inner(fd.grad(u), fd.grad(v)) + fd.inner(fd.grad(u) * u, v) - p * fd.div(v) - q * fd.div(u) + v[1]) * fd.dx
+    solver = make_solver(F, z, fd.DirichletBC(z.function_space().sub(0), 0, (1, 2, 3)), KACANOV)
+    for _ in range(2):
+        solver.solve()
+        assert "pressure mass matrix" in chosen(solver)
+    assert fd.errornorm(1 - fd.SpatialCoordinate(mesh)[1], z.sub(1)) < 1e-8
+
+
+def test_coarse_levels_are_made_anew_for_an_unlike_coefficient(large):
+    mesh = square(48)
+    (u, v), x, k = scalar(mesh), fd.SpatialCoordinate(mesh), fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)
+    F = (k * (1 + u**2) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx
+    kept, new = (make_solver(F, u, fd.DirichletBC(u.function_space(), 0, "on_boundary"), KACANOV) for _ in range(2))
+    kept.solve()
+    k.interpolate(fd.exp(6 * fd.sin(11 * x[0]) * fd.sin(13 * x[1])))
+    for solver in kept, new:
+        u.assign(0)
+        solver.solve()
+    assert kept.snes.getLinearSolveIterations() <= 1.1 * new.snes.getLinearSolveIterations()
 
 
 @pytest.mark.parametrize("mesh, last", [(lambda: fd.UnitSquareMesh(24, 24), "Cholesky"),

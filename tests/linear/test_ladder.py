@@ -1,6 +1,7 @@
 """The ladder of linear solves, with PETSc's own KSP on NumPy matrices."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,10 +11,9 @@ from firedrake_kacanov.core.failure import Failure, Status
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.core.vectors import Vectors
-from firedrake_kacanov.linear.choice import Chooser, KeptChoice
-from firedrake_kacanov.linear.krylov import Krylov
+from firedrake_kacanov.linear.chooser import Chooser, KeptChoice
+from firedrake_kacanov.linear.krylov import UsersKSP
 from firedrake_kacanov.linear.policy import SolvePolicy
-from firedrake_kacanov.linear.presets import MatrixProperties
 from firedrake_kacanov.linear.reuse import REUSE, Reuse
 from firedrake_kacanov.linear.solver import LinearSolver
 
@@ -29,18 +29,19 @@ def diffusion(coefficients):
 class Ladder:
     """A linear solver, and the operator that it solves with."""
 
-    state, active, awaits_active_set, fixed = np.zeros(SIZE), None, False, np.zeros(0, dtype=int)
+    state, active, awaits_active_set = np.zeros(SIZE), None, False
+    fields = SimpleNamespace(fixed=np.zeros(0, dtype=int))
 
     def __init__(self, ksp_type, pc_type, **tolerances):
         self.snes = snes = PETSc.SNES().create(PETSc.COMM_SELF)
         snes.ksp.setType(ksp_type), snes.ksp.pc.setType(pc_type), snes.ksp.setTolerances(**tolerances)
         self.matrices = [PETSc.Mat().createAIJ(SIZE, nnz=3, comm=PETSc.COMM_SELF)] * 2
         vectors, self.log = Vectors(self.matrices[0].createVecLeft()), Log(snes, False)
-        chooser = Chooser(snes.ksp, KeptChoice(None), False, MatrixProperties(True), self, Scaling(vectors), self.log)
+        scaling, users = Scaling(vectors), UsersKSP(snes, self, vectors, converts_multigrid=False)
+        chooser = Chooser(snes, users, KeptChoice(None), None, "", self, scaling, None, self.log)
         self.policy = SolvePolicy(snes, chooser, self.log, is_inexact=True, has_coupled_fields=False)
-        reuse = Reuse(snes.ksp, self, vectors, np.ones(SIZE, dtype=bool), self.policy, None, self.log)
-        krylov = Krylov(snes, self, self.policy, chooser, vectors, converts_multigrid=False)
-        self._solver = LinearSolver(snes, krylov, self, self.policy, chooser, reuse, Scaling(vectors), None, self.log)
+        reuse = Reuse(snes.ksp, self, vectors, np.ones(SIZE, dtype=bool), None, self.log)
+        self._solver = LinearSolver(snes, self, self.policy, chooser, reuse, scaling, None, self.log)
 
     def is_read_by(self, ksp):
         return False
@@ -59,7 +60,7 @@ class Ladder:
         matrix.assemble()
         self.snes.ksp.setOperators(matrix)
         x = self._solver.solve(RHS, rtol)
-        left = x if isinstance(x, Failure) else np.linalg.norm(RHS - dense @ x) / np.linalg.norm(RHS)
+        left = x if isinstance(x, Failure) else np.linalg.norm(RHS - dense @ x.x) / np.linalg.norm(RHS)
         return left, "; ".join(event.message for event in self.log.record.events)
 
 

@@ -96,23 +96,19 @@ def test_factors_last_from_one_time_step_to_the_next_until_the_step_size_spoils_
     assert solver.snes.getFunctionEvaluations() == solver.snes.getIterationNumber() + 4
 
 
-def test_old_factors_that_converge_slowly_are_abandoned_unless_the_ksp_has_its_own_test():
+def test_old_factors_that_converge_slowly_are_abandoned_and_the_ksp_keeps_its_type():
     u, v = scalar(fd.UnitSquareMesh(24, 24))
     # Turning the anisotropy spoils the factors and leaves the diagonal as it is.
-    share, bcs, iterations = fd.Constant(0), fd.DirichletBC(u.function_space(), 0, "on_boundary"), []
+    share, bcs, types = fd.Constant(0), fd.DirichletBC(u.function_space(), 0, "on_boundary"), set()
     F = (share * u.dx(0) * v.dx(0) + (1 - share) * u.dx(1) * v.dx(1) + (u**3 - 1) * v) * fd.dx
-    for own_test in None, lambda *_: 0:
-        # With few steps allowed, the first linear solve is an accurate one.
-        solver = make_solver(F, u.assign(0), bcs, KACANOV | {"snes_max_it": 6})
-        solver.snes.ksp.addConvergenceTest(own_test)
-        before = solver.snes.ksp.getConvergenceTest()
-        for value in 1e-3, 1 - 1e-3:
-            share.assign(value)
-            solver.solve()
-        assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
-        assert solver.snes.ksp.getConvergenceTest() == before
-        iterations.append(history(solver).linear_iterations[0])
-    assert 1 < iterations[0] < iterations[1]
+    # With few steps allowed, the first linear solve is an accurate one.
+    solver = make_solver(F, u, bcs, KACANOV | {"snes_max_it": 6})
+    solver.snes.ksp.setMonitor(lambda ksp, *_: types.add(ksp.getType()))
+    for value in 1e-3, 1 - 1e-3:
+        share.assign(value)
+        solver.solve()
+    assert fd.assemble(F, bcs=bcs).dat.norm <= 1e-8 * history(solver).initial_residual
+    assert history(solver).linear_iterations[0] == 3 and types == {"preonly"}
 
 
 def test_taylor_assembles_one_matrix_a_step_into_the_jacobians_storage():

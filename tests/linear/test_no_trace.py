@@ -7,6 +7,7 @@ from helpers import KACANOV, assert_matches_newton, make_solver, python, quasili
 
 from benchmarks.problems import heat_transfer
 from benchmarks.problems.spaces import square
+from firedrake_kacanov import history
 from firedrake_kacanov.linear import split
 
 
@@ -25,6 +26,12 @@ def test_monitors_and_views_show_the_work(tmp_path, capfd):
     assert printed.count("true resid norm") == sum(counts) + len(counts)
     assert sum(counts) == solver.snes.getLinearSolveIterations() > 2 * solver.snes.getIterationNumber()
     assert "block 1, fields [1]: algebraic multigrid" in (tmp_path / "view").read_text()
+
+
+def test_a_systems_matrix_can_be_saved(tmp_path):
+    (solver := heat_transfer.joule(square(16)).solver(KACANOV | {"ksp_view_mat": f"binary:{tmp_path / 'A'}"})).solve()
+    saved = fd.PETSc.Mat().load(fd.PETSc.Viewer().createBinary(str(tmp_path / "A")))
+    assert saved.getSize() == solver.snes.getJacobian()[0].getSize() and saved.norm() > 0
 
 
 def test_another_solvers_null_space_changes_nothing():
@@ -62,6 +69,7 @@ def test_a_preconditioner_that_raises_gives_way_to_factors(monkeypatch, handler,
     finally:
         fd.PETSc.Sys.popErrorHandler()
     assert chosen(solver) == "Cholesky" and why in notes(solver)[-1]
+    assert any(event.message.startswith("multigrid raised Error") for event in history(solver).events)
 
 
 AFTER_A_FAILED_SET_UP = """

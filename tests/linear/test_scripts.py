@@ -1,5 +1,8 @@
 """What a script may do before, between and after two solves, and what it then sees of a linear solver of our choice."""
 
+from dataclasses import replace
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from firedrake import PETSc
 from helpers import KACANOV, NEWTON, make_solver, quasilinear
 
 from benchmarks.problems.spaces import square
+from firedrake_kacanov.meshes import nested
 
 
 def set_iterative(solver):
@@ -45,6 +49,11 @@ def set_in_a_monitor(solver):
 def monitor_the_ksp(solver):
     solver.seen = []
     solver.snes.ksp.setMonitor(lambda ksp, iteration, norm, *, to: to.append(norm), kargs={"to": solver.seen})
+
+
+def stretch(solver, levels):
+    for mesh in fd.mg.utils.get_level(solver._problem.u.function_space().mesh())[0][levels]:
+        mesh.coordinates.dat.data[:, 0] *= 3
 
 
 def nothing(solver):
@@ -90,6 +99,10 @@ SCRIPTS = {
     "sensitivity between": (nothing, solve_with_the_ksp, left_behind),
     "another type": (nothing, lambda solver: solver.snes.setType("newtontr"), types),
     "another solver": (solve_beside_it, solve_beside_it, solve_beside_it),
+    "the top mesh moves": (nothing, partial(stretch, levels=slice(2, 3)), left_behind),
+    "the bottom mesh moves": (nothing, partial(stretch, levels=slice(1)), left_behind),
+    "every mesh moves": (nothing, partial(stretch, levels=slice(3)), left_behind),
+    "every mesh moves before another solver": (nothing, partial(stretch, levels=slice(3)), solve_beside_it),
     "monitor": (monitor_the_ksp, nothing, lambda solver: len(solver.seen) > solver.snes.getLinearSolveIterations()),
 }
 
@@ -97,9 +110,9 @@ SCRIPTS = {
 @pytest.mark.parametrize("name", SCRIPTS)
 @pytest.mark.slow
 @pytest.mark.parallel([1, 2])
-def test_a_script_acts_as_under_newtonls(name):
+def test_a_script_acts_as_under_newtonls(name, monkeypatch):
     def run(options):
-        F, u, bcs = quasilinear(mesh)
+        F, u, bcs = quasilinear(square(24, 2))
         solver = make_solver(-F if name == "sensitivity" else F, u, bcs, options)
         before(solver)
         solver.solve()
@@ -109,7 +122,9 @@ def test_a_script_acts_as_under_newtonls(name):
         seen = after(solver)
         return repr(np.round(seen, 6) if name == "sensitivity" else seen), u.dat.norm
 
-    mesh, (before, between, after) = square(24, 2), SCRIPTS[name]
+    before, between, after = SCRIPTS[name]
+    if "moves" in name:
+        monkeypatch.setattr(nested, "NESTING", replace(nested.NESTING, least_unknowns=50))
     with lower_sizes():
         (expected, expected_norm), (seen, norm) = run(NEWTON), run(KACANOV)
     assert seen == expected and norm == pytest.approx(expected_norm, rel=1e-6)
