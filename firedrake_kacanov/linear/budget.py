@@ -38,5 +38,5 @@ class Budget:
             return _Reason.ITERATING
         rate = math.log10(self._norms[iteration // 2] / norm) / math.ceil(iteration / 2)
         due = max(math.log10(norm / self._norms[0] / max(ksp.getTolerances()[0], 1e-16)), self.least_digits)
-        is_slow = rate <= 0 or due / rate + self.spent > self.price
+        is_slow = due > rate * (self.price - self.spent) if rate > 0 else self.price < math.inf
         return _Reason.DIVERGED_MAX_IT if is_slow else _Reason.ITERATING

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -118,10 +118,9 @@ class Chooser:
         With no price it is only applied as it is, for an estimate.
         """
         kept, matrix = self._kept, self._users.ksp.getOperators()[1]
-        if kept.ksp and kept.set_up_for == (0, 0):
-            with self.new_preconditioner():
-                pass
-        elif kept.ksp and kept.split and kept.refreshed_for != _version(matrix):
+        while kept.ksp and kept.set_up_for == (0, 0) and not self._set_up():
+            self._give_up("could not be set up")
+        if kept.ksp and kept.split and kept.refreshed_for != _version(matrix):
             kept.split.refresh(matrix)
             kept.refreshed_for, self._spent = _version(matrix), []
         limit, self._later_digits = math.ceil(2 * price) if price else PETSC_LIMITS[2], RATE.digits * bool(price)
@@ -143,13 +142,13 @@ class Chooser:
         inner, operator, kept = self.krylov, self._operator, self._kept
         # A matrix-free preconditioner sees active bounds only as a penalty, so it is inexact.
         is_inexact = price or (operator.active is not None and not all(map(has_entries, operator.matrices)))
-        with ExitStack() as stack:
-            if is_inexact and inner.ksp.getType() == "preonly":
-                kept.outer = kept.outer or private.outer_ksp(self._users.ksp)
-                kept.outer.setTolerances(rtol=inner.ksp.getTolerances()[0], max_it=inner.ksp.getTolerances()[3])
-                stack.enter_context(inner.running())
-                inner = private.PrivateKSP(self._snes, kept.outer, operator, self._scaling, inner.ksp.solve,
-                                           lambda rhs: Budget(price) if price else None)
+        if is_inexact and inner.ksp.getType() == "preonly":
+            kept.outer = kept.outer or private.outer_ksp(self._users.ksp)
+            kept.outer.setTolerances(rtol=inner.ksp.getTolerances()[0], max_it=inner.ksp.getTolerances()[3])
+            with inner.running():
+                yield private.PrivateKSP(self._snes, kept.outer, operator, self._scaling, inner.ksp.solve,
+                                         lambda rhs: Budget(price or math.inf))
+        else:
             yield inner
         if kept.ksp and kept.split:
             self._spent.append(max(kept.ksp.getIterationNumber() - RATE.substitution * math.sqrt(self._price), 0))

@@ -143,19 +143,13 @@ class ForcingTerms:
 
     def rtol(self, point: Point, blend: float) -> float:
         """Linear errors alone must leave room to finish within a third of the steps that are left."""
-        if self._is_solved:
-            noise = self._vectors.norm(self._noise.predicted(point.x)) / (point.plain_norm or 1.0)
-            return linear_forcing_term(max(self._needed, noise))
-        if self._is_affine:
-            return linear_forcing_term(self._needed)
+        if self._is_solved or self._is_affine:
+            # Such a solve is to end in one step, in whichever norm the KSP measures.
+            noise = self._is_solved and self._vectors.norm(self._noise.predicted(point.x)) / (point.plain_norm or 1.0)
+            return min(max(0.01 * max(self._needed, noise), 1e-12), 0.01)
         steps_left = max(self._snes.getTolerances()[3] - self._snes.getIterationNumber(), 3)
         loosest = min(self._policy.loosest_tolerance(self._has_constraints), self._needed ** (3 / steps_left))
         return forcing_term(self.contraction, self._needed, blend, loosest)
-
-
-def linear_forcing_term(needed: float) -> float:
-    """A linear problem is to end in one step, in whichever norm the KSP measures."""
-    return min(max(0.01 * needed, 1e-12), 0.01)
 
 
 def forcing_term(contraction: float, needed: float, blend: float, loosest: float) -> float:

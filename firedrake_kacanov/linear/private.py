@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from firedrake_kacanov.backend.calls import default_of
 from firedrake_kacanov.backend.ksp import PETSC_RTOL
-from firedrake_kacanov.backend.settings import prefix_of
+from firedrake_kacanov.backend.settings import changed, prefix_of
 from firedrake_kacanov.core.scaling import Scaling
 from firedrake_kacanov.core.vectors import entries, fill
 from firedrake_kacanov.linear.budget import Budget
@@ -27,8 +27,7 @@ Preconditioner = Callable[[PETSc.Vec, PETSc.Vec], None]
 def stand_in(users: PETSc.KSP) -> PETSc.KSP:
     """A KSP with the prefix of the user's, and so with the monitors and views that their options ask for."""
     ksp = _created(users, "")
-    ksp.setAttr(_MONITORS, monitors := list[tuple[Callable, tuple, dict]]())
-    ksp.setMonitor(_call_each, args=(monitors,))
+    ksp.setMonitor(_call_monitors)
     return ksp
 
 
@@ -54,7 +53,7 @@ class PrivateKSP(Krylov):
     """
 
     def __init__(self, snes: PETSc.SNES, ksp: PETSc.KSP, operator: AssembledOperator, scaling: Scaling,
-                 precondition: Preconditioner | None, budget: Callable[[np.ndarray], Budget | None]) -> None:
+                 precondition: Preconditioner | None, budget: Callable[[np.ndarray], Budget]) -> None:
         super().__init__(snes, ksp, operator, scaling.vectors)
         self._scaling, self._precondition, self._budget = scaling, precondition, budget
 
@@ -62,14 +61,10 @@ class PrivateKSP(Krylov):
     def running(self) -> Iterator[None]:
         ksp, users = self.ksp, self._snes.getKSP()
         ksp.setOperators(*users.getOperators())
-        monitors = ksp.getAttr(_MONITORS)
-        with super().running(), ExitStack() as stack:
-            if monitors is not None:
-                # Kept for longer, the user's monitors would be in a cycle that the collector cannot see.
-                monitors[:] = users.getMonitor() or ()
-                stack.callback(monitors.clear)
+        # Kept for longer, the user's monitors would be in a cycle that the collector cannot see.
+        with super().running(), changed(partial(ksp.setAttr, _MONITORS), None, users.getMonitor()):
             yield
-        if monitors is not None:
+        if ksp.getMonitor():
             users.setIterationNumber(ksp.getIterationNumber())
             users.setResidualNorm(np.nan_to_num(ksp.getResidualNorm(), nan=np.inf, posinf=np.inf))
             users.setConvergedReason(ksp.getConvergedReason())
@@ -83,9 +78,8 @@ class PrivateKSP(Krylov):
         if nullspace := operator.getTransposeNullSpace() or (ksp.getType() == "cg" and operator.getNullSpace()):
             nullspace.remove(vector)
         rhs, applied = entries(vector), ksp.getPC().getPythonContext()
-        if budget := self._budget(rhs):
-            ksp.addConvergenceTest(budget)
-            settings.callback(ksp.setConvergenceTest, None)
+        ksp.addConvergenceTest(self._budget(rhs))
+        settings.callback(ksp.setConvergenceTest, None)
         ksp.setNormType(UNPRECONDITIONED)
         settings.callback(setattr, applied, "precondition", None)
         applied.precondition = precondition = self._precondition
@@ -116,8 +110,8 @@ def _created(users: PETSc.KSP, infix: str) -> PETSc.KSP:
     return ksp
 
 
-def _call_each(ksp: PETSc.KSP, iteration: int, norm: float, monitors: list[tuple[Callable, tuple, Any]]) -> None:
-    for monitor, args, kwargs in monitors:
+def _call_monitors(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+    for monitor, args, kwargs in ksp.getAttr(_MONITORS) or ():
         monitor(ksp, iteration, norm, *args, **kwargs)
 
 

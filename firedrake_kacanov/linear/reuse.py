@@ -34,9 +34,8 @@ REUSE = ReuseLimits()
 class SetUp:
     """What is known of a preconditioner from the solve for which it was set up."""
 
-    #: The PC's number and type.
-    identity: tuple[int, str]
-    is_direct: bool
+    #: The PC's number and type, and whether it was the whole solver.
+    identity: tuple[int, str, bool]
     #: The logarithm of the matrix's diagonal, if it has entries.
     log_diagonal: np.ndarray | None
     #: The active set of the bounds.
@@ -61,23 +60,23 @@ class Reuse:
 
     def price(self, krylov: Krylov, rtol: float, contraction: float) -> float | None:
         """The cost in iterations of a new preconditioner and a solve with it; None if a new one is due anyway."""
-        old = self.set_up
-        if not (old and old.is_worth_keeping and (old.identity, old.is_direct) == _identity(krylov)):
+        old, is_direct = self.set_up, krylov.is_direct
+        if not (old and old.is_worth_keeping and old.identity == _identity(krylov)):
             return None
         # The price comes from counts, as timings would not repeat.
-        price = round(min(max(old.fill / 15, 3), 30)) if old.is_direct else (
+        price = round(min(max(old.fill / 15, 3), 30)) if is_direct else (
             1.3 * _digits(rtol) / old.digits_per_iteration + 2)
         has_changed = None if self._operator.active is None else self._operator.active != old.active
         changes = 0 if has_changed is None else int(self._vectors.sum([has_changed.sum()])[0])
         # An entry that joins or leaves the active set changes the matrix by rank two, and so adds two iterations.
-        if changes and not (old.is_direct and 2 * changes < price):
+        if changes and not (is_direct and 2 * changes < price):
             is_close, why = False, f"{changes} entries of the active set have changed"
         elif old.log_diagonal is None:
             is_close, why = contraction < REUSE.matrix_free_contraction, f"the last step left {contraction:.2g} of |F|"
         else:
-            drift = self._drift(old.log_diagonal, has_changed, old.is_direct)
+            drift = self._drift(old.log_diagonal, has_changed, is_direct)
             # An iteration gains less than the drift, because the change gathers in a few cells.
-            is_close = drift < REUSE.factor_drift and drift ** (0.75 * price) < rtol if old.is_direct else (
+            is_close = drift < REUSE.factor_drift and drift ** (0.75 * price) < rtol if is_direct else (
                 drift < REUSE.multigrid_drift)
             why = f"the diagonal has drifted by {drift:.2g}"
         self._log.note("preconditioner", f"{'kept' if is_close else 'dropped'}, as {why}")
@@ -86,12 +85,12 @@ class Reuse:
     def note_set_up(self, krylov: Krylov, rtol: float, result: LinearResult) -> None:
         """Record the solve that has just been made with a new preconditioner."""
         old, active, matrix = self.set_up, self._operator.active, self._users.getOperators()[1]
-        fill = old.fill if old and (old.identity, old.is_direct) == _identity(krylov) else 0.0
+        fill = old.fill if old and old.identity == _identity(krylov) else 0.0
         if result.reason > 0 and krylov.is_direct and not fill:
             fill = krylov.ksp.getPC().getFactorMatrix().getInfo()["nz_used"] / matrix.getSize()[0]
         is_costly = not krylov.is_direct or matrix.getSize()[0] * fill**2 >= REUSE.least_work
         is_worth_keeping = result.reason > 0 and is_costly
-        self.set_up = SetUp(*_identity(krylov),
+        self.set_up = SetUp(_identity(krylov),
                             self._log_diagonal() if is_worth_keeping and has_entries(matrix) else None,
                             np.False_ if active is None else active, _digits(rtol) / max(result.iterations, 1),
                             fill, is_worth_keeping)
@@ -117,6 +116,5 @@ def _digits(rtol: float) -> float:
     return -math.log10(min(max(rtol, 1e-16), 0.5))
 
 
-def _identity(krylov: Krylov) -> tuple[tuple[int, str], bool]:
-    pc = krylov.ksp.getPC()
-    return (pc.getId(), pc.getType()), krylov.is_direct
+def _identity(krylov: Krylov) -> tuple[int, str, bool]:
+    return krylov.ksp.getPC().getId(), krylov.ksp.getPC().getType(), krylov.is_direct

@@ -1,1 +1,1 @@
-"""One nonlinear method in each module, and the order in which the default runs them."""
+"""One nonlinear method in each module, with the repair of the guess and the doubts about a root."""

@@ -1,32 +1,103 @@
-"""What a preset is, and the simplest one: the factors of its block."""
+"""What a preset is given and what it returns, and the simplest one: the factors of its block."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from firedrake_kacanov.backend.settings import defaults_inserted
-from firedrake_kacanov.core.vectors import Vectors
+from firedrake_kacanov.core.vectors import Vectors, entries, fill
 from firedrake_kacanov.linear.blocks import Block
 from firedrake_kacanov.option_sets import Options
 
 LU: Options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 ILU: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zeropivot": 0.0}
+# A constrained row gets this fraction of the least diagonal entry, so that coarse functions are cut off there.
+_TRUNCATING = 1e-6
+# The stationary iterations over which a block's solver shows its rate.
+_TRIAL_CYCLES = 8
 
 
-class BlockSystem(Protocol):
-    """One block's place in the whole matrix, and the blocks that the sweep solves before it."""
+class BlockSystem:
+    """One block with its couplings. ``indices`` are its entries on this rank, node by node."""
 
-    vectors: Vectors
-    #: Its entries on this rank, and their rows in the matrix.
-    indices: np.ndarray
-    rows: PETSc.IS
-    diagonal: np.ndarray
-    #: The system of each earlier field.
-    earlier: "dict[int, BlockSystem]"
+    def __init__(self, block: Block, preset: Preset, indices: np.ndarray, earlier: list[BlockSystem], prefix: str,
+                 vectors: Vectors) -> None:
+        self.block, self.preset, self.indices, self._prefix, self.vectors = block, preset, indices, prefix, vectors
+        self.rows = self._index_set(indices, block.components)
+        #: The system of each field that the sweep solves before this one.
+        self.earlier = {field: part for part in earlier for field in part.block.fields}
+        self._known_indices = np.sort(np.concatenate([part.indices for part in earlier])) if earlier else None
+        self._columns = None if self._known_indices is None else self._index_set(self._known_indices, 1)
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray: ...
+    def set_up(self, matrix: PETSc.Mat, is_constrained: np.ndarray, is_same: bool) -> None:
+        """``is_same`` says that ``matrix`` is the last one, with new values."""
+        if not is_same:
+            self.solver, self._matrix, self._lower = self.preset.build(self.block, self._prefix), None, None
+        self._is_free = ~is_constrained[self.indices]
+        if self._columns:
+            self._lower = matrix.createSubMatrix(self.rows, self._columns, submat=self._lower)
+        self._matrix = self.solver.approximation(matrix, self, self._matrix)
+        if not is_same:
+            self._x, self._b = self._matrix.createVecs()
+            self._known = self._lower and self._lower.createVecRight()
+        self._scale = self._inverse_means()
+        self._normalise()
+        self.solver.set_up(self._matrix)
+
+    def refresh(self, matrix: PETSc.Mat) -> None:
+        self.solver.pc.setReusePreconditioner(True)
+        self.solver.approximation(matrix, self, self._matrix)
+        self._normalise()
+
+    def contraction(self) -> float:
+        """The factor by which one application of the solver at last lowers a random error in this block alone."""
+        assert self._matrix
+        error, factor = self.vectors.noise()[self.indices] * self._is_free, 0.0
+        for _ in range(_TRIAL_CYCLES):
+            self._matrix.mult(fill(self._x, error / (self.vectors.norm(error) or 1.0)), self._b)
+            error = entries(self._x)
+            self.solver.pc.apply(self._b, self._x)
+            if not (factor := self.vectors.norm(error := (error - self._x.array_r) * self._is_free)) < np.inf:
+                return np.inf
+        return factor
+
+    def remainder(self, residual: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        """r_i - sum_{j < i} A_ij x_j."""
+        if not self._lower:
+            return residual[self.indices]
+        self._lower.mult(fill(self._known, solution[self._known_indices]), self._b)
+        return residual[self.indices] - self._b.array_r
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        self.solver.pc.apply(fill(self._b, self._scale * rhs), self._x)
+        return self._x.array_r * self._is_free
+
+    def _inverse_means(self) -> np.ndarray:
+        """One over each equation's mean diagonal entry, as PETSc's tests of pivots and eigenvalues are absolute."""
+        assert self._matrix
+        is_free, count = self._is_free, len(self.block.fields)
+        self.diagonal = entries(self._matrix.getDiagonal(self._x))
+        totals, sizes = (self.vectors.sum(part.reshape(-1, count).sum(axis=0))
+                         for part in (self.diagonal * is_free, is_free))
+        factors = np.divide(sizes, totals, out=np.ones(count), where=totals != 0)
+        return np.tile(factors, len(is_free) // count) * is_free
+
+    def _normalise(self) -> None:
+        assert self._matrix
+        self._matrix.diagonalScale(fill(self._x, self._scale))
+        diagonal = entries(self._matrix.getDiagonal(self._x))
+        least = self.vectors.least(np.abs(diagonal[diagonal != 0]).min(initial=1.0))
+        self._matrix.setDiagonal(fill(self._x, np.where(self._is_free, diagonal, _TRUNCATING * least)))
+
+    def _index_set(self, indices: np.ndarray, size: int) -> PETSc.IS:
+        start = self.vectors.state.getOwnershipRange()[0]
+        found = PETSc.IS().createGeneral((start + indices).astype(PETSc.IntType), comm=self.vectors.state.comm)
+        found.setBlockSize(size)
+        return found
 
 
 class BlockSolver:
