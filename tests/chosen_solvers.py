@@ -7,7 +7,7 @@ import firedrake as fd
 from firedrake import div, dx, grad, inner, sym
 from helpers import quasilinear
 
-from benchmarks.problems import electromagnetism, fluids, heat_transfer, phase_fields, reactions, solids
+from benchmarks.problems import applications, electromagnetism, fluids, heat_transfer, phase_fields, reactions, solids
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.spaces import cube, square, walls
 from firedrake_kacanov import history
@@ -50,7 +50,8 @@ def shuffled_flow(units=(1e9, 1e-7, -1e5, 1e-3)):
     return Problem(F, z, walls(z, (2, 0, (1, 2, 3)), (1, 1, 1), (1, 0, 2)), None)
 
 
-ALGEBRAIC, GEOMETRIC = "algebraic multigrid", "geometric multigrid"
+ALGEBRAIC, GEOMETRIC, COLUMNS = "algebraic multigrid", "geometric multigrid", "column multigrid"
+EDGES = "auxiliary spaces" if fd.PETSc.Sys.hasExternalPackage("hypre") else "Cholesky"
 #: A problem, a part of its first solver's name, and a part of its last one's if that differs.
 CASES = {
     "diffusion": (lambda: diffusion(square(24)), ALGEBRAIC),
@@ -63,7 +64,15 @@ CASES = {
     "solid": (lambda: solids.solid(square(24)), ALGEBRAIC),
     "incompressible": (lambda: solids.solid(square(24), 1e5), ALGEBRAIC, "Cholesky"),
     "flow": (lambda: fluids.carreau_cavity(square(8, 1)), "a pressure mass matrix for field 1"),
-    "curl-curl": (lambda: electromagnetism.magnet(cube(3)), "Cholesky"),
+    "curl-curl": (lambda: electromagnetism.magnet(cube(4)), EDGES),
+    "a core of degree two": (lambda: applications.iron_core(cube(4), 2), EDGES),
+    "ice in hexahedra": (lambda: applications.ice_sheet(applications.wavy_slab(8, 6, 40)), COLUMNS),
+    "ice in narrow prisms": (lambda: applications.ice_sheet(applications.wavy_slab(8, 12, 2, True)), COLUMNS),
+    "ice on a hierarchy": (lambda: applications.ice_sheet(applications.wavy_slab(8, 3, 40, levels=2), 2), COLUMNS),
+    "glacier": (lambda: applications.glacier(applications.wavy_slab(4, 3, 20)), COLUMNS),
+    "artery": (lambda: applications.artery(3, 20), "commutator"),
+    "mixed Darcy flow": (lambda: applications.reservoir(cube(4)), "pressure Laplacian"),
+    "Darcy flow with storage": (lambda: applications.reservoir(square(8), 2, 10.0), "pressure Laplacian"),
     "discontinuous": (lambda: heat_transfer.discontinuous_conductor(square(12)), "p-multigrid"),
     "Joule heating": (lambda: heat_transfer.joule(square(16)), "a sweep with algebraic"),
     "slow reactions": (lambda: reactions.species(square(16), 1.0), "point-block"),

@@ -38,6 +38,11 @@ def test_newton_fails_and_kacanov_finds_the_known_answer(example, name, cells, t
     assert result["error"] < tolerance
 
 
+def test_ice_over_long_bumps_moves_as_shallow_ice_does(example):
+    result, _ = example("ice_slab", "--cells", 24, "--layers", 8)
+    assert result["speeds"].max() == pytest.approx(result["shallow_ice"], rel=0.15)
+
+
 def test_an_arch_snaps_through_at_the_loads_of_the_closed_form(example):
     result, _ = example("arch", "--cells", 12)
     assert result["error"] < 1e-6 and [point.kind for point in result["branch"].special_points] == ["fold"] * 2

@@ -34,7 +34,8 @@ def slab(cells: int = 12, layers: int = 4) -> Problem:
     V = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
     u, v, (x, y, _) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(mesh)
     slope = 0.01 * (1 + fd.sin(math.pi * x / 1e4) * fd.sin(math.pi * y / 1e4) / 2)
-    F = (100 ** (-1 / 3) * (_work(u, u) / 2 + 1e-12) ** (-1 / 3) * _work(u, v) - 9e-3 * slope * v[0]) * dx(degree=4)
+    viscosity = 100 ** (-1 / 3) * (first_order_work(u, u) / 2 + 1e-12) ** (-1 / 3)
+    F = (viscosity * first_order_work(u, v) - 9e-3 * slope * v[0]) * dx(degree=4)
     return Problem(F, u, [fd.DirichletBC(V, 0, "bottom")], None)
 
 
@@ -63,13 +64,13 @@ def sliding_valley() -> Problem:
     V = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
     u = fd.Function(V)
     v = fd.TestFunction(V)
-    viscosity = 2.4e-24 ** (-1 / 3) * (_work(u, u) / 2 + Constant(1e-6 / _YEAR) ** 2) ** (-1 / 3)
-    F = (viscosity * _work(u, v) - 0.1 * 910 * 9.81 * v[0]) * dx(degree=2)
+    viscosity = 2.4e-24 ** (-1 / 3) * (first_order_work(u, u) / 2 + Constant(1e-6 / _YEAR) ** 2) ** (-1 / 3)
+    F = (viscosity * first_order_work(u, v) - 0.1 * 910 * 9.81 * v[0]) * dx(degree=2)
     F += Constant(5e4) * (inner(u, u) + Constant(1e-2 / _YEAR) ** 2) ** -0.5 * inner(u, v) * fd.ds_b(degree=2)
     return Problem(F, u, [], None)
 
 
-def _work(a: Any, b: Any) -> Any:
+def first_order_work(a: Any, b: Any) -> Any:
     """The first-order model's product of the strain rates of two horizontal velocities."""
     (D, shear_a), (E, shear_b) = ((sym(fd.as_tensor([w.dx(0), w.dx(1)])), w.dx(2)) for w in (a, b))
     return inner(D, E) + fd.tr(D) * fd.tr(E) + inner(shear_a, shear_b) / 2

@@ -6,6 +6,7 @@ from functools import partial
 from firedrake import Constant
 
 from benchmarks.problems import (
+    applications,
     buoyancy,
     electromagnetism,
     fluids,
@@ -41,6 +42,16 @@ COUPLED: dict[str, Callable[[float], Problem]] = {
     "rubber": lambda factor: solids.sagging_rubber(cube(10 * factor)),
     "thinning": lambda factor: gradient_laws.thinning(cube(16 * factor)),
 }
+APPLICATIONS: dict[str, Callable[[float], Problem]] = {
+    "ice_sheet": lambda factor: applications.ice_sheet(applications.wavy_slab(64 * factor, 10 * factor, 80)),
+    "glacier": lambda factor: applications.glacier(applications.wavy_slab(16 * factor, 6 * factor, 40)),
+    "iron_core": lambda factor: applications.iron_core(cube(24 * factor)),
+    "artery": lambda factor: applications.artery(11 * factor),
+    "mantle": lambda factor: applications.sinking_block(12 * factor),
+    "spectral": lambda factor: applications.spectral(9 * factor),
+    "casting": lambda factor: applications.casting(44 * factor),
+    "reservoir": lambda factor: applications.reservoir(cube(18 * factor)),
+}
 HARD: dict[str, Callable[[float], Problem]] = {
     "incompressible": lambda factor: solids.solid(square(100 * factor), 1e5, 2),
     "anisotropic": lambda factor: gradient_laws.with_term(square(300 * factor), gradient_laws.anisotropy),
@@ -52,4 +63,4 @@ HARD: dict[str, Callable[[float], Problem]] = {
     "cahn_hilliard": lambda factor: phase_fields.cahn_hilliard(square(180 * factor), False),
     "cahn_hilliard_swapped": lambda factor: phase_fields.cahn_hilliard(square(180 * factor), True),
 }
-PROBLEMS = MAIN | COUPLED | FURTHER | HARD
+PROBLEMS = MAIN | COUPLED | APPLICATIONS | FURTHER | HARD

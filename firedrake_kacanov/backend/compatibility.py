@@ -38,7 +38,8 @@ _NEEDED = {
     "petsc4py.PETSc": ["SNES.converged", "SNES.getLineSearch", "SNES.setDivergenceTolerance", "UNLIMITED",
                        "__pyx_capi__"],
     "libpetsc": """
-        KSPGetOperatorsSet PCFactorGetMatrix PCGetReusePreconditioner PCMGGetGalerkin PCMGSetGalerkin
+        KSPGetOperatorsSet PCFactorGetMatrix PCGetReusePreconditioner PCHYPRESetInterpolations
+        PCMGGetGalerkin PCMGSetGalerkin
         PetscObjectChangeTypeName PetscOptionsLeftGet PetscOptionsLeftRestore
         SNESGetLagJacobian SNESGetLagPreconditioner SNESLineSearchApply SNESLineSearchGetDamping
         SNESLineSearchGetDefaultMonitor SNESLineSearchGetLambda SNESLineSearchGetPostCheck SNESLineSearchGetPreCheck
@@ -55,6 +56,7 @@ class Feature(Enum):
 
     DIRECT_KERNELS = "direct calls of kernels"
     MESH_COUNTS = "the estimate of a mesh's bulk"
+    COLUMNS = "multigrid on the columns of an extruded mesh"
     PROLONGATIONS = "assembled prolongations"
     OTHER_MESHES = "moving a problem to another mesh"
     REFINEMENT = "mesh refinement"
@@ -69,6 +71,7 @@ _NEEDED_FOR = {
         "pyop2.parloop": ["Parloop.arglist", "Parloop.replace_lgmaps", "Parloop.restore_lgmaps"],
     },
     Feature.MESH_COUNTS: {"firedrake.mesh": ["MeshTopology.cell_set", "MeshTopology.exterior_facets"]},
+    Feature.COLUMNS: {"firedrake.mesh": ["ExtrudedMeshTopology._base_mesh"]},
     Feature.PROLONGATIONS: {"firedrake.mesh": ["MeshTopology._shared_data_cache", "MeshTopology.cell_set"]},
     Feature.OTHER_MESHES: {
         "firedrake.mg.ufl_utils": ["coarsen"],

@@ -101,8 +101,12 @@ def space_below(space: Any) -> Any:
 
 def embedding(space: Any) -> PETSc.Mat:
     """The interpolation into a scalar space from the continuous linear one on its mesh."""
-    linear = firedrake.TrialFunction(firedrake.FunctionSpace(space.mesh(), "CG", 1))
-    return _without_zeros(firedrake.assemble(firedrake.interpolate(linear, space), mat_type="aij").petscmat)
+    return interpolation(firedrake.TrialFunction(firedrake.FunctionSpace(space.mesh(), "CG", 1)), space)
+
+
+def interpolation(expression: Any, space: Any) -> PETSc.Mat:
+    """The matrix that interpolates an expression in a trial function into ``space``."""
+    return _without_zeros(firedrake.assemble(firedrake.interpolate(expression, space), mat_type="aij").petscmat)
 
 
 def prolongation(space: Any) -> PETSc.Mat:
@@ -119,7 +123,7 @@ def prolongation(space: Any) -> PETSc.Mat:
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     """Stored zeros would fill in the coarse operators. MatFilter takes as long as the assembly."""
     starts, columns, values = matrix.getValuesCSR()
-    kept = np.abs(values) > _ROUNDING
+    kept = np.abs(values) > _ROUNDING * np.abs(values).max(initial=0.0)
     starts = np.append(0, np.cumsum(kept)).astype(starts.dtype)[starts]
     return PETSc.Mat().createAIJ(matrix.getSizes(), matrix.getBlockSizes(), csr=(starts, columns[kept], values[kept]),
                                  comm=matrix.comm)

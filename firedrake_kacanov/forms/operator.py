@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from firedrake_kacanov.forms.assembly import cached_on, field_sizes, integrals_of, linearization_of
+from firedrake_kacanov.forms.assembly import cached_on, field_sizes, integrals_of, linearization_of, merged_parameters
 from firedrake_kacanov.forms.conductivity import Conductivities
 from firedrake_kacanov.forms.poles import Poles
 from firedrake_kacanov.forms.secant import LocalSecant
@@ -17,6 +17,7 @@ from firedrake_kacanov.linearization import blend
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.linearization.coefficients import coercive_correction
 from firedrake_kacanov.linearization.error import LinearizationError
+from firedrake_kacanov.linearization.quadrature import Quadrature, with_lower_degree
 
 
 class Operator:
@@ -151,7 +152,19 @@ class Operator:
             return self.form
         if weights.coercive:
             return self._coercive
-        return self._primal_dual if weights.dual else self.plain
+        if weights.dual:
+            return self._primal_dual
+        return self.rough if weights.rough and self.rough is not None else self.plain
+
+    @cached_property
+    def rough(self) -> ufl.Form | None:
+        """``plain`` by a rule that is exact for a mass matrix with a quadratic coefficient, if that is cheaper."""
+        if self.is_given or self.is_linear or not isinstance(self.plain, ufl.Form):
+            return None
+        if Quadrature.is_set(merged_parameters(self._problem.form_compiler_parameters)):
+            return None
+        degree = max(int(np.max(field.ufl_element().degree())) for field in self._u.subfunctions)
+        return with_lower_degree(self.plain, integrals_of(self._problem.F, self._u), 2 * degree + 2)
 
     @cached_property
     def _remainder(self) -> ufl.Form:

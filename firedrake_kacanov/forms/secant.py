@@ -90,13 +90,16 @@ class DualFluxes:
         return assemblers
 
     def _space(self, law: GradientLaw, size: int) -> Any:
-        """Values at the quadrature points; or one a cell, if that is as good or the points are many or unknown."""
+        """A Quadrature space if the rule is known and has few points; otherwise, and for P1, DG0.
+
+        Firedrake has no Quadrature space on unstructured hexahedra.
+        """
         mesh = self._u.function_space().mesh().unique()
         rules = [merged_parameters(self._parameters) | measure.metadata() for measure in law.measures]
         degree, scheme = rules[0].get("quadrature_degree"), rules[0].get("quadrature_rule", "default")
         is_linear = mesh.ufl_cell().is_simplex and self._u.ufl_element().embedded_superdegree == 1
         is_known = isinstance(degree, int) and isinstance(scheme, str) and all(rule == rules[0] for rule in rules)
-        if is_known and not (is_linear or self._has_composite_rule):
+        if is_known and not (is_linear or self._has_composite_rule or mesh.ufl_cell() == ufl.hexahedron):
             element = firedrake.FiniteElement("Quadrature", mesh.ufl_cell(), degree,
                                               quad_scheme="default" if scheme == "auto" else scheme)
             if create_element(element).space_dimension() <= _MOST_POINTS:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 from scipy.sparse.csgraph import shortest_path
 
 from firedrake_kacanov.backend.compatibility import Feature, is_available
@@ -31,10 +32,12 @@ class Block:
     is_diffusion: bool
     #: Whether the mesh has coarser ones that multigrid may use.
     has_hierarchy: bool
-    #: For a pressure, the field whose divergence it constrains.
-    velocity: int | None
-    #: Whether that field diffuses, as a viscous flow's velocity does and Darcy's flux does not.
-    has_viscous_velocity: bool
+    #: For a pressure, the block whose divergence it constrains.
+    velocity: "Block | None"
+    #: The highest derivatives of the test function and of the field that its own equation pairs.
+    orders: tuple[int, int] | None
+    #: Whether that equation has convection, inertia or a reaction in its cells.
+    has_lower_order_terms: bool
     #: Whether each field is in its own equation, and needs no other field to give it a diffusion.
     stands_alone: bool
 
@@ -49,6 +52,10 @@ class Block:
     @property
     def components(self) -> int:
         return sum(space.block_size for space in self.spaces)
+
+    @property
+    def sobolev_space(self) -> Any:
+        return self.spaces[0].ufl_element().sobolev_space
 
     @property
     def is_vector(self) -> bool:
@@ -84,7 +91,7 @@ class Layout:
         groups = {tuple(map(int, np.flatnonzero(row))) for row in reacts & reacts.T}
 
         def place(block: Block) -> tuple:
-            leader = block.fields[0] if block.velocity is None else block.velocity
+            leader = block.fields[0] if block.velocity is None else block.velocity.fields[0]
             return reach[0][leader], reach[1][leader], leader, block.velocity is not None
 
         return sorted(map(self._block, groups), key=place)
@@ -119,8 +126,11 @@ class Layout:
         # In Cahn and Hilliard's mixed form, each field's gradient is only in the other's diffusion.
         stands_alone = ({term.field for term in terms if term.field == term.equation} == set(fields)
                         and (is_diffusion or not any(term.is_diffusion for term in terms)) and not is_real(spaces[0]))
-        return Block(fields, spaces, is_diffusion, has_hierarchy, velocity,
-                     velocity is not None and self._diffuses(velocity) and not is_real(spaces[0]), stands_alone)
+        own = [term for term in terms if term.equation == term.field == fields[0]]
+        return Block(fields, spaces, is_diffusion, has_hierarchy,
+                     None if velocity is None else self._block((velocity,)),
+                     max(((term.test_order, term.order) for term in own), default=None),
+                     any(term.is_in_cells and not term.test_order * term.order for term in own), stands_alone)
 
     def _diffuses(self, field: int) -> bool:
         """A curl-curl or grad-div term also pairs gradients, but not in a nodal element."""
@@ -136,12 +146,18 @@ class Layout:
                 and first.block_size == second.block_size == 1 and scalar_element(first) == scalar_element(second))
 
     def _velocity_of(self, field: int) -> int | None:
-        """The one vector field whose derivatives are in the equation of a scalar that is absent from it."""
+        """The one vector field whose derivatives are in a scalar's equation, if that scalar is absent from it.
+
+        A pressure may have a storage term if the vector is a flux in a face element.
+        """
         terms = [term for term in self._couplings if term.equation == field]
         vectors = {term.field for term in terms
                    if term.order + term.test_order and self._spaces[term.field].value_shape}
-        is_multiplier = not self._spaces[field].value_shape and all(term.field != field for term in terms)
-        return vectors.pop() if is_multiplier and len(vectors) == 1 else None
+        if len(vectors) != 1 or self._spaces[field].value_shape or is_real(self._spaces[field]):
+            return None
+        is_flux = self._spaces[velocity := vectors.pop()].ufl_element().sobolev_space == ufl.HDiv
+        is_free = all(term.field != field or (is_flux and not term.order + term.test_order) for term in terms)
+        return velocity if is_free else None
 
     def _reach(self, terms: Iterable[Coupling]) -> np.ndarray:
         """Entry (i, j) is whether field i depends on field j through any chain of these terms."""

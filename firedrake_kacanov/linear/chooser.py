@@ -180,7 +180,8 @@ class Chooser:
         kept.ksp.setType(self.choice.options.get("ksp_type", "preonly"))
         kept.ksp.setGMRESRestart(self.choice.options.get("ksp_gmres_restart", 1))
         self.krylov = private.PrivateKSP(self._snes, kept.ksp, self._operator, self._scaling,
-                                         partial(self._swept, kept.split) if kept.split else None, self._budget)
+                                         partial(self._swept, kept.split) if kept.split else None, self._budget,
+                                         kept.split.emphasis if kept.split else 1.0)
         self.krylov.may_hide_errors = bool(kept.split)
 
     def _factors(self, prefix: str) -> PETSc.PC:

@@ -45,6 +45,9 @@ class Directions:
         point = self.residual.revisit(point)
         tolerances.note(point)
         self.probe.note(point.norm)
+        if self.operator.is_rough and tolerances.is_slow_near_the_end:
+            self.log.note("operator", "by F's own quadrature from here on, as the steps converge slowly")
+            self.operator.is_rough = False
         if not keeps_preconditioner:
             self.linear.reuse.drop()
         if is_kept := keeps_preconditioner and self._serves_again(weights):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -36,6 +37,8 @@ class AssembledOperator:
         self.fields = problem.fields
         #: Under bounds, the active set of the KSP's copies of the matrices.
         self.active: np.ndarray | None = None
+        #: Whether it may be assembled by a cheaper quadrature rule than F's.
+        self.is_rough = False
         self._diagonal: np.ndarray | None = None
 
     @property
@@ -51,7 +54,8 @@ class AssembledOperator:
         self._contexts.select(self._snes, has_mass=bool(weights.mass))
         self.state, self.weights, self.uses = x, weights, 0
         may_keep = may_keep and self._problem.is_its_form
-        self._context.assemble(self._snes, fill(self._vectors.state, x), weights, may_keep)
+        self._context.assemble(self._snes, fill(self._vectors.state, x), replace(weights, rough=float(self.is_rough)),
+                               may_keep)
         self.matrices, self.active, self._diagonal = self._context.matrices, None, None
         if not self._context.has_bounds:
             self._snes.getKSP().setOperators(*self.matrices)

@@ -18,6 +18,8 @@ from firedrake_kacanov.linear.chooser import Chooser
 
 _LAG_OPTIONS = ("snes_lag_jacobian", "snes_lag_preconditioner", "ksp_reuse_preconditioner")
 _TIGHTEST = 1e-10
+# Under the first fraction of the first residual, Newton's steps leave under the second fraction of theirs.
+_NEAR, _SLOW = 1e-3, 0.2
 # A step is likely to be the last if the |F_new| / |F_old| that would end the solve is above this.
 _LAST_CONTRACTION = 1e-3
 
@@ -30,6 +32,8 @@ class Loosest:
     true_residual: float = 0.5
     #: The limit where the KSP measures a preconditioned residual, or constraints have to hold.
     otherwise: float = 0.01
+    #: The limit for a multigrid of our choice, whose iterations cost little beside an assembly and a set-up.
+    multigrid: float = 0.05
     #: The limit with constraints and old factors, which still solve the constraints exactly.
     factored_constraints: float = 0.03
 
@@ -77,6 +81,8 @@ class SolvePolicy:
     def loosest_tolerance(self, has_constraints: bool) -> float:
         if has_constraints or self._has_coupled_fields:
             return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
+        if self._chooser.krylov.may_hide_errors:
+            return LOOSEST.multigrid
         return LOOSEST.true_residual if self._chooser.krylov.measures_true_residual() else LOOSEST.otherwise
 
     def tolerance(self, rtol: float) -> float:
@@ -135,6 +141,11 @@ class ForcingTerms:
         if self._norm and point.norm != self._norm:
             self.contraction = point.norm / self._norm
         self._norm, self._needed = point.norm, self.target(point) / (point.norm or 1.0)
+
+    @property
+    def is_slow_near_the_end(self) -> bool:
+        """Whether the last step was too slow for Newton's method, with most of the first residual gone."""
+        return bool(self.first and self._norm < _NEAR * self.first.norm and self.contraction > _SLOW)
 
     @property
     def old_derivative_suffices(self) -> bool:

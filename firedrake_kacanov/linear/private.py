@@ -50,12 +50,14 @@ class PrivateKSP(Krylov):
     """It reads the operators from the user's KSP. With no ``precondition``, its own PC is a factorisation.
 
     Otherwise it iterates within the ``budget`` for each right-hand side, in a norm that is free of the fields' units.
+    ``emphasis`` is a further weight on each row in that norm.
     """
 
     def __init__(self, snes: PETSc.SNES, ksp: PETSc.KSP, operator: AssembledOperator, scaling: Scaling,
-                 precondition: Preconditioner | None, budget: Callable[[np.ndarray], Budget]) -> None:
+                 precondition: Preconditioner | None, budget: Callable[[np.ndarray], Budget],
+                 emphasis: np.ndarray | float = 1.0) -> None:
         super().__init__(snes, ksp, operator, scaling.vectors)
-        self._scaling, self._precondition, self._budget = scaling, precondition, budget
+        self._scaling, self._precondition, self._budget, self._emphasis = scaling, precondition, budget, emphasis
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -85,7 +87,7 @@ class PrivateKSP(Krylov):
         applied.precondition = precondition = self._precondition
         if not self._scaling.is_system:
             return rhs
-        weights, work = self._weights(rhs), self._vectors.state
+        weights, work = self._emphasis * self._weights(rhs), self._vectors.state
         applied.precondition = lambda x, y: precondition(fill(work, x.array_r / weights), y)
         ksp.setOperators(_with_weights(ksp, operator, weights), matrix)
         return weights * rhs

@@ -16,6 +16,8 @@ from firedrake_kacanov.linear.blocks import Block, Layout
 from firedrake_kacanov.linear.presets import PRESETS, base, pressure_mass
 from firedrake_kacanov.linear.presets.base import BlockSystem, Preset
 
+_LEAST_EMPHASIS = 0.01
+
 
 def preset_for(block: Block) -> Preset | None:
     return next((preset for preset in PRESETS if preset.suits(block)), None)
@@ -30,6 +32,12 @@ class Split:
             nodes = [np.r_[layout.user.fields.slices[field]] for field in block.fields]
             self.parts.append(BlockSystem(block, preset, np.stack(nodes, axis=1).ravel(), self.parts,
                                     f"{prefix}block_{number}_", vectors))
+        #: The rows' weights in a Krylov method's norm. A smooth error leaves residuals of O(h^2) in a viscous flow's
+        #: momentum and O(h) in its constraint, which would otherwise be solved a digit or two further.
+        self.emphasis = np.ones(len(layout.user.fields.free))
+        for part in self.parts:
+            if (velocity := part.block.velocity) and velocity.is_diffusion:
+                self.emphasis[part.indices] = max(velocity.unknowns ** (-1 / layout.dimension), _LEAST_EMPHASIS)
         self._source, self._is_constrained = 0, np.zeros(0, dtype=bool)
 
     def set_up(self, matrix: PETSc.Mat) -> None:

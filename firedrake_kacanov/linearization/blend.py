@@ -34,6 +34,8 @@ class Weights:
     dual: Any = 0.0
     mass: Any = 0.0
     coercive: Any = 0.0
+    #: Not in the form: whether a cheaper quadrature rule may assemble it.
+    rough: Any = 0.0
 
 
 def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None,

@@ -46,6 +46,7 @@ class Coupling(NamedTuple):
     order: int
     #: Whether the same integral couples the two in A, and not only in F'.
     is_in_A: bool
+    is_in_cells: bool
 
     @property
     def is_diffusion(self) -> bool:
@@ -186,7 +187,7 @@ class Linearization:
     def couplings(self) -> frozenset[Coupling]:
         return frozenset(
             Coupling(test.field, slot.field, len(test.directions), len(slot.directions),
-                     (test.field, slot.field) in treatment.live)
+                     (test.field, slot.field) in treatment.live, term.integral.integral_type() == "cell")
             for term, treatment in zip(self._terms, self._treatments, strict=True)
             for node, flux in term.fluxes.items() for test in [slot_of(node)] for slot in flux.slots)
 

@@ -20,7 +20,7 @@ class Treatment:
     mixes_orders: bool = False
     #: Whether a coefficient holds a gradient of the field whose equation it is in.
     freezes_own_gradient: bool = False
-    #: Each equation, with each coefficient in the fields' values that multiplies a gradient of its test function.
+    #: Each equation, with each coefficient in the fields' values that pairs two gradients.
     laws: set[tuple[int, Node]] = field(default_factory=set)
     #: Each equation, with each field that is left to differentiate in it.
     live: set[tuple[int, int]] = field(default_factory=set)
@@ -85,6 +85,9 @@ class Lagger:
             coefficient = 0 if len(node.operands) == 3 else -1
         if node.kind in (Kind.PRODUCT, Kind.QUOTIENT) and (fit := self._choice.fit(node)):
             self._treatment.mixes_orders |= any(len(s.directions) < fit.order for s in node.operands[coefficient].slots)
+            law = node.operands[coefficient]
+            if fit.order and self._choice.test.directions and any(not slot.directions for slot in law.slots):
+                self._treatment.laws.add((self._choice.test.field, law))
         under_coefficient |= coefficient >= 0 and bool(node.operands[coefficient].slots)
         operands = []
         for position, operand in enumerate(node.operands):
@@ -93,9 +96,7 @@ class Lagger:
 
     def _freeze(self, node: Node) -> Expr:
         if node.slots:
-            treatment, test = self._treatment, self._choice.test
-            treatment.frozen[node] = None
-            treatment.freezes_own_gradient |= any(slot.directions and slot.field == test.field for slot in node.slots)
-            if test.directions and any(not slot.directions for slot in node.slots):
-                treatment.laws.add((test.field, node))
+            self._treatment.frozen[node] = None
+            self._treatment.freezes_own_gradient |= any(
+                slot.directions and slot.field == self._choice.test.field for slot in node.slots)
         return self._writer.write(node, lag=True)

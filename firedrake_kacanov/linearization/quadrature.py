@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.compute_form_data import attach_estimated_degrees, preprocess_form
 from ufl.classes import Expr, Integral
@@ -27,7 +28,7 @@ class Quadrature:
         self._parameters = parameters
         self._members: dict[tuple, dict[Any, list[Integral]]] = {}
         self._rules: dict[tuple, Rule] = {}
-        if form.empty() or self._is_set(parameters):
+        if form.empty() or self.is_set(parameters):
             return
         for integral in apply_integral_scaling(attach_estimated_degrees(preprocess_form(form, False))).integrals():
             for subdomain in subdomains_of(integral):
@@ -36,7 +37,7 @@ class Quadrature:
     def pin(self, integral: Integral, integrand: Expr) -> Iterator[Integral]:
         """Integrals that integrate ``integrand`` just as the form integrates ``integral``."""
         members = self._members.get(group := _group(integral))
-        if not members or self._is_set(integral.metadata()):
+        if not members or self.is_set(integral.metadata()):
             yield integral.reconstruct(integrand=integrand)
             return
 
@@ -74,7 +75,7 @@ class Quadrature:
         return metadata | {"quadrature_degree": tuple(degree.tolist()) if degree.ndim else int(degree)}
 
     @staticmethod
-    def _is_set(parameters: Mapping[str, Any]) -> bool:
+    def is_set(parameters: Mapping[str, Any]) -> bool:
         return parameters.get("quadrature_degree") not in (None, "auto", "default", -1, "-1")
 
 
@@ -87,3 +88,20 @@ def _group(integral: Integral) -> tuple:
 def subdomains_of(integral: Integral) -> tuple:
     subdomain = integral.subdomain_id()
     return subdomain if isinstance(subdomain, tuple) else (subdomain,)
+
+
+def with_lower_degree(operator: ufl.Form, residual: ufl.Form, degree: int) -> ufl.Form | None:
+    """``operator`` with its cells' rules cut down to ``degree``; None if that gains nothing, or is not ours to do.
+
+    A rule that the user has named is kept. So is one for a term in the coordinates, which can vary within a cell.
+    """
+    def is_too_high(integral: Integral) -> bool:
+        return integral.integral_type() == "cell" and np.max(integral.metadata().get("quadrature_degree", 0)) > degree
+
+    costly = list(filter(is_too_high, operator.integrals()))
+    if not costly or any("quadrature_degree" in integral.metadata() for integral in residual.integrals_by_type("cell")):
+        return None
+    if any("quadrature_rule" in part.metadata() or has_type(part, ufl.SpatialCoordinate) for part in costly):
+        return None
+    return ufl.Form([integral.reconstruct(metadata=integral.metadata() | {"quadrature_degree": degree})
+                     if is_too_high(integral) else integral for integral in operator.integrals()])

@@ -115,13 +115,17 @@ def _keeps_sign(problem: Problem, guess: Point, root: Point, number: int, sign: 
     """Whether the field's equation is quasi-positive, with the other fields as in the guess and as in the root."""
     fields = problem.fields
     (field := np.zeros_like(fields.free))[fields.slices[number]] = True
-    sign *= int(equation_sign(problem, guess, field & fields.free))
+    is_zero, negative = not problem.vectors.any(guess.x[field] != 0), problem.probe.structure.negative
+    # The usual case, a zero guess and a positive operator, takes no assembly.
+    if not (is_zero and negative and not any(negative)):
+        sign *= int(equation_sign(problem, guess, field & fields.free))
     for point in guess, root:
-        push = -sign * problem.residual.at(point.x * ~field).f[field & fields.free]
+        at_zero = point if is_zero and point is guess else problem.residual.at(point.x * ~field)
+        push = -sign * at_zero.f[field & fields.free]
         along, against = problem.vectors.sum([np.maximum(push, 0).sum(), np.maximum(-push, 0).sum()])
         if not against <= DOUBT.contrary * along:
             return False
-    return bool(along) or problem.vectors.any(guess.x[field] != 0)
+    return bool(along) or not is_zero
 
 
 def _nonlinearity(problem: Problem, guess: Point, root: Point) -> float:

@@ -152,6 +152,7 @@ class Plan:
 
         def begin(turn: Turn) -> tuple[Steps, Point, Monitor]:
             start = replace(guess, point=refreshed(guess.point) if scheduler.turn else point)
+            problem.operator.is_rough &= not scheduler.turn
             if turn.method not in _INEXACT:
                 problem.linear.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
             if turn.crosses_poles and not problem.domain.is_open:

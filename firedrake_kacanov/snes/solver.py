@@ -227,6 +227,10 @@ class KacanovSNES:
         memory = memory if guess.is_warm else Memory()
         problem = Problem(snes, user, kept.contexts, residual, self.options, bounds, guess, memory, kept.choice, log)
         log.record.choices = problem.linear.policy.describe()
+        # Under multigrid the assembly is most of a step. A search for growing modes needs the true F'.
+        if problem.linear.may_hide_errors and not self.options.steady_state and problem.form.rough is not None:
+            problem.operator.is_rough = True
+            log.record.choices.append("operator's quadrature: of a lower degree than F's, while that serves")
         return problem, repaired(problem, guess) if is_default else guess
 
     def _kept_for(self, snes: PETSc.SNES, problem: UserProblem, options: Options, has_bounds: bool) -> _Kept:

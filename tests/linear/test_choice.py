@@ -214,7 +214,7 @@ def test_a_fluid_at_rest_keeps_its_multigrid(large):
     solver = make_solver(F, z, fd.DirichletBC(z.function_space().sub(0), 0, (1, 2, 3)), KACANOV)
     for _ in range(2):
         solver.solve()
-        assert "pressure mass matrix" in chosen(solver)
+        assert "multigrid" in chosen(solver)
     assert fd.errornorm(1 - fd.SpatialCoordinate(mesh)[1], z.sub(1)) < 1e-8
 
 

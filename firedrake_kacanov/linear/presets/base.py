@@ -19,6 +19,7 @@ ILU: Options = {"pc_type": "bjacobi", "sub_pc_type": "ilu", "sub_pc_factor_zerop
 _TRUNCATING = 1e-6
 # The stationary iterations over which a block's solver shows its rate.
 _TRIAL_CYCLES = 8
+_SHIFT = 1e-10
 
 
 class BlockSystem:
@@ -72,7 +73,16 @@ class BlockSystem:
         self._lower.mult(fill(self._known, solution[self._known_indices]), self._b)
         return residual[self.indices] - self._b.array_r
 
+    def multiply(self, vector: np.ndarray) -> np.ndarray:
+        """The block's matrix, on its free entries."""
+        assert self._matrix
+        self._matrix.mult(fill(self._x, vector * self._is_free), self._b)
+        return np.divide(self._b.array_r, self._scale, out=np.zeros_like(vector), where=self._is_free)
+
     def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self.solver.solve(rhs, self._inverted)
+
+    def _inverted(self, rhs: np.ndarray) -> np.ndarray:
         self.solver.pc.apply(fill(self._b, self._scale * rhs), self._x)
         return self._x.array_r * self._is_free
 
@@ -127,8 +137,21 @@ class BlockSolver:
             self.pc.setUp()
             self.pc.setUpOnBlocks()
 
+    def solve(self, rhs: np.ndarray, invert: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """``invert`` applies the PC, for the matrix that ``approximation`` gave."""
+        return invert(rhs)
+
     def _set_operators(self, matrix: PETSc.Mat) -> None:
         self.pc.setOperators(matrix)
+
+
+def with_raised_diagonal(matrix: PETSc.Mat) -> PETSc.Mat:
+    """``matrix``, changed so slightly that only a null space is lost, on which a coarse solver would break down."""
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + _SHIFT)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+    return matrix
 
 
 class Preset(NamedTuple):
@@ -140,7 +163,7 @@ class Preset(NamedTuple):
     build: Callable[[Block, str], BlockSolver]
     #: Whether its cost is proportional to the block's size.
     is_scalable: bool = True
-    #: Whether it is symmetric for a symmetric block, as CG needs.
+    #: Whether it is symmetric and definite for a symmetric block, as CG needs.
     is_symmetric: bool = True
 
 

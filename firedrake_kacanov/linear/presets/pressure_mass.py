@@ -23,8 +23,8 @@ class PressureMass(BlockSolver):
         self._mass = firedrake.assemble(form, mat_type="aij").petscmat
 
     def approximation(self, whole: PETSc.Mat, system: BlockSystem, last: PETSc.Mat | None) -> PETSc.Mat:
-        assert self._block.velocity is not None
-        velocity, vectors, mass = system.earlier[self._block.velocity], system.vectors, self._mass
+        assert self._block.velocity
+        velocity, vectors, mass = system.earlier[self._block.velocity.fields[0]], system.vectors, self._mass
         divergence = whole.createSubMatrix(system.rows, velocity.rows)
         gradient = whole.createSubMatrix(velocity.rows, system.rows)
         (u, p), noise = divergence.createVecs(), vectors.noise()[system.indices]
@@ -50,4 +50,5 @@ class PressureMass(BlockSolver):
         return result
 
 
-PRESET = Preset("a pressure mass matrix", lambda block: block.has_viscous_velocity, PressureMass, is_symmetric=False)
+PRESET = Preset("a pressure mass matrix", lambda block: bool(block.velocity and block.velocity.is_diffusion),
+                PressureMass, is_symmetric=False)
