@@ -10,6 +10,7 @@ from firedrake import dx
 
 from benchmarks.peers import BOUNDED_PEER
 from benchmarks.problems import (
+    applications,
     broken,
     fluids,
     glaciers,
@@ -133,6 +134,10 @@ def _presets() -> Iterator[Entry]:
         "p-multigrid": lambda: heat_transfer.discontinuous_conductor(cube(7)),
         "point-block multigrid": lambda: reactions.species(cube(14)),
         "a pressure mass matrix": lambda: fluids.carreau_cavity(cube(7)),
+        "a least-squares commutator": lambda: applications.artery(6, 20),
+        "a pressure Laplacian": lambda: applications.reservoir(cube(8)),
+        "column multigrid": lambda: applications.ice_sheet(applications.wavy_slab(24, 6, 80)),
+        "auxiliary spaces": lambda: applications.iron_core(cube(12), conductivities=(1e-2, 1e-2)),
         "factors": lambda: reactions.immobile_species(cube(14)),
     }
     for name, pose in problems.items():
