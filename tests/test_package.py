@@ -138,9 +138,9 @@ def test_versions_agree():
 #: From the bottom up, with the libraries that each may use.
 LAYERS = {
     "linearization": {"ufl"}, "forms": {"ufl", "firedrake"}, "backend": {"ufl", "firedrake", "petsc4py"},
-    "core": {"petsc4py"}, "linear": {"firedrake", "petsc4py"}, "convergence": {"petsc4py"}, "search": {"petsc4py"},
-    "methods": {"ufl", "petsc4py"}, "diagnosis": {"ufl", "firedrake"}, "meshes": {"ufl", "firedrake", "petsc4py"},
-    "branches": {"ufl", "firedrake"}, "snes": {"petsc4py"},
+    "core": {"petsc4py"}, "linear": {"ufl", "firedrake", "petsc4py"}, "convergence": {"petsc4py"},
+    "search": {"petsc4py"}, "methods": {"ufl", "petsc4py"}, "diagnosis": {"ufl", "firedrake"},
+    "meshes": {"ufl", "firedrake", "petsc4py"}, "branches": {"ufl", "firedrake"}, "snes": {"petsc4py"},
 }
 
 

@@ -114,8 +114,9 @@ class UsersKSP(Krylov):
         return is_trusted and not self._snes.getUseEW() and self.ksp.getTolerances()[0] == self._default_rtol
 
     def measures_true_residual(self) -> bool:
-        return (self.is_direct or self.changes_norm() or self.ksp.getType() in ("fgmres", "gcr")
-                or self.ksp.getNormType() == UNPRECONDITIONED)
+        """A KSP that has no type yet has no norm either."""
+        return (self.is_direct or self.changes_norm()
+                or (self.ksp.getType() is not None and self.ksp.getNormType() == UNPRECONDITIONED))
 
     def changes_norm(self) -> bool:
         """CG's preconditioned norm is blind to the local errors in the gradient that a law reacts to.

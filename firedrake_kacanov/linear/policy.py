@@ -34,8 +34,6 @@ class Loosest:
     otherwise: float = 0.01
     #: The limit for a multigrid of our choice, whose iterations cost little beside an assembly and a set-up.
     multigrid: float = 0.05
-    #: The limit with constraints and old factors, which still solve the constraints exactly.
-    factored_constraints: float = 0.03
 
 
 LOOSEST = Loosest()
@@ -80,7 +78,7 @@ class SolvePolicy:
 
     def loosest_tolerance(self, has_constraints: bool) -> float:
         if has_constraints or self._has_coupled_fields:
-            return LOOSEST.factored_constraints if self.is_direct else LOOSEST.otherwise
+            return LOOSEST.otherwise
         if self._chooser.krylov.may_hide_errors:
             return LOOSEST.multigrid
         return LOOSEST.true_residual if self._chooser.krylov.measures_true_residual() else LOOSEST.otherwise

@@ -208,13 +208,17 @@ def test_the_users_solver(options, capfd):
 
 
 @pytest.mark.slow
-def test_the_chosen_multigrid_goes_round_a_fold(capfd):
+@pytest.mark.parametrize("stability", [False, True])
+def test_the_chosen_multigrid_goes_round_a_fold(capfd, stability):
+    """A search for modes solves so often with one matrix that factors of this size repay it."""
     u = fd.Function(fd.FunctionSpace(fd.UnitCubeMesh(10, 10, 10), "CG", 2))
     problem, value = posed(u, fd.TestFunction(u.function_space()), (value := Constant(8)) * fd.exp(u), value)
-    branch = continuation(problem, value, 12, solver_parameters={"snes_kacanov_monitor": None})
-    assert summary(branch)["values"] == pytest.approx([9.9002], rel=1e-3) and summary(branch)["counts"] == [0, 1]
+    branch = continuation(problem, value, 12, stability=stability, solver_parameters={"snes_kacanov_monitor": None})
+    assert summary(branch)["values"] == pytest.approx([9.9002], rel=1e-3)
+    assert not stability or summary(branch)["counts"] == [0, 1]
     chosen = [line for line in capfd.readouterr().out.splitlines() if "solver chosen" in line]
-    assert chosen and all("multigrid, as the problem is large" in line for line in chosen)
+    is_multigrid = ["multigrid, as the problem is large" in line for line in chosen]
+    assert is_multigrid[0] and all(is_multigrid) != stability
 
 
 def test_the_monitor_the_callback_and_the_limit_on_the_points(capfd):

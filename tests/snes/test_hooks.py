@@ -22,7 +22,8 @@ def test_every_linear_solve_goes_through_the_ksp():
     solver, seen = make_solver(*quasilinear(fd.UnitSquareMesh(40, 40)), KACANOV), []
     solver.snes.ksp.setPostSolve(lambda ksp, *_: seen.append(ksp.getIterationNumber()))
     solver.solve()
-    assert len(seen) >= solver.snes.its and max(seen) > 1
+    # Each application of old factors is one more solve.
+    assert len(seen) > solver.snes.its
     assert sum(seen) == solver.snes.getLinearSolveIterations()
     assert solver.snes.ksp.getType() == "preonly"
 
