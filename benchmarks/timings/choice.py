@@ -1,10 +1,10 @@
 """Nothing but snes_type, beside Newton with bt and Firedrake's LU.
 
-    python -m benchmarks.timings.choice [--only NAME ...]
+    python -m benchmarks.timings.choice [--only NAME ...] [--growth]
 
 Each solve has a process and a mesh of its own, and its kernels are in the disk cache. A time includes making the
 solver. The tuned Newton gets the linear solver that was chosen, with the line search and tolerance that are fastest on
-a mesh of half the size. With --growth, the problems that get multigrid are also solved at ten times the size.
+a mesh of half the size. With --growth there is no peer, and each problem is solved again at ten times the size.
 """
 
 import argparse
@@ -28,6 +28,7 @@ OURS, NEWTON = {"snes_type": "kacanov"}, {"snes_linesearch_type": "bt"}
 class Result(NamedTuple):
     seconds: float
     steps: int
+    linear_iterations: int
     megabytes: float
     unknowns: int
     #: The norm of the first field, by which answers are compared.
@@ -40,8 +41,8 @@ def measure(name: str, factor: float, options: dict) -> Result:
     result = run(problem := build(factor), options)
     # getrusage would give the parent's peak if that is higher.
     peak = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    return Result(result.seconds if result.converged else float("inf"), result.iterations, peak / 1024,
-                  problem.u.function_space().dim(), problem.u.subfunctions[0].dat.norm)
+    return Result(result.seconds if result.converged else float("inf"), result.iterations, result.linear_iterations,
+                  peak / 1024, problem.u.function_space().dim(), problem.u.subfunctions[0].dat.norm)
 
 
 def in_child(name: str, options: dict, factor: float = 1.0) -> Result:
@@ -62,22 +63,26 @@ def tuned_newton(name: str, linear: dict) -> float:
     return min((in_child(name, options | linear).seconds for options in peers[:2]), default=float("inf"))
 
 
-def compare(name: str, repeats: int, grows: bool) -> tuple[float, float]:
+def compare(name: str, repeats: int) -> tuple[float, float]:
     linear = chosen_options(name)
     rounds = [(in_child(name, OURS), in_child(name, NEWTON)) for _ in range(repeats)]
     ours, newton = map(min, zip(*rounds, strict=True))
     is_multigrid = linear.get("ksp_type", "preonly") != "preonly"
     over_tuned = ours.seconds / tuned_newton(name, linear) if is_multigrid else float("nan")
     row = [name, f"{ours.unknowns / 1e3:.0f}k", "multigrid" if is_multigrid else linear.get("pc_type", "lu"),
-           f"{ours.seconds:.1f} s, {ours.steps}",
+           f"{ours.seconds:.1f} s, {ours.steps}, {ours.linear_iterations}",
            f"{newton.seconds:.1f} s, {newton.steps}", f"{ours.seconds / newton.seconds:.2f}", f"{over_tuned:.2f}",
            f"{ours.megabytes / newton.megabytes:.2f}", f"{abs(ours.answer / newton.answer - 1):.0e}"]
-    if grows and is_multigrid:
-        dimension = large.PROBLEMS[name](0.2).u.function_space()[0].mesh().geometric_dimension
-        larger = in_child(name, OURS, 10 ** (1 / dimension))
-        row.append(f"{larger.seconds / ours.seconds:.1f} for {larger.unknowns / ours.unknowns:.1f}")
     print("|", " | ".join(row), "|", flush=True)
     return ours.seconds / newton.seconds, over_tuned
+
+
+def growth(name: str) -> None:
+    dimension = large.PROBLEMS[name](0.2).u.function_space()[0].mesh().geometric_dimension
+    small, larger = (in_child(name, OURS, factor) for factor in (1.0, 10 ** (1 / dimension)))
+    ratios = (getattr(larger, field) / getattr(small, field)
+              for field in ("unknowns", "linear_iterations", "seconds", "megabytes"))
+    print(f"| {name} |", " | ".join(f"{ratio:.2f}" for ratio in ratios), "|", flush=True)
 
 
 def main() -> None:
@@ -90,9 +95,14 @@ def main() -> None:
     if arguments.child:
         # In hexadecimal, which PETSc does not take for options of its own.
         return print(json.dumps(measure(*json.loads(bytes.fromhex(arguments.child)))))
-    print("| Problem | Unknowns | Chosen | Kačanov | Newton | Ratio | Over tuned Newton | Memory | Gap | Growth |")
-    ratios = {name: compare(name, arguments.repeats, arguments.growth) for name in arguments.only}
-    for title, group in ("main", large.MAIN), ("coupled", large.COUPLED):
+    if arguments.growth:
+        print("| Problem | Unknowns | Linear iterations | Time | Memory |")
+        for name in arguments.only:
+            growth(name)
+        return None
+    print("| Problem | Unknowns | Chosen | Kačanov | Newton | Ratio | Over tuned Newton | Memory | Gap |")
+    ratios = {name: compare(name, arguments.repeats) for name in arguments.only}
+    for title, group in ("main", large.MAIN), ("coupled", large.COUPLED), ("applied", large.APPLICATIONS):
         if rows := [ratios[name] for name in group if name in ratios]:
             means = (geometric_mean(column) for column in zip(*rows, strict=True))
             print("Geometric means of the {} problems: {:.3f}, and {:.2f} over tuned Newton".format(title, *means))

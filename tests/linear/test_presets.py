@@ -44,6 +44,15 @@ def test_curl_curl_with_no_gauge_gives_the_same_field(conductivities):
     assert chosen(solver) == EDGES and fd.norm(curl(problem.u - gauged.u)) < 1e-5 * fd.norm(curl(gauged.u))
 
 
+def test_a_small_gauge_costs_no_more_iterations_than_a_large_one():
+    counts = []
+    for conductivity in 1e-3, 1e-8:
+        (solver := applications.iron_core(cube(6), conductivities=(conductivity,) * 2).solver(KACANOV)).solve()
+        assert chosen(solver) == EDGES
+        counts.append(solver.snes.getLinearSolveIterations())
+    assert counts[1] <= 2 * counts[0]
+
+
 def flat_heat():
     u, v = scalar(fd.ExtrudedMesh(fd.SquareMesh(8, 8, 100), 6))
     F = ((1 + u**2) * inner(grad(u), grad(v)) - v) * dx(degree=2)
