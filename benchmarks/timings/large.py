@@ -28,6 +28,7 @@ MAIN: dict[str, Callable[[float], Problem]] = {
     "hierarchy": lambda factor: POWER_LAW(square(512 * factor, 5)),
 }
 FURTHER: dict[str, Callable[[float], Problem]] = {
+    "reservoir": lambda factor: applications.reservoir(cube(18 * factor)),
     "flow_3d": lambda factor: fluids.carreau_cavity(cube(12 * factor)),
     "flow_hierarchy": lambda factor: fluids.carreau_cavity(square(128 * factor, 3)),
     "flow_2d": lambda factor: fluids.carreau_cavity(square(128 * factor)),
@@ -50,7 +51,6 @@ APPLICATIONS: dict[str, Callable[[float], Problem]] = {
     "mantle": lambda factor: applications.sinking_block(12 * factor),
     "spectral": lambda factor: applications.spectral(9 * factor),
     "casting": lambda factor: applications.casting(44 * factor),
-    "reservoir": lambda factor: applications.reservoir(cube(18 * factor)),
 }
 HARD: dict[str, Callable[[float], Problem]] = {
     "incompressible": lambda factor: solids.solid(square(100 * factor), 1e5, 2),
