@@ -214,7 +214,7 @@ def test_the_chosen_multigrid_goes_round_a_fold(capfd, stability):
     u = fd.Function(fd.FunctionSpace(fd.UnitCubeMesh(10, 10, 10), "CG", 2))
     problem, value = posed(u, fd.TestFunction(u.function_space()), (value := Constant(8)) * fd.exp(u), value)
     branch = continuation(problem, value, 12, stability=stability, solver_parameters={"snes_kacanov_monitor": None})
-    assert summary(branch)["values"] == pytest.approx([9.9002], rel=1e-3)
+    assert [point.parameter for point in branch.special_points] == pytest.approx([9.9002], rel=1e-3)
     assert not stability or summary(branch)["counts"] == [0, 1]
     chosen = [line for line in capfd.readouterr().out.splitlines() if "solver chosen" in line]
     is_multigrid = ["multigrid, as the problem is large" in line for line in chosen]
