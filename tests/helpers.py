@@ -144,3 +144,13 @@ def failure_of(solver, **arguments):
     with pytest.raises(fd.ConvergenceError) as error:
         solver.solve(**arguments)
     return str(error.value)
+
+
+def assert_matches_bounded_newton(F, u, bcs):
+    """Solve within 0 <= u <= 0.3, compare with vinewtonrsls, and return the solver."""
+    bounds = fd.Function(u.function_space()), fd.Function(u.function_space()).assign(0.3)
+    make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=bounds)
+    expected = values(u)
+    (solver := make_solver(F, u.assign(0), bcs, KACANOV)).solve(bounds=bounds)
+    assert_close(values(u), expected, 1e-7)
+    return solver

@@ -12,6 +12,7 @@ from helpers import (
     KACANOV,
     NEWTON,
     assert_close,
+    assert_matches_bounded_newton,
     assert_matches_newton,
     load_gradient,
     make_solver,
@@ -268,13 +269,7 @@ def test_a_callback_sees_only_the_users_vectors(large):
 
 
 def test_under_bounds(large):
-    F, u, bcs = plate()
-    bounds = fd.Function(u.function_space()), fd.Function(u.function_space()).assign(0.3)
-    make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=bounds)
-    expected = values(u)
-    (solver := make_solver(F, u.assign(0), bcs, KACANOV)).solve(bounds=bounds)
-    assert chosen(solver) == ALGEBRAIC
-    assert_close(values(u), expected, 1e-7)
+    assert chosen(assert_matches_bounded_newton(*plate())) == ALGEBRAIC
 
 
 def test_a_broken_model_is_still_named(large):

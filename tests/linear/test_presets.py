@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from chosen_solvers import COLUMNS, EDGES, chosen, lower_sizes
 from firedrake import curl, dx, grad, inner
-from helpers import KACANOV, NEWTON, assert_close, assert_matches_newton, make_solver, scalar, values
+from helpers import KACANOV, NEWTON, assert_matches_bounded_newton, assert_matches_newton, make_solver, scalar
 
 from benchmarks.problems import applications
 from benchmarks.problems.spaces import cube, square
@@ -65,13 +65,7 @@ def test_columns_serve_the_steady_state(monkeypatch):
 
 
 def test_columns_serve_under_bounds():
-    F, u, bcs = flat_heat()
-    bounds = fd.Function(u.function_space()), fd.Function(u.function_space()).assign(0.3)
-    make_solver(F, u, bcs, {"snes_type": "vinewtonrsls", "snes_rtol": 1e-11}).solve(bounds=bounds)
-    expected = values(u)
-    (solver := make_solver(F, u.assign(0), bcs, KACANOV)).solve(bounds=bounds)
-    assert chosen(solver) == COLUMNS
-    assert_close(values(u), expected, 1e-7)
+    assert chosen(assert_matches_bounded_newton(*flat_heat())) == COLUMNS
 
 
 @pytest.mark.parametrize("case, is_rough", [("plain", True), ("a named degree", False), ("a thin seal", False)])
