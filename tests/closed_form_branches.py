@@ -68,3 +68,15 @@ def summary(branch):
     return {"kinds": [point.kind for point in branch.special_points], "end": branch.end,
             "values": [point.parameter for point in branch.special_points],
             "counts": [int(count) for count in dict.fromkeys(branch.unstable)]}
+
+
+def solid_column(thickness):
+    """A clamped steel column of unit length, its load over Euler's, and its tip's deflection.
+
+    At the load 1.393, the elastica's tip deflects by 0.763 (Timoshenko and Gere, Theory of Elastic Stability, 1961).
+    """
+    V = fd.VectorFunctionSpace(fd.RectangleMesh(20, 2, 1, thickness, quadrilateral=True), "CG", 2)
+    u, load, h, modulus = fd.Function(V), Constant(1.393), Constant(thickness), Constant(210e9)
+    strain = (grad(u) + grad(u).T + grad(u).T * grad(u)) / 2
+    energy = modulus * (inner(strain, strain) / 2 * dx(degree=5) + load * np.pi**2 * h**2 / 48 * u[0] * fd.ds(2))
+    return fd.NonlinearVariationalProblem(fd.derivative(energy, u), u, fd.DirichletBC(V, 0, 1)), load, u[1] / h * fd.ds(2)

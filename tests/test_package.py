@@ -139,8 +139,9 @@ def test_versions_agree():
 LAYERS = {
     "linearization": {"ufl"}, "forms": {"ufl", "firedrake"}, "backend": {"ufl", "firedrake", "petsc4py"},
     "core": {"petsc4py"}, "linear": {"ufl", "firedrake", "petsc4py"}, "convergence": {"petsc4py"},
-    "search": {"petsc4py"}, "methods": {"ufl", "petsc4py"}, "diagnosis": {"ufl", "firedrake"},
-    "meshes": {"ufl", "firedrake", "petsc4py"}, "branches": {"ufl", "firedrake"}, "snes": {"petsc4py"},
+    "search": {"petsc4py"}, "methods": {"ufl", "petsc4py"}, "modes": {"firedrake"},
+    "diagnosis": {"ufl", "firedrake"}, "meshes": {"ufl", "firedrake", "petsc4py"}, "branches": {"ufl", "firedrake"},
+    "snes": {"petsc4py"},
 }
 
 

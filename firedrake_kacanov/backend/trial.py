@@ -15,9 +15,10 @@ from firedrake_kacanov.forms.assembly import array_of, data_of, set_array
 
 BoundFunctions = tuple[firedrake.Function, firedrake.Function] | None
 # What belongs to the nonlinear method, prints, or would turn a failure into another error.
-_NOT_CARRIED = re.compile("^(snes|npc|fas)_|monitor|view|converged_reason|error_if_not_converged")
+_NOT_CARRIED = re.compile("^(snes|npc|fas|kacanov_(eps|inertia))_|monitor|view|converged_reason|error_if_not_converged")
 # Of those, what applies to a linear solve along a branch.
-_OBSERVING = re.compile("^(?!snes_|npc_|fas_).*(monitor|view|converged_reason)|^snes_kacanov_(monitor|choose|operator)")
+_OBSERVING = re.compile("^(?!snes_|npc_|fas_).*(monitor|view|converged_reason)|^snes_kacanov_(monitor|choose|operator)"
+                        "|^kacanov_(eps|inertia)_")
 #: The attribute under which a SNES finds the task that takes the place of its solve.
 TASK = "kacanov_task"
 T = TypeVar("T")
@@ -86,6 +87,11 @@ class Lender:
             self._solver.snes.setAttr(TASK, None)
         set_array(u, state)
         return results[0]
+
+
+def posed_by(solver: firedrake.NonlinearVariationalSolver) -> tuple[firedrake.NonlinearVariationalProblem, dict]:
+    """A solver's problem, and its keyword arguments."""
+    return solver._problem, solver._ad_kwargs
 
 
 def _linear_options(solver: firedrake.NonlinearVariationalSolver) -> dict[str, Any]:

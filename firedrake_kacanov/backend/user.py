@@ -82,6 +82,14 @@ class UserProblem:
         return Fields(self.posed, multiplier_fields(self.posed))
 
     @cached_property
+    def rows_with_mass(self) -> np.ndarray:
+        """The rows that keep a term of the operator's form. A boundary condition of any kind replaces the others."""
+        kept = firedrake.Function(self.u.function_space()).assign(1)
+        for bc in self.context.bcs_F:
+            bc.zero(kept)
+        return array_of(kept) != 0
+
+    @cached_property
     def measures(self) -> Measures:
         return Measures(self.posed)
 

@@ -1,9 +1,9 @@
-"""The solutions of F(u, lambda) = 0 as a curve, and lengths along it that no change of units can alter.
+"""The solutions of F(u, lambda) = 0 as a curve, and an arclength along it that no change of units can alter.
 
     |(v, mu)|^2 = mean over the fields i of (mean of v_i^2) / s_i^2 + mu^2 / s_lambda^2.
 
-s_i is the largest entry that field i has had, and s_lambda the largest value of the parameter, up to its range.
-Multipliers follow the other fields, and are left out.
+s_i follows the largest entry of field i, and s_lambda the parameter's size, up to its range. Each may at most halve from one
+point to the next, so that a branch can pass through zero. Multipliers follow the other fields, and are left out.
 """
 
 import math
@@ -24,21 +24,23 @@ from firedrake_kacanov.methods.problem import Problem
 class CorrectorLimits:
     """When a point is solved, and how accurately its linear systems are."""
 
-    #: Newton's method is given up if a step is this fraction of the one before.
+    #: Newton's method is given up if a step is over this fraction of the one before.
     slowest_contraction: float = 0.5
     most_steps: int = 10
-    #: Steps that stop shrinking below this length are rounding.
+    #: Newton steps that stop shrinking below this length are rounding.
     rounding: float = 1e-6
     #: The tolerance of Newton's linear solves.
     newton_rtol: float = 1e-3
-    #: That of du/dlambda, at an ordinary point and on the way to a special one.
+    #: The tolerance of the solve for du/dlambda, at an ordinary point and on the way to a special one.
     slope_rtols: tuple[float, float] = (1e-4, 1e-8)
     #: A field is zero but for rounding if it is under this fraction of what would balance its equation's other terms.
     negligible: float = 1e-6
-    #: It then counts as this fraction of that.
+    #: The size of such a field, over the value that would balance those terms.
     nominal: float = 0.1
-    #: The step of the central difference for dF/dlambda, over the parameter's size.
+    #: The step of the central difference for dF/dlambda, over s_lambda.
     difference_step: float = 1e-5
+    #: That step is taken over |lambda| instead if F's second difference is over this fraction of its first.
+    curved: float = 1e-3
 
 
 CORRECTOR = CorrectorLimits()
@@ -74,6 +76,9 @@ class Metric:
     def unit(self, change: Stage) -> Stage:
         return change.times(1 / self.norm(change))
 
+    def normal_part(self, change: Stage, tangent: Stage) -> Stage:
+        return change.plus(tangent, -self.dot(change, tangent) / self.dot(tangent, tangent))
+
     def angle(self, a: Stage, b: Stage) -> float:
         """In degrees."""
         return math.degrees(math.acos(min(max(self.dot(self.unit(a), self.unit(b)), -1), 1)))
@@ -83,10 +88,10 @@ class Metric:
         return max(self._vectors.largest(self._scale * change.x)[0], abs(change.tau) / self.sizes.parameter)
 
 
-class Knot(NamedTuple):
-    """A solution, and the direction in which the branch goes on from it, at any length."""
+class CurvePoint(NamedTuple):
+    """A solution (u, lambda), and the tangent along which the branch goes on from it, at any length."""
 
-    place: Stage
+    state: Stage
     tangent: Stage
 
 
@@ -101,11 +106,11 @@ class ParameterCurve(Curve):
         self._response: np.ndarray | None = None
         self._last_slope: np.ndarray | None = None
 
-    def place(self, stage: Stage) -> np.ndarray:
+    def impose(self, state: Stage) -> np.ndarray:
         """Give the parameter and the user's Function these values, with the boundary values that then apply."""
         user = self._user
-        self._parameter.assign(stage.tau)
-        user.set_state(stage.x)
+        self._parameter.assign(state.tau)
+        user.set_state(state.x)
         user.impose_boundary_values(user.u)
         if user.posed.u is not user.u:
             user.posed.u.assign(user.u)
@@ -115,7 +120,7 @@ class ParameterCurve(Curve):
         return array_of(firedrake.Function(self._user.u.function_space()).assign(mode)) * self.problem.fields.free
 
     def at(self, x: np.ndarray, t: float) -> Point:
-        return self.problem.residual.at(self.place(Stage(x, t)))
+        return self.problem.residual.at(self.impose(Stage(x, t)))
 
     def newton(self, point: Point, t: float) -> np.ndarray | Failure:
         self.assemble(Stage(point.x, t))
@@ -127,13 +132,13 @@ class ParameterCurve(Curve):
         self._scaling.measure(point.x, point.f, rho, self._operator.multiply)
         return rho
 
-    def assemble(self, stage: Stage) -> None:
-        self._operator.assemble(self.place(stage), self.problem.directions.derivative)
+    def assemble(self, state: Stage) -> None:
+        self._operator.assemble(self.impose(state), self.problem.directions.derivative)
         self._last_slope = None
 
     def slope(self, point: Point, t: float) -> np.ndarray | Failure:
         """The solve starts from the last one's result, as du/dlambda changes little between Newton's steps."""
-        ramp, load = self.parameter_derivative(Stage(point.x, t))
+        ramp, load = self._parameter_derivative(point, t)
         response = np.zeros_like(load) if self._response is None else self._response
         left, size = load - self._operator.multiply(response), self._scaling.norm(load)
         if not (error := self._scaling.norm(left)) < size:
@@ -145,48 +150,42 @@ class ParameterCurve(Curve):
         self._response, self._last_slope = response, ramp - response
         return self._last_slope
 
-    def parameter_derivative(self, stage: Stage) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the boundary values and of F with them. The difference is one-sided at the edge of F's domain."""
-        step = max(CORRECTOR.difference_step * self._parameter_size, CORRECTOR.difference_step**2 * abs(stage.tau))
-        values = [stage.tau - step, stage.tau + step]
-        points = [self.at(stage.x, value) for value in values]
-        for side in (side for side in (0, 1) if not points[side].is_finite):
-            values[side], points[side] = stage.tau, self.at(*stage)
-        # A matrix-free operator reads the parameter.
-        self.place(stage)
-        width = values[1] - values[0] or math.nan
-        return (points[1].x - points[0].x) / width, (points[1].f - points[0].f) / width
-
     def corrected(self, solved: Stage, start: Stage, heading: Stage, metric: Metric, holds_parameter: bool = False,
-                  is_precise: bool = False) -> Knot | None:
+                  is_precise: bool = False) -> CurvePoint | None:
         """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near."""
         self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[is_precise], metric.sizes.parameter
         self._scaling.is_measured, found = False, None
         iterates = self.corrections(solved, start, None if holds_parameter else metric.dual(heading),
                                     CORRECTOR.slowest_contraction, lambda *_: metric.largest)
-        for count, (stage, length, contraction) in enumerate(iterates, start=1):
-            # The next step would be about the last times its contraction, or its linear solve's error.
+        for count, (state, length, contraction) in enumerate(iterates, start=1):
+            # The next Newton step would be about the last times its contraction, or its linear solve's error.
             error = length * (min(max(3 * contraction, CORRECTOR.newton_rtol), 1.0) if count > 1 else 1.0)
-            found = stage if length <= CORRECTOR.rounding or error <= self.rtol else None
+            found = state if length <= CORRECTOR.rounding or error <= self.rtol else None
             if error <= self.rtol or count == CORRECTOR.most_steps:
                 break
         if not found:
             return None
         tangent = self.tangent(found)
-        return tangent and Knot(found, tangent.times(math.copysign(1.0, metric.dot(tangent, heading))))
+        return tangent and CurvePoint(found, tangent.times(math.copysign(1.0, metric.dot(tangent, heading))))
 
-    def tangent(self, stage: Stage) -> Stage | None:
+    def tangent(self, state: Stage) -> Stage | None:
         """(du/dlambda, 1), with the operator that was last assembled."""
-        slope = self.slope(self.at(*stage), stage.tau) if self._last_slope is None else self._last_slope
+        slope = self.slope(self.at(*state), state.tau) if self._last_slope is None else self._last_slope
         if isinstance(slope, Failure):
             self.fault = slope
             return None
         return Stage(slope, 1.0)
 
-    def grown(self, sizes: Sizes, stage: Stage) -> Sizes:
-        """``sizes``, raised to those of ``stage``."""
-        largest = self.problem.vectors.largest(stage.x, self.problem.fields.slices)
-        return Sizes(np.maximum(sizes.fields, largest), max(sizes.parameter, min(abs(stage.tau), self.span)))
+    def grown(self, sizes: Sizes, state: Stage) -> Sizes:
+        """``sizes``, raised to those of ``state``."""
+        largest = self.problem.vectors.largest(state.x, self.problem.fields.slices)
+        return Sizes(np.maximum(sizes.fields, largest), max(sizes.parameter, min(abs(state.tau), self.span)))
+
+    def following(self, sizes: Sizes, state: Stage) -> Sizes:
+        """The sizes at the next point, ``state``. A field that has vanished keeps the size that it had."""
+        fields, parameter = self.grown(Sizes(np.zeros_like(sizes.fields), sizes.parameter / 2), state)
+        has_vanished = fields < CORRECTOR.negligible * sizes.fields
+        return Sizes(np.where(has_vanished, sizes.fields, np.maximum(fields, sizes.fields / 2)), parameter)
 
     def first_sizes(self, sizes: Sizes, error: np.ndarray, tangent: Stage) -> Sizes:
         """A field that is no larger than its ``error`` is rounding, and one that the tangent dwarfs has no size yet."""
@@ -204,15 +203,25 @@ class ParameterCurve(Curve):
         fields = np.where(sizes.fields < CORRECTOR.negligible * balancing, CORRECTOR.nominal * balancing, sizes.fields)
         return Metric(self.problem, Sizes(fields, sizes.parameter))
 
+    def _parameter_derivative(self, point: Point, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives by lambda of the boundary values and of F. At the edge of F's domain they are one-sided."""
+        longest = max(CORRECTOR.difference_step * self._parameter_size, CORRECTOR.difference_step**2 * abs(t))
+        for step in longest, CORRECTOR.difference_step * abs(t):
+            ends = [(value, self.at(point.x, value)) for value in (t - step, t + step)]
+            (first, low), (last, high) = ((value, end) if end.is_finite else (t, point) for value, end in ends)
+            bend, change = map(self._scaling.norm, (high.f - 2 * point.f + low.f, high.f - low.f))
+            if bend <= CORRECTOR.curved * change or not 0 < CORRECTOR.difference_step * abs(t) < step / 10:
+                break
+        # A matrix-free operator reads the parameter.
+        self.impose(Stage(point.x, t))
+        width = last - first or math.nan
+        return (high.x - low.x) / width, (high.f - low.f) / width
+
 
 def mode_functions(problem: Problem, vectors: list[np.ndarray], are_parts: bool) -> list[firedrake.Function]:
     """Modes in the user's space, each with the largest entry one. The parts of complex modes share one factor."""
-    def extreme(vector: np.ndarray) -> float:
-        entries = vector * problem.fields.primal
-        low, high = (sign * problem.vectors.least((sign * entries).min(initial=0.0)) for sign in (1, -1))
-        return (high if high >= -low else low) or 1.0
-
-    user, extremes, functions = problem.user, [extreme(vector) for vector in vectors], []
+    extremes = [problem.vectors.extreme(vector * problem.fields.primal) or 1.0 for vector in vectors]
+    user, functions = problem.user, []
     for vector, size in zip(vectors, extremes, strict=True):
         function = firedrake.Function(user.u.function_space())
         set_array(function, vector * problem.fields.free / (max(extremes, key=abs) if are_parts else size))

@@ -7,20 +7,21 @@ folds. Its length is steered by the angle through which the tangent turns.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_kacanov.branches.curve import Knot, Metric, ParameterCurve, Sizes
+from firedrake_kacanov.branches.curve import CurvePoint, Metric, ParameterCurve, Sizes
 from firedrake_kacanov.branches.special import Crossing, ModesAt, Segment
-from firedrake_kacanov.branches.spectrum import Modes
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Stage
 from firedrake_kacanov.core.line import clip
+from firedrake_kacanov.modes.search import Modes
 
 
 @dataclass(frozen=True)
-class StrideLimits:
+class ArclengthLimits:
     """How long the steps are. A length is in the units of the ``Metric``."""
 
     #: The parameter's first change and its greatest, over its range.
@@ -28,35 +29,36 @@ class StrideLimits:
     longest: float = 0.1
     #: The greatest change of a field over its size.
     growth: float = 0.6
+    #: If the parameter's range leaves out zero, a step changes it by at most this factor.
+    factor: float = 3.0
     #: The turn of the tangent that a step is steered to, and the one that rejects it, in degrees.
     wanted_angle: float = 15.0
     largest_angle: float = 25.0
-    #: A step is rejected if its correction is this fraction of it.
+    #: A step is rejected if its correction is over this fraction of it.
     largest_correction: float = 0.3
-    #: A shorter step may turn by up to a right angle, as at a kink of the law.
+    #: A step under this length may turn by up to a right angle, as at a kink of the law.
     kink: float = 1e-5
     #: The branch is lost if no step of this length is accepted, or none in so many trials.
     shortest: float = 1e-9
     most_trials: int = 100
     #: The branch has closed if a step passes its first point within this fraction of the step's length.
     closure: float = 0.05
-    #: A branch point is left at the amplitude at which the nonlinearity equals this fraction of the range's effect.
-    departure: float = 1e-2
 
 
-STRIDE = StrideLimits()
+ARCLENGTH = ArclengthLimits()
 
 
-class Station(NamedTuple):
+class AcceptedPoint(NamedTuple):
     """A point of the branch, and what is needed to go on from it."""
 
-    knot: Knot
+    state: Stage
+    tangent: Stage
     sizes: Sizes
     modes: Modes | None
-    #: The next step along the tangent, as a multiple of it.
-    stride: float
-    #: The special points between the last station and this one.
-    events: tuple[Crossing, ...] = ()
+    #: The next step, as a multiple of the tangent.
+    step: float
+    #: The special points between the last point and this one.
+    crossings: tuple[Crossing, ...] = ()
     is_closed: bool = False
 
 
@@ -65,160 +67,139 @@ class LostError(Exception):
 
 
 class Tracer:
-    """Keeps the parameter within ``limits``. With no ``modes_at``, only folds are found."""
+    """Keeps the parameter within ``limits``, and its changes within ``max_step``. Folds need no ``modes_at``."""
 
-    def __init__(self, curve: ParameterCurve, limits: tuple[float, float], modes_at: ModesAt | None) -> None:
-        self._curve, self._limits, self._modes_at = curve, limits, modes_at
+    def __init__(self, curve: ParameterCurve, limits: tuple[float, float], modes_at: ModesAt | None,
+                 max_step: float = math.inf) -> None:
+        self.curve, self._limits, self._modes_at, self.max_step = curve, limits, modes_at, max_step
 
-    def first(self, place: Stage, sizes: Sizes, towards: float) -> Station:
-        curve = self._curve
-        error = curve.newton(curve.at(*place), place.tau)
-        if isinstance(error, Failure) or not (tangent := curve.tangent(place)):
-            raise LostError(f"It has no tangent there. {error.seen if isinstance(error, Failure) else self._why()}")
-        tangent = tangent.times(math.copysign(1.0, towards - place.tau))
-        return Station(Knot(place, tangent), curve.first_sizes(curve.grown(sizes, place), error, tangent),
-                       self._modes(place), STRIDE.first * curve.span)
+    def first(self, state: Stage, sizes: Sizes, towards: float) -> AcceptedPoint:
+        curve = self.curve
+        error = curve.newton(curve.at(*state), state.tau)
+        if isinstance(error, Failure) or not (tangent := curve.tangent(state)):
+            raise LostError(f"It has no tangent there. {error.seen if isinstance(error, Failure) else self.why()}")
+        tangent = tangent.times(math.copysign(1.0, towards - state.tau))
+        return AcceptedPoint(state, tangent, curve.first_sizes(curve.grown(sizes, state), error, tangent),
+                             self.modes(state), ARCLENGTH.first * curve.span)
 
-    def beside(self, start: Stage, tangent: Stage, mode: np.ndarray, sizes: Sizes) -> Station:
-        """The first point of the branch that leaves along ``mode`` from ``start``, where the old has ``tangent``."""
-        curve = self._curve
-        curve.assemble(start)
-        change = self._departure(start, mode, curve.metric(sizes))
-        for _ in range(STRIDE.most_trials // 10):
-            metric = curve.metric(curve.grown(sizes, start.plus(change)))
-            # The hyperplane is parallel to the old branch, and so does not meet it nearby.
-            heading = change.plus(tangent, -metric.dot(change, tangent) / metric.dot(tangent, tangent))
-            knot = curve.corrected(start, start.plus(heading), heading, metric)
-            if knot and self._is_within_limits(knot.place):
-                stride = metric.norm(knot.place.plus(start, -1)) / metric.norm(knot.tangent)
-                return Station(knot, curve.grown(sizes, knot.place), self._modes(knot.place), stride / 2)
-            change = change.times(0.25)
-        raise LostError(f"No other branch was found along that mode. {self._why()}")
-
-    def stations(self, station: Station, home: Stage | None = None) -> Iterator[Station]:
-        """The points after ``station``, up to a limit of the parameter or back to ``home``."""
+    def points(self, point: AcceptedPoint, home: Stage | None = None) -> Iterator[AcceptedPoint]:
+        """The points after ``point``, up to a limit of the parameter or back to ``home``."""
         earlier = None
         while True:
-            found = self._next(station, earlier, home)
+            found = self._next(point, earlier, home)
             yield from found
-            earlier, station = station.knot.place, found[-1]
-            if station.is_closed or self.limit_at(station.knot) is not None:
+            earlier, point = point.state, found[-1]
+            if point.is_closed or self.limit_at(point) is not None:
                 return
 
-    def limit_at(self, knot: Knot) -> float | None:
+    def limit_at(self, point: AcceptedPoint) -> float | None:
         """The limit that the branch has reached, or has come within the tolerance of, as at an asymptote."""
-        limit = self._limits[int(knot.tangent.tau > 0)]
-        is_near = abs(knot.place.tau - limit) <= self._curve.rtol * self._curve.span
+        limit = self._limits[int(point.tangent.tau > 0)]
+        is_near = abs(point.state.tau - limit) <= self.curve.rtol * min(self.curve.span, abs(limit) or math.inf)
         has_levelled = is_near and math.isfinite(self._limits[0] + self._limits[1])
-        return limit if knot.place.tau == limit or has_levelled else None
+        return limit if point.state.tau == limit or has_levelled else None
 
-    def _next(self, station: Station, earlier: Stage | None, home: Stage | None) -> list[Station]:
+    def is_within_limits(self, state: Stage) -> bool:
+        return self._limits[0] <= state.tau <= self._limits[1]
+
+    def modes(self, state: Stage) -> Modes | None:
+        return self._modes_at(state, False) if self._modes_at else None
+
+    def why(self) -> str:
+        """Why the last corrections gave no point."""
+        if self.curve.fault:
+            return self.curve.fault.seen
+        return "Newton's method did not converge, or left the law's domain."
+
+    def _next(self, point: AcceptedPoint, earlier: Stage | None, home: Stage | None) -> list[AcceptedPoint]:
         """The next point, after one between each two special points on the way."""
-        curve, (place, tangent), stride, why = self._curve, station.knot, self._capped(station), ""
-        for trial in range(STRIDE.most_trials):
+        curve, start, step, why = self.curve, CurvePoint(point.state, point.tangent), self._capped(point), ""
+        for trial in range(ARCLENGTH.most_trials):
             # At the first step the fields and the parameter may all be zero, and have only the step's own size.
-            ahead = curve.grown(station.sizes, place.plus(tangent, stride))
-            metric = curve.metric(Sizes(np.where(station.sizes.fields, station.sizes.fields, ahead.fields),
+            ahead = curve.grown(point.sizes, start.state.plus(start.tangent, step))
+            metric = curve.metric(Sizes(np.where(point.sizes.fields, point.sizes.fields, ahead.fields),
                                         ahead.parameter))
-            if (length := stride * metric.norm(tangent)) < STRIDE.shortest:
+            if (length := step * metric.norm(start.tangent)) < ARCLENGTH.shortest:
                 break
-            knot, why = self._corrected(station.knot, self._predicted(station.knot, stride, earlier, metric), metric)
-            if knot:
-                step = Segment(curve, metric, station.knot, knot)
-                if home and earlier and self._passes(step, station.knot, home, metric):
-                    return [station._replace(knot=Knot(home, knot.tangent), events=(), is_closed=True)]
-                growth = clip(STRIDE.wanted_angle / (metric.angle(tangent, knot.tangent) or 1), 0.5, 1 if trial else 2)
-                found, why = self._with_events(station, step, knot, growth * length / metric.norm(knot.tangent))
+            end, why = self._corrected(start, self._predicted(start, step, earlier, metric), metric)
+            if end:
+                segment = Segment(curve, metric, start, end)
+                if home and earlier and self._passes(segment, start, home, metric):
+                    return [point._replace(state=home, tangent=end.tangent, modes=self.modes(home), crossings=(),
+                                           is_closed=True)]
+                angle = metric.angle(start.tangent, end.tangent)
+                growth = clip(ARCLENGTH.wanted_angle / (angle or 1), 0.5, 1 if trial else 2)
+                found, why = self._with_crossings(point, segment, end, growth * length / metric.norm(end.tangent))
                 if found:
                     return found
-            curve.problem.log.note("rejected", f"a step of {length:.2g} from {place.tau:.8g}. {why}")
-            stride /= 2 if knot or trial < 2 else 4
+            curve.problem.log.note("rejected", f"a step of {length:.2g} from {start.state.tau:.8g}. {why}")
+            step /= 2 if end or trial < 2 else 4
         raise LostError(why)
 
-    def _capped(self, station: Station) -> float:
-        tangent, metric = station.knot.tangent, self._curve.metric(station.sizes._replace(parameter=1.0))
-        excess = max(abs(tangent.tau) / (STRIDE.longest * self._curve.span),
-                     metric.largest(Stage(tangent.x, 0.0)) / STRIDE.growth)
-        return min(station.stride, 1 / excess)
+    def _capped(self, point: AcceptedPoint) -> float:
+        value, tangent = point.state.tau, point.tangent
+        # The corrector may add to the parameter's change, so the prediction stops short of max_step.
+        longest = min(ARCLENGTH.longest * self.curve.span, 0.95 * self.max_step)
+        if self._limits[0] * self._limits[1] > 0:
+            factor = ARCLENGTH.factor ** np.sign(value * tangent.tau)
+            longest = min(longest, abs(value * (factor - 1)) or math.inf)
+        metric = self.curve.metric(point.sizes._replace(parameter=1.0))
+        excess = max(abs(tangent.tau) / longest, metric.largest(Stage(tangent.x, 0.0)) / ARCLENGTH.growth)
+        return min(point.step, 1 / excess)
 
-    def _predicted(self, knot: Knot, stride: float, earlier: Stage | None, metric: Metric) -> Stage:
-        """On the parabola with this tangent that passes through the ``earlier`` point."""
-        line = knot.place.plus(knot.tangent, stride)
-        if not earlier or stride * metric.norm(knot.tangent) < STRIDE.kink:
+    def _predicted(self, start: CurvePoint, step: float, earlier: Stage | None, metric: Metric) -> Stage:
+        """On the parabola with the tangent at ``start`` that passes through the ``earlier`` point."""
+        line = start.state.plus(start.tangent, step)
+        if not earlier or step * metric.norm(start.tangent) < ARCLENGTH.kink:
             return line
-        back = earlier.plus(knot.place, -1)
-        distance = metric.dot(back, knot.tangent) / metric.dot(knot.tangent, knot.tangent)
-        return line.plus(back.plus(knot.tangent, -distance), min((stride / distance) ** 2, 4.0)) if distance else line
+        back = earlier.plus(start.state, -1)
+        distance = metric.dot(back, start.tangent) / metric.dot(start.tangent, start.tangent)
+        return line.plus(back.plus(start.tangent, -distance), min((step / distance) ** 2, 4.0)) if distance else line
 
-    def _corrected(self, knot: Knot, guess: Stage, metric: Metric) -> tuple[Knot | None, str]:
+    def _corrected(self, start: CurvePoint, guess: Stage, metric: Metric) -> tuple[CurvePoint | None, str]:
         """The point near ``guess`` or, if that is past a limit, the one on the limit. Otherwise, why there is none."""
-        (place, tangent), end = knot, None
-        if self._is_within_limits(guess):
-            if not (end := self._curve.corrected(place, guess, tangent, metric)):
-                return None, self._why()
-        if not end or not self._is_within_limits(end.place):
-            beyond = end.place if end else guess
+        (state, tangent), end = start, None
+        if self.is_within_limits(guess):
+            if not (end := self.curve.corrected(state, guess, tangent, metric)):
+                return None, self.why()
+        if not end or not self.is_within_limits(end.state):
+            beyond = end.state if end else guess
             limit = clip(beyond.tau, *self._limits)
-            guess = Stage(place.plus(beyond.plus(place, -1), (limit - place.tau) / (beyond.tau - place.tau)).x, limit)
-            if not (end := self._curve.corrected(place, guess, tangent, metric, holds_parameter=True)):
-                return None, self._why()
-        chord = end.place.plus(place, -1)
+            guess = Stage(state.plus(beyond.plus(state, -1), (limit - state.tau) / (beyond.tau - state.tau)).x, limit)
+            if not (end := self.curve.corrected(state, guess, tangent, metric, holds_parameter=True)):
+                return None, self.why()
+        chord = end.state.plus(state, -1)
         if not metric.dot(chord, tangent) > 0:
             return None, "The corrector went backwards."
-        is_far = metric.largest(end.place.plus(guess, -1)) > STRIDE.largest_correction * metric.largest(chord)
-        turns = max(metric.angle(tangent, way) for way in (end.tangent, chord)) > STRIDE.largest_angle
-        if (is_far or turns) and metric.norm(chord) > STRIDE.kink:
+        if abs(chord.tau) > self.max_step:
+            return None, "It is longer than max_step."
+        is_far = metric.largest(end.state.plus(guess, -1)) > ARCLENGTH.largest_correction * metric.largest(chord)
+        turns = max(metric.angle(tangent, way) for way in (end.tangent, chord)) > ARCLENGTH.largest_angle
+        if (is_far or turns) and metric.norm(chord) > ARCLENGTH.kink:
             return None, "The corrector found only a point of what may be another branch."
         return end, ""
 
-    def _with_events(self, station: Station, step: Segment, knot: Knot, stride: float) -> tuple[list[Station], str]:
-        if step.length > STRIDE.kink and step.may_hide_folds:
+    def _with_crossings(self, start: AcceptedPoint, segment: Segment, end: CurvePoint,
+                        step: float) -> tuple[list[AcceptedPoint], str]:
+        """A point between each two special points shows the count of growing modes there."""
+        if segment.length > ARCLENGTH.kink and segment.may_hide_folds:
             return [], "It may hide two folds."
-        modes = self._modes(knot.place)
-        if (events := step.events(self._modes_at, station.modes, modes)) is None:
+        modes = self.modes(end.state)
+        if (crossings := segment.crossings(self._modes_at, start.modes, modes)) is None:
             return [], "A special point within it could not be located."
-        if not all(self._is_within_limits(event.knot.place) for event in events if event.kind == "fold"):
+        if not all(self.is_within_limits(crossing.point.state) for crossing in crossings if crossing.kind == "fold"):
             return [], "It passes the parameter's limit and comes back."
         found, passed = [], list[Crossing]()
-        for event, following in zip(events, events[1:], strict=False):
-            passed.append(event)
-            if between := step.knot_near(step.cubic((event.distance + following.distance) / 2)):
-                found.append(Station(between, station.sizes, self._modes(between.place), step.length, tuple(passed)))
+        for crossing, following in pairwise(crossings):
+            passed.append(crossing)
+            if between := segment.point_near(segment.cubic((crossing.distance + following.distance) / 2)):
+                found.append(AcceptedPoint(*between, start.sizes, self.modes(between.state), segment.length,
+                                           tuple(passed)))
                 passed = []
-        sizes = self._curve.grown(station.sizes, knot.place)
-        return [*found, Station(knot, sizes, modes, stride, (*passed, *events[-1:]))], ""
+        sizes = self.curve.following(start.sizes, end.state)
+        return [*found, AcceptedPoint(*end, sizes, modes, step, (*passed, *crossings[-1:]))], ""
 
-    def _passes(self, step: Segment, start: Knot, home: Stage, metric: Metric) -> bool:
-        distance = metric.dot(home.plus(start.place, -1), metric.unit(start.tangent))
-        return (0 < distance <= step.length
-                and metric.largest(step.cubic(distance).place.plus(home, -1)) < STRIDE.closure * step.length)
-
-    def _departure(self, start: Stage, mode: np.ndarray, metric: Metric) -> Stage:
-        """A multiple of the mode that is neither lost in rounding nor far along the new branch.
-
-        The state may be zero, and so give no size. But F's nonlinear part must there match a change of the parameter.
-        """
-        curve, norm = self._curve, self._curve.problem.residual.scaling.norm
-        change = Stage(mode, 0.0)
-        change = change.times(STRIDE.departure / (metric.largest(change) or 1.0))
-        rest, load, factor = curve.at(*start).f, curve.parameter_derivative(start)[1], 0.0
-        for _ in range(STRIDE.most_trials // 2):
-            nonlinear = norm(curve.at(*start.plus(change)).f - rest)
-            linear = STRIDE.departure * curve.span * norm(curve.parameter_derivative(start.plus(change))[1] - load)
-            last, factor = factor, 4.0 if nonlinear < linear else 0.25
-            is_large = metric.largest(change) > STRIDE.growth / 4
-            if (last == 0.25 or is_large) and factor == 4.0:
-                break
-            change = change.times(factor)
-        return change
-
-    def _is_within_limits(self, place: Stage) -> bool:
-        return self._limits[0] <= place.tau <= self._limits[1]
-
-    def _modes(self, place: Stage) -> Modes | None:
-        return self._modes_at(place, False, False) if self._modes_at else None
-
-    def _why(self) -> str:
-        if self._curve.fault:
-            return self._curve.fault.seen
-        return "Newton's method did not converge, or left the law's domain."
+    def _passes(self, segment: Segment, start: CurvePoint, home: Stage, metric: Metric) -> bool:
+        distance = metric.dot(home.plus(start.state, -1), metric.unit(start.tangent))
+        return (0 < distance <= segment.length
+                and metric.largest(segment.cubic(distance).state.plus(home, -1)) < ARCLENGTH.closure * segment.length)

@@ -83,9 +83,6 @@ DRIFTED = Failure(Status.DRIFTED, "u has grown by orders of magnitude, and the r
 CYCLED = Failure(Status.CYCLED, "The iterates go back and forth across a jump of F.")
 UNSETTLED = Failure(Status.UNSTABLE, "The flow does not settle: it goes on moving, and the residual does not fall.",
                     _IN_TIME)
-UNDECIDED = Failure(
-    Status.UNSTABLE, "A steady state was reached, but the search for its growing modes gave no answer.",
-    "Use a direct linear solver or a smaller ksp_rtol, or leave snes_kacanov_steady_state out to accept any root.")
 
 
 def linear_solve_failed(ksp_reason: int) -> Failure:
@@ -113,9 +110,13 @@ def branch_ended(tau: float) -> Failure:
 
 def unstable(rate: complex) -> Failure:
     how = f" with the period {2 * math.pi / abs(rate.imag):.3g}, as towards a limit cycle" if rate.imag else ""
-    return Failure(Status.UNSTABLE, "The flow does not settle: at the steady state that it has come back to, a mode "
-                   f"grows at the rate {rate.real:.3g}{how}.",
-                   _IN_TIME if rate.imag else f"Add a small disturbance to the guess or the load. {_IN_TIME}")
+    return Failure(Status.UNSTABLE, "The flow does not settle: at the steady state that was found, a mode grows at the "
+                   f"rate {rate.real:.3g}{how}.", _IN_TIME)
+
+
+def undecided(seen: str, remedy: str) -> Failure:
+    return Failure(Status.UNSTABLE, f"A steady state was reached. {seen}",
+                   f"{remedy} To accept any root, leave snes_kacanov_steady_state out.".strip())
 
 
 def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failure:

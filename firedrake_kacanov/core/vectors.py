@@ -60,6 +60,11 @@ class Vectors:
         local = [np.maximum.reduce(sizes[part], initial=0.0) for part in parts]
         return self._reduce([math.inf if math.isnan(size) else size for size in local], MPI.MAX)
 
+    def extreme(self, a: np.ndarray) -> float:
+        """The entry of the greatest size. Of two that differ only by rounding, it is the positive one."""
+        high, low = self._reduce([a.max(initial=0.0), -a.min(initial=0.0)], MPI.MAX)
+        return float(high if high >= (1 - 1e-6) * low else -low)
+
     def _reduce(self, values: Sequence[float] | np.ndarray, operation: MPI.Op) -> np.ndarray:
         result = np.array(values, dtype=float)
         if not self._is_serial:

@@ -7,7 +7,8 @@ import firedrake
 import numpy as np
 import ufl
 
-from firedrake_kacanov.forms.assembly import array_of, assembler_of, multiplier_fields, set_array
+from firedrake_kacanov.forms.assembly import array_of, assembler_of, set_array
+from firedrake_kacanov.forms.evolution import roles_of
 from firedrake_kacanov.forms.spaces import diagonal_of, integral_over, is_real
 
 #: The key in ``appctx`` of the user's own mass form.
@@ -15,13 +16,15 @@ MASS = "kacanov_mass"
 
 
 class MassForm:
-    """The user's form, or else the sum of each field's mass matrix times its factor. Multipliers have none."""
+    """The user's form, or else the sum of each evolving field's mass matrix times its factor."""
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, appctx: dict) -> None:
+        self.roles = roles_of(problem)
+        self._matrix: Any = None
         self._space, self._parameters = problem.u_restrict.function_space(), problem.form_compiler_parameters
         self._factors = [firedrake.Constant(1.0) for _ in self._space]
         self.is_given = (given := appctx.get(MASS)) is not None
-        self.form = _as_operator(given, problem) if self.is_given else self._derived(problem)
+        self.form = _as_operator(given, problem) if self.is_given else self._derived()
 
     def weigh(self, factors: np.ndarray) -> None:
         for constant, factor in zip(self._factors, factors, strict=True):
@@ -29,6 +32,13 @@ class MassForm:
 
     def diagonal(self) -> np.ndarray:
         return diagonal_of(self.form, self._parameters)
+
+    def assembled(self, is_matrix_free: bool) -> firedrake.PETSc.Mat:
+        """At the state that the user's Function holds, with no boundary conditions."""
+        mat_type = "matfree" if is_matrix_free else "nest" if any(map(is_real, self._space)) else "aij"
+        self._matrix = firedrake.assemble(self.form, tensor=self._matrix, mat_type=mat_type,
+                                          form_compiler_parameters=self._parameters)
+        return self._matrix.petscmat
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         """At the state that the user's Function holds."""
@@ -42,13 +52,12 @@ class MassForm:
         action = ufl.algorithms.expand_derivatives(ufl.action(self.form, operand))
         return operand, assembler_of(action, self._parameters)
 
-    def _derived(self, problem: firedrake.NonlinearVariationalProblem) -> ufl.Form:
+    def _derived(self) -> ufl.Form:
         # UFL would split a plain vector or tensor space into its components.
         trials, tests = (ufl.split(argument) if len(self._space) > 1 else [argument]
                          for argument in (firedrake.TrialFunction(self._space), firedrake.TestFunction(self._space)))
-        multipliers = multiplier_fields(problem)
         return sum((integral_over(part, self._factors[number] * ufl.inner(trials[number], tests[number]))
-                    for number, part in enumerate(self._space) if number not in multipliers), ufl.Form([]))
+                    for number, part in enumerate(self._space) if number in self.roles.evolving), ufl.Form([]))
 
 
 def _as_operator(mass: Any, problem: firedrake.NonlinearVariationalProblem) -> ufl.Form:

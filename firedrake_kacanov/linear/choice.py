@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def choose(layout: Layout, properties: MatrixProperties, occasion: str) -> Choic
     if objection := properties.objection or _objection(layout, occasion):
         if not is_symmetric:
             return Choice(SolverKind.LU, objection, {})
-        options = option_sets.CHOLESKY | (_MINIMUM_FILL if layout.dimension == 2 else {})
+        options = cholesky_options(layout.mesh)
         return Choice(SolverKind.CHOLESKY, f"{objection}, and the operator is symmetric", options)
     blocks, options = layout.blocks, dict(option_sets.BLOCK_MULTIGRID)
     presets = tuple(number not in properties.factored and preset_for(block) or FACTORS
@@ -95,6 +96,10 @@ def choose(layout: Layout, properties: MatrixProperties, occasion: str) -> Choic
         options |= option_sets.under(f"block_{number}_", LU)
     return Choice(SolverKind.MULTIGRID, "the problem is large", options, name, presets,
                   any(block.has_hierarchy for block in blocks))
+
+
+def cholesky_options(mesh: Any) -> option_sets.Options:
+    return option_sets.CHOLESKY | (_MINIMUM_FILL if mesh.topological_dimension == 2 else {})
 
 
 def factorisation_price(layout: Layout) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -13,7 +13,7 @@ from firedrake_kacanov.backend import capi
 from firedrake_kacanov.backend.galerkin import positions
 from firedrake_kacanov.backend.ksp import PETSC_LIMITS, is_untouched
 from firedrake_kacanov.backend.mumps import has_mumps_controls
-from firedrake_kacanov.backend.settings import defaults_inserted, prefix_of
+from firedrake_kacanov.backend.settings import changed, defaults_inserted, prefix_of
 from firedrake_kacanov.core.failure import ksp_reason_name
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.noise import NOISE
@@ -83,6 +83,7 @@ class Chooser:
         self._operator, self._scaling, self._vectors = operator, scaling, scaling.vectors
         self._noise_fraction, self._log = noise_fraction, log
         self._later_digits, self._error, self._has_compared = RATE.digits, "", False
+        self._completes_preonly = False
         # For each solve with the present matrix, its iterations beyond what a solve with factors would cost.
         self._spent: list[float] = []
         #: The choice, and the solver that carries it out.
@@ -128,6 +129,10 @@ class Chooser:
             yield krylov
         self._later_digits = RATE.digits
 
+    def completing_preonly(self) -> AbstractContextManager[None]:
+        """Within this, a ``preonly`` KSP that does not invert the operator is FGMRES's preconditioner."""
+        return changed(partial(setattr, self, "_completes_preonly"), self._completes_preonly, True)
+
     def gives_way(self, result: LinearResult) -> bool:
         """Whether a solver of our choice has failed or was slow, and another has taken its place."""
         if result.reason > 0 or not self.choice.options:
@@ -142,6 +147,8 @@ class Chooser:
         inner, operator, kept = self.krylov, self._operator, self._kept
         # A matrix-free preconditioner sees active bounds only as a penalty, so it is inexact.
         is_inexact = price or (operator.active is not None and not all(map(has_entries, operator.matrices)))
+        if self._completes_preonly and not (inner.is_direct and operator.matrices[0] == operator.matrices[1]):
+            is_inexact = True
         if is_inexact and inner.ksp.getType() == "preonly":
             kept.outer = kept.outer or private.outer_ksp(self._users.ksp)
             kept.outer.setTolerances(rtol=inner.ksp.getTolerances()[0], max_it=inner.ksp.getTolerances()[3])

@@ -33,16 +33,16 @@ from firedrake_kacanov.methods.newton import newton, picard, watchdog
 from firedrake_kacanov.methods.prediction import Predictor
 from firedrake_kacanov.methods.problem import Problem
 from firedrake_kacanov.methods.pseudo_transient import pseudo_transient
-from firedrake_kacanov.methods.steady import steady_state
+from firedrake_kacanov.modes.steady import SteadyState
 from firedrake_kacanov.search.newton import FULL_STEPS, named_line_search
 
 _METHODS: dict[Method, Callable[[Problem, Guess], Steps]] = {
     Method.BLEND: blend, Method.FLOW: flow, Method.WATCHDOG: watchdog, Method.NEWTON: newton, Method.PICARD: picard,
-    Method.PSEUDO_TRANSIENT: pseudo_transient, Method.HOMOTOPY: homotopy, Method.STEADY_STATE: steady_state,
+    Method.PSEUDO_TRANSIENT: pseudo_transient, Method.HOMOTOPY: homotopy,
 }
 # The others judge a step as if its linear solve were exact, or must match newtonls.
 _INEXACT = (Method.BLEND, Method.FLOW)
-_STEADY_PATIENCE = 30
+_STEADY = [Turn(Method.STEADY_STATE, Patience(idle=30))]
 # Firedrake's newtonls would have given up after this many steps.
 _NEWTONLS_STEPS = 50
 
@@ -61,6 +61,7 @@ class Plan:
         self._guess: Guess | None = None
         self._best_within_the_laws: Point | None = None
         self._has_doubted = False
+        self._steady: SteadyState | None = None
 
     def steps(self, guess: Guess) -> Steps:
         """The default or the paper's method, after a jump to the solution on a coarser mesh if that is due."""
@@ -75,6 +76,8 @@ class Plan:
     def review(self, root: Point) -> Failure | Steps | None:
         """Why a root that has converged is no solution, or the steps that give a second opinion of it."""
         problem, guess = self._problem, self._guess
+        if problem.options.steady_state and (objection := self._steady_state(Guess(root)).objection(root)):
+            return self._restarted(objection)
         if not problem.step_tolerance.is_tested:
             return None
         start = None
@@ -98,6 +101,23 @@ class Plan:
             f"This root was reached by unchecked steps ({turn.method.value}), and the methods that stay "
             "connected to the guess failed. If there are several solutions, check that you want this one.")
 
+    @property
+    def instability(self) -> Failure | None:
+        """What was found at the last steady state that was refused."""
+        return self._steady and self._steady.instability
+
+    def _steady_state(self, guess: Guess) -> SteadyState:
+        self._steady = self._steady or SteadyState(self._problem, guess)
+        return self._steady
+
+    def _restarted(self, end: Failure) -> Steps:
+        """The marches that are left, after one that has come to this ``end``."""
+        assert self._steady
+        for start in self._steady.restarts:
+            start = self._problem.residual.at(start.x)
+            yield from self._scheduled(Guess(start), start, _STEADY)
+        return end
+
     def _may_doubt(self) -> bool:
         """Only where the choice of methods is ours, and the connected ones have not had their turn."""
         problem, scheduler = self._problem, self._scheduler
@@ -115,9 +135,14 @@ class Plan:
 
     def _default(self, guess: Guess) -> Steps:
         problem, point = self._problem, guess.point
+        if problem.options.steady_state:
+            end = yield from self._scheduled(guess, point, _STEADY)
+            if end.status not in (Status.STALLED, Status.DRIFTED):
+                return end
+            return (yield from self._restarted(failure.UNSETTLED))
         if move := self._to_last_replay(guess):
             guess, point = replace(guess, is_warm=True, is_singular=False), problem.stopping.note(move)
-        elif guess.is_last_solution and self._may_jump() and not problem.options.steady_state:
+        elif guess.is_last_solution and self._may_jump():
             problem.directions.tolerances.note(point)
             if move := self.predictor.predict(point):
                 # Scripts steer by the count of steps, so a prediction counts only if it ends the solve.
@@ -160,7 +185,9 @@ class Plan:
             problem.domain.is_open = turn.crosses_poles
             monitor = Monitor(guess.point, problem.residual.scaling.metric, problem.options.full_step,
                               examination.cycles, lambda: problem.stopping.has_run_away)
-            return _METHODS[turn.method](problem, start), start.point, monitor
+            is_steady = turn.method is Method.STEADY_STATE
+            steps = self._steady_state(start).march(start) if is_steady else _METHODS[turn.method](problem, start)
+            return steps, start.point, monitor
 
         scheduler = self._scheduler = Scheduler(begin, refreshed, problem.log.note_turn)
         self._guess, tested = guess, None
@@ -176,16 +203,12 @@ class Plan:
             if end := scheduler.ends.get(Method.HOMOTOPY):
                 examination.note_end_of_branch(end.status)
         # The first method's own failure says the most.
-        end = next(iter(scheduler.ends.values()))
-        is_unsettled = problem.options.steady_state and end.status in (Status.STALLED, Status.DRIFTED)
-        return failure.UNSETTLED if is_unsettled else end
+        return next(iter(scheduler.ends.values()))
 
     def _turns(self, guess: Guess, point: Point) -> Sequence[Turn]:
         problem, listed = self._problem, [Method(name) for name in self._problem.options.strategies or ()]
         names_a_search = named_line_search(problem.snes) not in (None, *FULL_STEPS)
         script = (Method.NEWTON, Method.WATCHDOG) if names_a_search else (Method.WATCHDOG,)
-        if problem.options.steady_state:
-            return [Turn(Method.STEADY_STATE, Patience(_STEADY_PATIENCE))]
         if problem.is_linear:
             return [Turn(listed[0] if listed else Method.BLEND)]
         if listed:

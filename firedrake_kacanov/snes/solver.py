@@ -182,7 +182,7 @@ class KacanovSNES:
         record.choices.insert(0, f"linear solver: {problem.linear.chooser.choice}")
         # A preconditioner's or smoother's caller wants the last step, and no report.
         if fault and calls.is_outermost(snes):
-            record.report = _report(problem, guess, examination, loop, fault)
+            record.report = _report(problem, guess, examination, loop, fault, plan.instability)
         calls.set_diagnosis(str(record.report) if record.report else None)
         if fault:
             return set_reason(snes, fault.reason)
@@ -280,7 +280,8 @@ def _memory(problem: Problem, plan: Plan, guess: Guess, solution: np.ndarray, ch
                   last == [Method.WATCHDOG.value] * _LONG_RUN, choice.properties, problem.memory.steps + steps)
 
 
-def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure) -> Report:
+def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop, fault: Failure,
+            instability: Failure | None) -> Report:
     """The default leaves the iterate with the least residual, or the guess if the others may have run away."""
     snes, residual = problem.snes, problem.residual
     findings = findings_of(fault, examination, residual.outside) if problem.options.report else []
@@ -290,6 +291,8 @@ def _report(problem: Problem, guess: Guess, examination: Examination, loop: Loop
         return Report([fault.seen], [], "", problem.log.record.tried, "")
     point = residual.point(entries(snes.getSolution()), entries(snes.getFunction()[0]))
     unsettled = ["No stable steady state has been reached."] * problem.options.steady_state
+    if instability and instability is not fault:
+        unsettled.append(instability.seen)
     return Report([fault.seen, *unsettled, *residual_lines(problem.user, residual.scaling, point.f)], findings,
                   nothing_found(examination, problem.user), problem.log.record.tried,
                   AT_NOISE if problem.stopping.is_at_noise else fault.remedy)

@@ -17,6 +17,7 @@ from closed_form_branches import (
     oscillator,
     peak,
     posed,
+    solid_column,
     summary,
     with_real_block,
 )
@@ -26,7 +27,8 @@ from scipy.optimize import brentq
 from scipy.special import ellipk
 
 from firedrake_kacanov import ContinuationError, continuation, plot_branches, stability
-from firedrake_kacanov.branches import interface, spectrum
+from firedrake_kacanov.branches import interface
+from firedrake_kacanov.modes import nearest
 
 pytest.importorskip("slepc4py")
 EULER = np.pi**2
@@ -286,7 +288,7 @@ def test_taping_is_refused():
 
 
 def test_without_slepc_folds_are_found_and_stability_says_what_to_install(monkeypatch):
-    for module in interface, spectrum:
+    for module in interface, nearest:
         monkeypatch.setattr(module, "has_slepc", lambda: False)
     branch = continuation(*bratu(), 5)
     assert [point.parameter for point in branch.special_points] == pytest.approx([FOLD], rel=1e-7)
@@ -323,3 +325,71 @@ def test_folds_bifurcations_and_hopf_points():
     assert buckled.functional[-1] == pytest.approx(buckled_angle(15), rel=1e-6)
     assert stability(column(20)[0]).rates[0].real == pytest.approx(20 - EULER, rel=1e-6)
     assert len(continuation(*bratu(), 5, callback=lambda u, value: u.comm.rank == 0 and value > 1)) == 2
+
+
+def test_max_step_named_functionals_rates_and_extend():
+    """A mode grows only for 1.9 < gain < 2.1."""
+    (u, v), gain = line(), Constant(0)
+    problem, _ = posed(u, v, (EULER + 0.01 - (gain - 2) ** 2) * u - u**3, gain)
+    branch = continuation(fd.NonlinearVariationalSolver(problem), gain, 3, max_step=0.15,
+                          functional={"mean": u * dx, "square": lambda u: float(gain) ** 2})
+    assert np.diff(branch.parameter).max() <= 0.15 and summary(branch)["values"] == pytest.approx([1.9, 2.1], abs=1e-4)
+    assert branch.special_points[0].functionals == pytest.approx({"mean": 0, "square": 1.9**2}, abs=1e-3)
+    gain.assign(-5)
+    assert branch.extend(4) is branch and (branch.parameter[-1], float(gain), branch.end) == (4, 4, "reached")
+    assert [rates[0] for rates in branch.rates] == pytest.approx(0.01 - (branch.parameter - 2) ** 2, abs=1e-5)
+    assert branch.functionals["square"] == pytest.approx(branch.parameter**2) and not branch.functional.any()
+    with pytest.raises(ValueError, match="goes on above 4"):
+        branch.extend(1)
+
+
+def test_extend_goes_on_after_max_points_and_after_a_return():
+    branch = continuation(*bratu(), 5, peak, max_points=10)
+    while branch.end == "max_points":
+        branch.extend(5)
+    assert branch.end == "returned" and summary(branch)["values"] == pytest.approx([FOLD], rel=1e-7)
+    assert branch.extend(0.5).end == "reached" and branch.functional[-1] == pytest.approx(bratu_peaks(0.5)[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("cells", [40, 300])
+def test_each_double_rate_of_a_ring_is_one_point(cells):
+    u, gain = fd.Function(fd.FunctionSpace(fd.PeriodicIntervalMesh(cells, 2 * np.pi), "CG", 2)), Constant(-1)
+    branch = continuation(*posed(u, fd.TestFunction(u.function_space()), gain * u - u**3, gain, held=False), 5)
+    assert [len(point.modes) for point in branch.special_points] == [1, 2, 2]
+    assert summary(branch)["values"] == pytest.approx([0, 1, 4], abs=1e-3)
+
+
+@pytest.mark.parametrize("start, to", [(1, 1e-9), (1e-9, 1), (-1e6, -1e-3)])
+def test_a_parameter_that_spans_many_decades(start, to):
+    branch = continuation(*uniform(lambda u, value: u - fd.ln(abs(value)), start, 0), to, peak)
+    assert branch.parameter[-1] == to and branch.functional == pytest.approx(np.log(abs(branch.parameter)), abs=1e-6)
+
+
+def test_folds_are_placed_as_well_from_far_above():
+    """The constants with u = lambda exp(u / (1 + u / 5)) have folds where u^2 - 15 u + 25 = 0."""
+    turns = np.roots([1, -15, 25])
+    branch = continuation(*uniform(lambda u, value: u - value * fd.exp(u / (1 + u / 5)), 1000, 1e5), 0, peak)
+    assert summary(branch)["values"] == pytest.approx(turns * np.exp(-turns / (1 + turns / 5)), rel=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_switch_finds_its_amplitude_in_any_units(unit):
+    (u, v), load, unit = line(), Constant(1), Constant(unit)
+    straight = continuation(*posed(u, v, unit * load * fd.sin(u / unit), load), 15, peak)
+    buckled = straight.switch(straight.special_points[0], 15)
+    assert buckled.functional[-1] == pytest.approx(float(unit) * buckled_angle(15), rel=1e-6)
+
+
+def test_switch_goes_back_from_a_pitchforks_side_branch():
+    trivial = continuation(*uniform(lambda u, value: u * (u * u + value * value - 1), -2, 0), 2, peak)
+    loop = trivial.switch(trivial.special_points[0], 2)
+    back = loop.switch(loop.special_points[0], 1.5)
+    assert back.end == "reached" and back.functional == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_slender_solid_column_follows_the_elastica():
+    problem, load, tip = solid_column(0.02)
+    straight = continuation(problem, load.assign(0), 1.393, tip)
+    assert summary(straight)["values"] == pytest.approx([1], rel=1e-2)
+    assert abs(straight.switch(straight.special_points[0], 1.393).functional[-1]) == pytest.approx(0.763, abs=0.01)

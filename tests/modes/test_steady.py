@@ -1,10 +1,12 @@
 """The steady state that marching in time would settle on."""
 
 import re
+import sys
 
 import firedrake as fd
 import numpy as np
 import pytest
+from closed_form_branches import bratu_peaks, line, oscillator, peak, posed, solid_column
 from firedrake import Constant, cos, dx, grad, inner, pi
 from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, solved, values
 
@@ -196,3 +198,51 @@ def test_a_field_split_convection_and_a_limit_cycle():
     assert steady(convection(1e4))[0] == pytest.approx(4.884409, rel=1e-4)
     with pytest.raises(fd.ConvergenceError, match="limit cycle"):
         steady(brusselator(2.5))
+
+
+@pytest.mark.parametrize("cells", [20, 200])
+def test_a_guess_that_is_an_unstable_root_is_left(cells, monkeypatch):
+    """Fisher's equation from zero has a positive stable state, and Bratu's hot root leads to its cool one."""
+    monkeypatch.setitem(sys.modules, "slepc4py", None)
+    u, v = line(cells)
+    problem, _ = posed(u, v, 100 * u * (1 - u), None)
+    solved(problem.F, u.assign(0.9), problem.bcs, {})
+    expected = values(u)
+    solved(problem.F, u.assign(0), problem.bcs, STEADY)
+    assert values(u) == pytest.approx(expected, abs=1e-7)
+    problem, _ = posed(u, v, 2 * fd.exp(u), None)
+    x = fd.SpatialCoordinate(u.function_space().mesh())[0]
+    solved(problem.F, u.interpolate(2.8 * fd.sin(pi * x)), problem.bcs, {})
+    solved(problem.F, u, problem.bcs, STEADY | {"snes_atol": 1e-7})
+    assert peak(u) == pytest.approx(bratu_peaks(2)[0], rel=1e-4)
+
+
+def test_an_oscillation_behind_many_slow_modes_is_not_missed():
+    problem, _, appctx = oscillator(50, start=12)
+    with pytest.raises(fd.ConvergenceError, match="rate 2.13 with the period 0.126"):
+        solved(problem.F, problem.u, problem.bcs, STEADY, appctx=appctx)
+
+
+def test_an_equation_bc_has_no_mass():
+    u, v = line()
+    problem, _ = posed(u, v, 15 * (u - u**3) + 1, None)
+    solved(problem.F, u.assign(0.9), problem.bcs, {})
+    expected = values(u)
+    solved(problem.F, u.assign(0.1), [fd.EquationBC(u * v * fd.ds == 0, u, (1, 2))], STEADY)
+    assert values(u) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_flux_has_no_mass():
+    mesh = fd.UnitIntervalMesh(40)
+    z = fd.Function(fd.FunctionSpace(mesh, "CG", 3) * fd.FunctionSpace(mesh, "DG", 2))
+    (s, u), (t, v) = fd.split(z), fd.TestFunctions(z.function_space())
+    solved((s * t + u * t.dx(0) - s.dx(0) * v - 2 * fd.exp(u) * v) * dx(degree=6), z, [], STEADY)
+    assert peak(z.subfunctions[1]) == pytest.approx(bratu_peaks(2)[0], rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("thickness", [0.1, 0.02])
+def test_a_slender_solid_column_settles_on_the_elastica(thickness):
+    problem, _, tip = solid_column(thickness)
+    solved(problem.F, problem.u, problem.bcs, STEADY)
+    assert abs(fd.assemble(tip)) == pytest.approx(0.763, abs=0.02)

@@ -1,0 +1,188 @@
+"""The modes of one pencil. SLEPc and the last state's modes propose, and two checks decide.
+
+Each mode must have a small residual with F' and M. That no other mode grows is shown by a dense solver, by the inertia
+of a symmetric F', or else by ``sweep.py``.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from firedrake_kacanov.modes.dense import dense_modes
+from firedrake_kacanov.modes.inertia import Inertia
+from firedrake_kacanov.modes.krylov import RationalKrylov
+from firedrake_kacanov.modes.nearest import has_slepc_options, nearest_modes
+from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
+from firedrake_kacanov.modes.subspace import Subspace
+from firedrake_kacanov.modes.sweep import Sweep
+
+
+@dataclass(frozen=True)
+class SearchLimits:
+    """Which problems are solved densely, where the first shift lies, and which rates count as zero."""
+
+    #: The most unknowns for the dense solver, and the most for each mode that is asked for.
+    dense: tuple[int, int] = (200, 10)
+    #: The scale is the size of the rate that is this near to zero.
+    nearest: int = 3
+    #: The shift that first estimates the scale, over a cell's rate, and the steps that it takes.
+    first_shift: float = 1e-6
+    first_steps: int = 8
+    #: The shift of SLEPc's search, over the scale. It is negative where the inertia then counts the modes above it.
+    shift: float = 0.3
+    #: A rate is wrong by up to this many times a search's accuracy, in units of the scale or of |sigma|.
+    margin: float = 10.0
+    #: Rounding moves every rate by this fraction of a cell's.
+    rounding: float = 1e-14
+    #: The weight of the random part in a start from the last state's modes.
+    disturbance: float = 1e-4
+    #: The line that shows which rates lead is this fraction of the scale to the right of the last of them.
+    clearance: float = 1e-2
+
+
+SEARCH = SearchLimits()
+
+
+class Modes(NamedTuple):
+    """Rates from the greatest real part down. They include every one that grows."""
+
+    rates: np.ndarray
+    #: For each rate, the |Re sigma| below which it counts as neutral.
+    noise: np.ndarray
+    #: A complex row for each rate.
+    vectors: np.ndarray
+
+    @property
+    def growing(self) -> int:
+        return int((self.rates.real > self.noise).sum())
+
+    @property
+    def neutral(self) -> int:
+        return int((np.abs(self.rates.real) <= self.noise).sum())
+
+
+class ModeSearch:
+    """Keeps the scale of the slowest rates, and the modes, from one state to the next."""
+
+    def __init__(self, cell_rate: float) -> None:
+        self._cell_rate, self._rounding = cell_rate, SEARCH.rounding * cell_rate
+        self._scale, self._inertia = 0.0, Inertia()
+        self._last: list[np.ndarray] = []
+
+    def slowest_rate(self, pencil: Pencil) -> float:
+        """An estimate of the least |sigma| that is not zero, which also sets the scale."""
+        shift = SEARCH.first_shift * self._cell_rate
+        while pencil.size:
+            pencil.set_shift(shift)
+            self._measure_fields(pencil)
+            krylov = RationalKrylov(pencil, Subspace(pencil).basis, 0, SEARCH.first_steps)
+            krylov.extend(SEARCH.first_steps)
+            sizes = np.sort(np.abs(krylov.ritz_pairs().rates))
+            sizes = sizes[sizes > max(self._rounding, SEARCH.margin * pencil.accuracy * shift)]
+            slowest, self._scale = sizes[:SEARCH.nearest][[0, -1]] if len(sizes) else (self._rounding,) * 2
+            # Rates far below the shift all have nearly the gain one, and so are not told apart.
+            if slowest > shift / 10 or shift < 1e3 * self._rounding:
+                return float(slowest)
+            shift = max(slowest / 3, shift / 1e3, 1e2 * self._rounding)
+        return self._cell_rate
+
+    def modes(self, pencil: Pencil, count: int, accuracy: float) -> Modes:
+        """At least the ``count`` leading ones. With a count of 0 it needs no SLEPc, and may end at one that grows."""
+        is_small = pencil.unknowns <= SEARCH.dense[0] and not has_slepc_options(pencil.problem.snes)
+        if not pencil.size:
+            return Modes(np.zeros(0, dtype=complex), np.zeros(0), np.zeros((0, len(pencil.free))))
+        if is_small or pencil.size <= SEARCH.dense[1] * count:
+            pencil.set_shift(self._cell_rate)
+            rates, vectors = dense_modes(pencil)
+            self._scale = self._scale_of(rates)
+            pencil.set_sizes(np.abs(vectors[np.argsort(np.abs(rates))[:SEARCH.nearest]]).sum(axis=0))
+            count = max(count, SEARCH.nearest)
+        else:
+            rates, vectors = self._sparse_modes(pencil, count, accuracy)
+        order = np.lexsort((-rates.imag, -rates.real))
+        noise = self._noise(rates[order], accuracy)
+        kept = min(int((rates[order].real >= -noise).sum()) + max(count, SEARCH.nearest), len(rates))
+        kept += int(kept > 0 and rates[order[kept - 1]].imag > 0)
+        modes = Modes(rates[order[:kept]], noise[:kept], vectors[order[:kept]].astype(complex))
+        self._confirm(pencil, modes, accuracy)
+        self._last = [vector.real + vector.imag for vector in modes.vectors]
+        return modes
+
+    def _sparse_modes(self, pencil: Pencil, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        if not self._scale:
+            self.slowest_rate(pencil)
+        subspace, line = Subspace(pencil), float(self._noise(np.zeros(1), accuracy)[0])
+        # The inertia's shift is tried first, as symmetry is the same at any.
+        pencil.set_shift(-SEARCH.shift * self._scale if count else line)
+        expected = self._inertia.count_above_shift(pencil) if Inertia.suits(pencil) else None
+        if expected is None:
+            pencil.set_shift(SEARCH.shift * self._scale)
+        else:
+            line = pencil.shift
+
+        def is_done() -> bool:
+            above = subspace.rates.real - line
+            if not count:
+                return bool((subspace.rates.real > self._noise(subspace.rates, accuracy)).any()) or expected == 0
+            return expected is not None and int((above > 0).sum()) >= expected
+
+        if expected != 0 or count:
+            self._measure_fields(pencil)
+        wanted = line
+        if count:
+            start = pencil.apply(pencil.random(0))
+            start = sum((vector / pencil.vectors.norm(vector) for vector in map(pencil.reduced, self._last)),
+                        SEARCH.disturbance / pencil.vectors.norm(start) * start)
+            subspace.add(nearest_modes(pencil, max(count, SEARCH.nearest), start, subspace.basis, accuracy))
+            if expected and not is_done():
+                missing = expected - int((subspace.rates.real > line).sum())
+                subspace.add(nearest_modes(pencil, missing, start, subspace.basis, accuracy, are_above=True))
+            if len(subspace.rates) < count:
+                raise UndecidedError(f"Only {len(subspace.rates)} of the {count} rates nearest to zero converged.",
+                                     "Raise kacanov_eps_ncv or kacanov_eps_max_it.")
+            self._scale = max(self._scale_of(subspace.rates), self._scale / 2)
+            wanted = np.sort(subspace.rates.real)[-count] + SEARCH.clearance * self._scale
+            if expected is not None and count > 1 and wanted < line and is_done():
+                pencil.set_shift(line := wanted)
+                expected = self._inertia.count_above_shift(pencil)
+        if not is_done():
+            Sweep(pencil, subspace, self._scale, accuracy).run(line, wanted, is_done)
+        if expected is not None and (not is_done() and count or (subspace.rates.real > line).sum() > expected):
+            raise UndecidedError(f"F' has {expected} rates above {line:.3g} by its inertia, but "
+                                 f"{(subspace.rates.real > line).sum()} were found.")
+        return subspace.rates, subspace.modes
+
+    def _measure_fields(self, pencil: Pencil) -> None:
+        """A field's size is the one that it has in the slowest modes."""
+        if pencil.problem.residual.scaling.is_system:
+            pencil.set_sizes(pencil.image(pencil.apply(pencil.random(0))))
+
+    def _confirm(self, pencil: Pencil, modes: Modes, accuracy: float) -> None:
+        """|F' v + sigma M v| must be within the error that the rate is allowed, or be rounding."""
+        parts = [(vector.real, vector.imag) for vector in modes.vectors]
+        for rate, noise, (real, imaginary) in zip(modes.rates, modes.noise, parts, strict=True):
+            if rate.imag >= 0:
+                inertia = pencil.mass(real) + 1j * pencil.mass(imaginary)
+                force = pencil.derivative(real) + 1j * pencil.derivative(imaginary)
+                error, size = (pencil.norm(np.abs(vector)) for vector in (force + rate * inertia, inertia))
+                if not error <= SEARCH.margin * noise * size + pencil.rounding(np.hypot(real, imaginary)):
+                    raise InaccurateModeError(f"The mode with the rate {rate:.6g} has the residual "
+                                              f"|F' v + sigma M v| = {error / size:.1e} |M v|.",
+                                              "Use a direct linear solver.")
+        if not pencil.is_symbolic:
+            directions = [real for real, _ in parts] or [pencil.image(pencil.apply(pencil.random(0)))]
+            pencil.confirm_derivative(directions, self._scale)
+
+    def _noise(self, rates: np.ndarray, accuracy: float) -> np.ndarray:
+        return SEARCH.margin * accuracy * np.maximum(np.abs(rates), self._scale) + self._rounding
+
+    def _scale_of(self, rates: np.ndarray) -> float:
+        """Neutral modes, such as rigid motions, give no scale."""
+        sizes = np.sort(np.abs(rates))
+        return float(sizes[sizes > SEARCH.margin * self._rounding][:SEARCH.nearest].max(initial=0.0)) or (
+            self._scale or self._cell_rate)
+
+
+class InaccurateModeError(UndecidedError):
+    """A mode has failed the check of its residual."""

@@ -1,0 +1,168 @@
+"""The stable state on which M du/dt = -F(u) settles: pseudo-transient continuation, with a verdict on each root.
+
+A root is accepted only if ``spectrum.py`` shows that no mode grows. Otherwise the flow begins again: first from before
+the steps that were too long for that mode, and then from each side of the root along it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firedrake_kacanov.core import failure
+from firedrake_kacanov.core.failure import Failure
+from firedrake_kacanov.core.iterates import Guess, Move, Point, Steps, advance
+from firedrake_kacanov.methods.flow import flow
+from firedrake_kacanov.methods.problem import Problem
+from firedrake_kacanov.methods.pseudo_transient import MassController
+from firedrake_kacanov.modes.pencil import UndecidedError
+from firedrake_kacanov.modes.spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class SteadyLimits:
+    """When the steps become Newton's, and how an unstable root is left."""
+
+    #: A root is near once the residual is down to this fraction of its highest value.
+    near: float = 1e-5
+    #: Two states are the same root if they are closer than this times the root's distance from the guess.
+    same_root: float = 1e-2
+    #: Near a root dt becomes this many times the slowest mode's time, so that the last steps are Newton's.
+    finish: float = 1e5
+    #: After an unstable root, dt is limited to this fraction of the longest that lets its mode grow.
+    resolved: float = 0.25
+    #: The number of steps for which that limit holds.
+    limited_steps: int = 40
+    #: A root is left at the amplitude at which F's nonlinear part is this fraction of the mode's growth.
+    departure: float = 0.1
+    #: The factor between two amplitudes that are tried, and their greatest number.
+    amplitudes: tuple[float, int] = (3.0, 60)
+
+
+STEADY = SteadyLimits()
+
+
+class SteadyState:
+    """One solve's marches. The first balances the fields' masses, and the others have the masses of the verdict."""
+
+    def __init__(self, problem: Problem, guess: Guess) -> None:
+        self._problem, self._guess = problem, guess
+        self._spectrum = Spectrum(problem, guess)
+        self._factors = self._spectrum.masses.balanced
+        # The start of each step that was longer than all before it.
+        self._longest: list[tuple[float, Point]] = []
+        # The first dt of the next march, its limit, and the root that it is to leave.
+        self._first_dt, self._limit, self._left = problem.options.steady_state_dt, math.inf, guess.point.x
+        self._unstable_roots: list[np.ndarray] = []
+        #: The states from which the flow is to begin again.
+        self.restarts: Iterator[Point] = self._with_own_masses()
+        #: The failure that describes the last unstable root.
+        self.instability: Failure | None = None
+
+    def march(self, guess: Guess) -> Steps:
+        problem, point, limited_steps = self._problem, guess.point, STEADY.limited_steps
+        controller = MassController(problem, guess, self._spectrum.masses, self._factors, self._first_dt)
+        controller.longest, self._longest = self._limit, []
+        steps, root, highest = flow(problem, guess, controller), None, point.norm
+        while isinstance(move := advance(steps, point), Move):
+            end, highest = move.point, max(highest, move.point.norm)
+            if not self._longest or controller.taken > self._longest[-1][0]:
+                self._longest.append((controller.taken, point))
+            if (limited_steps := limited_steps - (controller.taken == controller.longest)) == 0:
+                controller.longest = math.inf
+            is_final = root is not None and (move.is_settled or self._is_at(end.x, root))
+            is_leaving = controller.longest < math.inf and self._is_at(end.x, self._left)
+            near = max(problem.directions.tolerances.target(end), STEADY.near * highest)
+            is_near = move.is_settled or (guess.is_solved and point is guess.point) or end.norm <= min(point.norm, near)
+            is_newtons = problem.operator.weights == replace(problem.directions.derivative, mass=1 / controller.taken)
+            controller.watches_gain = not is_final
+            point = yield replace(move, is_provisional=not is_final)
+            if is_near and is_newtons and not (is_final or is_leaving):
+                try:
+                    slowest = self._spectrum.slowest_rate(problem, end, self._factors)
+                except UndecidedError as error:
+                    return failure.undecided(error.seen, error.remedy)
+                problem.log.note("strategy", "ends as Newton's method, as a root is near")
+                root, controller.longest, controller.watches_gain = end.x, math.inf, False
+                controller.dt = max(controller.dt, STEADY.finish / slowest)
+        return move
+
+    def objection(self, root: Point) -> Failure | None:
+        """Why this root is not the solution. After a new unstable one, ``restarts`` lead away from it."""
+        if any(self._is_at(root.x, known) for known in self._unstable_roots):
+            return self.instability
+        try:
+            modes = self._spectrum.modes(self._problem, root, count=0)
+        except UndecidedError as error:
+            self.restarts = iter(())
+            return failure.undecided(error.seen, error.remedy)
+        if not modes.growing:
+            return None
+        self._problem.log.note("convergence", f"withheld, as a mode grows at the rate {modes.rates[0].real:.3g}")
+        self._unstable_roots.append(root.x)
+        self.instability = failure.unstable(modes.rates[0])
+        self.restarts = self._departures(root, modes.rates[0], modes.vectors[0])
+        return self.instability
+
+    def _with_own_masses(self) -> Iterator[Point]:
+        """A flow that does not settle with balanced masses may do so with those that it is written with."""
+        if not np.allclose(self._factors, self._spectrum.readings[0], rtol=0.1, atol=0):
+            self._factors = self._spectrum.readings[0]
+            yield self._guess.point
+
+    def _departures(self, root: Point, rate: complex, mode: np.ndarray) -> Iterator[Point]:
+        has_same_masses = np.allclose(self._factors, self._spectrum.readings[0], rtol=0.1, atol=0)
+        self._factors, self._left, longest = self._spectrum.readings[0], root.x, self._longest
+        # |g| > 1 while dt < 2 Re sigma / |sigma|^2.
+        self._limit = STEADY.resolved * 2 * rate.real / abs(rate) ** 2
+        if has_same_masses and (too_long := [start for dt, start in longest if dt > self._limit]):
+            self._first_dt = max((dt for dt, _ in longest if dt <= self._limit), default=self._limit)
+            if self._vectors_differ(too_long[0].x, root.x):
+                yield too_long[0]
+        self._first_dt = self._limit
+        parts = mode.real, mode.imag
+        yield from self._beside(root, rate, max(parts, key=self._problem.vectors.norm))
+
+    def _beside(self, root: Point, rate: complex, mode: np.ndarray) -> Iterator[Point]:
+        """A state on each side of the root. The first is the one on which F's nonlinear part slows the growth."""
+        problem, vectors = self._problem, self._problem.vectors
+        assert (mass := problem.contexts.usual.mass)
+        mass.weigh(self._factors)
+        mode = mode / vectors.extreme(mode * problem.fields.primal)
+        problem.user.set_state(root.x)
+        inertia = mass.multiply(mode) * problem.user.rows_with_mass
+        test = problem.residual.scaling.weighted(inertia)
+        growth = abs(rate) * vectors.dot(test, inertia)
+
+        def slowing(amplitude: float) -> float:
+            """The second difference of F along the mode, over the mode's growth."""
+            once, twice = (problem.residual.change(root, mode, -steps * amplitude) for steps in (0.5, 1))
+            return float(np.nan_to_num(vectors.dot(test, 2 * once - twice) / (amplitude * growth), nan=np.inf))
+
+        factor, most = STEADY.amplitudes
+        amplitude = 1e-2 * (vectors.largest(root.x)[0] or 1.0)
+        is_small = None
+        for _ in range(most):
+            sides = slowing(amplitude), slowing(-amplitude)
+            was_small, is_small = is_small, max(map(abs, sides)) < STEADY.departure
+            if is_small and was_small is False:
+                break
+            amplitude *= factor if is_small else 1 / factor
+        sign = 1 if sides[0] >= sides[1] - 0.1 * abs(sides[1]) else -1
+        for side in (sign, -sign)[:1 + (not rate.imag)]:
+            problem.log.note("guess", "the unstable root, moved along its growing mode")
+            yield problem.residual.at(root.x + side * amplitude * mode)
+
+    def _vectors_differ(self, a: np.ndarray, b: np.ndarray) -> bool:
+        return not self._distance(a, b, a, b) <= STEADY.near
+
+    def _is_at(self, x: np.ndarray, root: np.ndarray) -> bool:
+        start = self._guess.point.x
+        reach = STEADY.same_root * self._distance(root, start, x, root, start)
+        return self._distance(x, root, x, root, start) <= max(reach, STEADY.near)
+
+    def _distance(self, a: np.ndarray, b: np.ndarray, *states: np.ndarray) -> float:
+        """In an L2 norm in which each field is divided by its largest entry in these ``states``."""
+        weights = self._spectrum.masses.fractions * self._problem.residual.scaling.inverse_sizes(*states) ** 2
+        return math.sqrt(self._problem.vectors.dot(weights, (a - b) ** 2))
