@@ -145,7 +145,7 @@ class Branch:
 
     @property
     def rates(self) -> list[np.ndarray]:
-        """The complex rates at each point, from the greatest real part down: all that grow, and a few more."""
+        """The complex rates at each point, from the greatest real part down: all that grow, and at least one."""
         self._require_stability()
         return self._rates
 
@@ -237,6 +237,9 @@ class Branch:
             tracer = Tracer(curve, self._limits, modes_at, setting.max_step)
             for point in points(tracer):
                 self._record(curve, point, is_regular=not (point.is_closed or (starts_at_a_branch_point and not self)))
+                if starts_at_a_branch_point and len(self._unstable) == 2:
+                    # The branch point's neutral mode counts as it does on this branch.
+                    self._unstable[0] = self._unstable[1]
                 last[:] = array_of(self._u), point.state.tau
                 stops = setting.callback and setting.callback(self._u, point.state.tau)
                 limit = tracer.limit_at(point) if len(self) > 1 else None

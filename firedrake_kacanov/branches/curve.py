@@ -24,10 +24,10 @@ from firedrake_kacanov.methods.problem import Problem
 class CorrectorLimits:
     """When a point is solved, and how accurately its linear systems are."""
 
-    #: Newton's method is given up if a step is over this fraction of the one before.
-    slowest_contraction: float = 0.5
+    #: Newton's method is given up at a step this many times its first. A slender body's steps do not shrink steadily.
+    longest_step: float = 3.0
     most_steps: int = 10
-    #: Newton steps that stop shrinking below this length are rounding.
+    #: Newton steps that no longer halve below this length are rounding.
     rounding: float = 1e-6
     #: The tolerance of Newton's linear solves.
     newton_rtol: float = 1e-3
@@ -155,13 +155,15 @@ class ParameterCurve(Curve):
         """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near."""
         self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[is_precise], metric.sizes.parameter
         self._scaling.is_measured, found = False, None
-        iterates = self.corrections(solved, start, None if holds_parameter else metric.dual(heading),
-                                    CORRECTOR.slowest_contraction, lambda *_: metric.largest)
+        iterates = self.corrections(solved, start, None if holds_parameter else metric.dual(heading), math.inf,
+                                    lambda *_: metric.largest)
         for count, (state, length, contraction) in enumerate(iterates, start=1):
+            if count == 1:
+                longest = max(CORRECTOR.longest_step * length, CORRECTOR.rounding)
             # The next Newton step would be about the last times its contraction, or its linear solve's error.
             error = length * (min(max(3 * contraction, CORRECTOR.newton_rtol), 1.0) if count > 1 else 1.0)
             found = state if length <= CORRECTOR.rounding or error <= self.rtol else None
-            if error <= self.rtol or count == CORRECTOR.most_steps:
+            if error <= self.rtol or (found and contraction > 0.5) or length > longest or count == CORRECTOR.most_steps:
                 break
         if not found:
             return None

@@ -39,6 +39,8 @@ class LocationLimits:
     lone_turn: float = 0.02
     #: At a located point, |Re sigma| must be under this fraction of its change over the step.
     vanished: float = 1e-3
+    #: A decaying mode is taken for one that crosses if its squared cosine with those is over this.
+    alike: float = 0.1
 
 
 LOCATION = LocationLimits()
@@ -99,8 +101,8 @@ class Segment:
             if change != 1 and self.length > (LOCATION.multiple if change else LOCATION.lone_turn):
                 return None
             root = self._root(lambda point: point.tangent.tau, [end.tangent.tau for end in self._ends])
-            # A rate that is too small to have a sign may have crossed without changing the count.
-            is_fold = change or any(end and end.neutral for end in (before, after))
+            # A rate that counts as neutral may have changed its sign, and left the count as it was.
+            is_fold = change or len({int((end.rates.real > 0).sum()) for end in (before, after) if end}) > 1
             kind: Kind = "fold" if is_fold else "branch point"
             return root and [Crossing(kind, root[1], root[0], [root[1].tangent.x], is_turn=True)]
         found: list[Crossing] = []
@@ -123,17 +125,19 @@ class Segment:
             return np.sort(np.argsort(np.abs(modes.rates.real))[neutral:])
 
         def test(modes: Modes) -> float:
-            indices = moving(modes)
-            if number < len(indices):
-                return float(modes.rates[indices[number]].real)
-            return -float(np.abs(modes.rates).max())
+            """Re sigma; or minus infinity if the mode decays faster than an unlike one, and so is not at this index."""
+            for index in moving(modes)[number:number + 1]:
+                if modes.rates[index].real > 0 or self._overlap(modes.vectors[index], crossing) > LOCATION.alike:
+                    return float(modes.rates[index].real)
+            return -math.inf
 
-        neutral = min(end.neutral for end in ends)
+        neutral, unstable = min(end.neutral for end in ends), max(ends, key=lambda end: end.growing)
+        crossing = unstable.vectors[number:last]
         values = [test(end) for end in ends]
         if not (root := self._root(lambda point: test(modes_at(point.state, True)), values)):
             return None
         distance, point = root
-        modes, change = modes_at(point.state, True), abs(values[1] - values[0])
+        modes, change = modes_at(point.state, True), sum(abs(value) for value in values if math.isfinite(value))
         indices = moving(modes)[number:last]
         if not abs(test(modes)) <= LOCATION.vanished * change + modes.noise.max():
             self._curve.problem.log.note("rejected", f"a special point at {point.state.tau:.8g}, as the rate jumps")
@@ -147,13 +151,21 @@ class Segment:
             return Crossing("branch point", point, distance, real_modes(modes, indices))
         return Crossing("hopf", point, distance, real_modes(modes, indices), frequency)
 
+    def _overlap(self, mode: np.ndarray, others: np.ndarray) -> float:
+        """The sum of the squared cosines between ``mode`` and each of the ``others``."""
+        def dot(a: np.ndarray, b: np.ndarray) -> complex:
+            local = np.vdot(a, b * self._curve.problem.fields.primal)
+            return complex(*self._curve.problem.vectors.sum([local.real, local.imag]))
+
+        return sum(abs(dot(mode, other)) ** 2 / abs(dot(mode, mode) * dot(other, other)) for other in others)
+
     def _root(self, test: Callable[[CurvePoint], float], values: list[float]) -> tuple[float, CurvePoint] | None:
         """The distance and the point at which ``test`` vanishes, given its ``values`` at the ends."""
         bracket = [(0.0, self._ends[0]), (self.length, self._ends[1])]
         trials = [(0.0, values[0]), (self.length, values[1])]
         clearance = clip(self._curve.rtol**0.5, *LOCATION.clearances)
         # A rate that is within its noise at one end may have crossed just outside the step.
-        if values[0] * values[1] >= 0:
+        if not min(values) < 0 < max(values):
             return (distance := _interpolated_root(trials)), self.cubic(distance)
         for count in range(LOCATION.most_trials):
             (low, _), (high, _) = bracket
@@ -168,7 +180,7 @@ class Segment:
             if not (point := self.point_near(self.cubic(distance, *bracket))):
                 return None
             trials.append((distance, value := test(point)))
-            bracket[int(value * values[0] <= 0)] = distance, point
+            bracket[int((value > 0) != (values[0] > 0))] = distance, point
         return None
 
     def _by_distance(self, point: CurvePoint) -> CurvePoint:
@@ -184,7 +196,8 @@ def real_modes(modes: Modes, indices: np.ndarray) -> list[np.ndarray]:
 def _interpolated_root(trials: list[tuple[float, float]]) -> float:
     """Estimate the root by inverse quadratic interpolation, or by the secant if there are two trials."""
     distances, values = np.transpose(sorted(trials, key=lambda trial: abs(trial[1]))[:3])
-    if len(set(values)) < len(values):
+    distances, values = distances[np.isfinite(values)], values[np.isfinite(values)]
+    if len(set(values)) < max(len(values), 2):
         return math.nan
     return sum(distance * math.prod(other / (other - value) for other in values if other != value)
                for distance, value in zip(distances, values, strict=True))

@@ -9,13 +9,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from firedrake_kacanov.branches.curve import CurvePoint, Sizes
 from firedrake_kacanov.branches.tracer import AcceptedPoint, LostError, Tracer
 from firedrake_kacanov.core.iterates import Stage
-from firedrake_kacanov.core.line import clip
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class SwitchLimits:
     #: The greatest factor between two amplitudes, and their greatest number.
     growth: float = 10.0
     most_trials: int = 40
+    #: After this many failures in a row, the last point that was found has to serve.
+    most_failures: int = 3
     #: The least angle between the two branches, in degrees.
     least_angle: float = 1.0
     #: The number of further points that must each be further from the old branch.
@@ -38,38 +40,66 @@ class SwitchLimits:
 SWITCH = SwitchLimits()
 
 
+class _Trial(NamedTuple):
+    """A point of the new branch at some multiple of the first amplitude."""
+
+    amplitude: float
+    point: CurvePoint
+    #: What the corrector has added to the multiple of the mode. At a pitchfork it goes as the amplitude squared.
+    correction: Stage
+    #: The step along its tangent that is as long as the way from the branch point.
+    step: float
+
+
 def first_point(tracer: Tracer, origin: CurvePoint, mode: np.ndarray, sizes: Sizes) -> AcceptedPoint:
     """A point near ``origin`` on the branch that leaves it along ``mode``."""
-    curve, (start, tangent) = tracer.curve, origin
+    curve, start = tracer.curve, origin.state
     curve.assemble(start)
-    change = Stage(mode, 0.0)
-    change = change.times(SWITCH.first / (curve.metric(sizes).largest(change) or 1.0))
-    low, high = (fraction * min(sizes.parameter or curve.span, 100 * tracer.max_step) for fraction in SWITCH.changes)
-    best, has_failed = None, False
+    sizes = sizes._replace(parameter=min(sizes.parameter or curve.span, 100 * tracer.max_step))
+    low, high = (fraction * sizes.parameter for fraction in SWITCH.changes)
+    change = Stage(mode * SWITCH.first / (curve.metric(sizes).largest(Stage(mode, 0.0)) or 1.0), 0.0)
+    amplitude, best, failures = 1.0, None, 0
     for _ in range(SWITCH.most_trials):
-        metric = curve.metric(curve.grown(sizes._replace(parameter=high / SWITCH.changes[1]), start.plus(change)))
-        heading = metric.normal_part(change, tangent)
-        if metric.norm(heading) < math.radians(SWITCH.least_angle) * metric.norm(change):
-            # The old branch turns here, along the mode. The other one passes through in the parameter.
-            sense = math.copysign(1.0, metric.dot(change, tangent))
-            heading = Stage(np.zeros_like(mode), sense * metric.norm(change) * metric.sizes.parameter)
-        point = curve.corrected(start, start.plus(heading), heading, metric)
-        moved = abs(point.state.tau - start.tau) if point else math.inf
-        if point and moved <= high and tracer.is_within_limits(point.state):
-            chord = point.state.plus(start, -1)
-            if SWITCH.least_angle < metric.angle(chord, tangent) < 180 - SWITCH.least_angle:
-                best = point, metric.norm(chord) / metric.norm(point.tangent)
-            if best and (moved >= low or has_failed):
+        trial = _trial(tracer, origin, change, amplitude, sizes, best)
+        if trial and (moved := abs(trial.point.state.tau - start.tau)) <= high:
+            best, failures = trial, 0
+            if moved >= low:
                 break
-            factor = math.sqrt(3 * low / (moved or 1e-300))
+            amplitude *= min(math.sqrt(3 * low / (moved or 1e-300)), SWITCH.growth)
+        elif trial:
+            amplitude *= max(math.sqrt(3 * low / moved), 1 / SWITCH.growth)
         else:
-            has_failed = bool(best)
-            factor = min(math.sqrt(3 * low / moved), 0.5)
-        change = change.times(clip(factor, 1 / (2 if best else SWITCH.growth), SWITCH.growth))
+            # A trial fails on rounding if it is too small, and on the nonlinearity if too large, so both ways are tried.
+            failures += 1
+            if best and failures > SWITCH.most_failures:
+                break
+            power = (failures + 1) // 2 if failures % 2 else -failures // 2
+            amplitude = best.amplitude * 2 * 10 ** (failures - 1) if best else SWITCH.growth ** -power
     if not best:
         raise LostError(f"No other branch was found along that mode. {tracer.why()}")
-    point, step = best
-    return AcceptedPoint(*point, curve.grown(sizes, point.state), tracer.modes(point.state), step / 2)
+    state = best.point.state
+    return AcceptedPoint(*best.point, curve.grown(sizes, state), tracer.modes(state), best.step / 2)
+
+
+def _trial(tracer: Tracer, origin: CurvePoint, change: Stage, amplitude: float, sizes: Sizes,
+           last: _Trial | None) -> _Trial | None:
+    """None if the corrector fails, or ends beyond the limits or on the old branch."""
+    curve, (start, tangent), change = tracer.curve, origin, change.times(amplitude)
+    metric = curve.metric(curve.grown(sizes, start.plus(change)))
+    heading = metric.normal_part(change, tangent)
+    if metric.norm(heading) < math.radians(SWITCH.least_angle) * metric.norm(change):
+        # The old branch turns here, along the mode. The other one passes through in the parameter.
+        length = math.copysign(metric.norm(change), metric.dot(change, tangent))
+        heading = Stage(0 * change.x, length * sizes.parameter)
+    guess = start.plus(heading)
+    predicted = guess.plus(last.correction, (amplitude / last.amplitude) ** 2) if last else guess
+    point = curve.corrected(start, predicted._replace(tau=guess.tau), heading, metric, is_precise=True)
+    if not (point and tracer.is_within_limits(point.state)):
+        return None
+    chord = point.state.plus(start, -1)
+    if not SWITCH.least_angle < metric.angle(chord, tangent) < 180 - SWITCH.least_angle:
+        return None
+    return _Trial(amplitude, point, point.state.plus(guess, -1), metric.norm(chord) / metric.norm(point.tangent))
 
 
 def leaving(tracer: Tracer, origin: CurvePoint, first: AcceptedPoint) -> Iterator[AcceptedPoint]:

@@ -74,6 +74,12 @@ class Stopping:
         self._points.extend([point] * 3)
         self._snes.converged(0, self._residual.vectors.norm(point.x), 0.0, point.plain_norm)
 
+    def begin_again(self, point: Point) -> None:
+        """After a step off an unstable root. A guess that was that root gives ``snes_rtol`` no residual to go by."""
+        if point.plain_norm > self._guess.plain_norm:
+            self.test_guess(point)
+            self.go_on()
+
     def note(self, move: Move) -> Point:
         """Record a move's end, whether or not it counts as a step, and return it."""
         self._points.append(move.point)

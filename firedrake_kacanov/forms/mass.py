@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from firedrake_kacanov.forms.assembly import array_of, assembler_of, set_array
+from firedrake_kacanov.forms.checksums import Checksums
 from firedrake_kacanov.forms.evolution import roles_of
 from firedrake_kacanov.forms.spaces import diagonal_of, integral_over, is_real
 
@@ -35,9 +36,10 @@ class MassForm:
 
     def assembled(self, is_matrix_free: bool) -> firedrake.PETSc.Mat:
         """At the state that the user's Function holds, with no boundary conditions."""
-        mat_type = "matfree" if is_matrix_free else "nest" if any(map(is_real, self._space)) else "aij"
-        self._matrix = firedrake.assemble(self.form, tensor=self._matrix, mat_type=mat_type,
-                                          form_compiler_parameters=self._parameters)
+        if self._data.have_changed():
+            mat_type = "matfree" if is_matrix_free else "nest" if any(map(is_real, self._space)) else "aij"
+            self._matrix = firedrake.assemble(self.form, tensor=self._matrix, mat_type=mat_type,
+                                              form_compiler_parameters=self._parameters)
         return self._matrix.petscmat
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
@@ -45,6 +47,10 @@ class MassForm:
         operand, assemble = self._action
         set_array(operand, vector)
         return array_of(assemble())
+
+    @cached_property
+    def _data(self) -> Checksums:
+        return Checksums(self.form)
 
     @cached_property
     def _action(self) -> tuple[firedrake.Function, Any]:

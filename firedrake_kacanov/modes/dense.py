@@ -30,6 +30,7 @@ def dense_modes(pencil: Pencil) -> tuple[np.ndarray, np.ndarray]:
     has_mass = np.concatenate(comm.allgather(pencil.has_mass[pencil.free]))
     shifted, mass = gathered(pencil.shifted), pencil.shift * gathered(pencil.mass)[:, has_mass]
     rows, columns = _equilibrating(shifted)
+    pencil.set_sizes(columns[places])
     images = columns[:, None] * scipy.linalg.lstsq(rows[:, None] * shifted * columns, rows[:, None] * mass,
                                                    cond=_NULL, lapack_driver="gelsy")[0]
     # Each rank's LAPACK might round differently.

@@ -43,13 +43,13 @@ def orthogonalised(vector: np.ndarray, basis: np.ndarray, vectors: Vectors) -> t
 
 
 class RationalKrylov:
-    """At most ``length`` steps from a random vector, in the orthogonal complement of the rows of ``locked``."""
+    """At most ``length`` steps from ``start``, in the orthogonal complement of the rows of ``locked``."""
 
-    def __init__(self, pencil: Pencil, locked: np.ndarray, seed: int, length: int) -> None:
+    def __init__(self, pencil: Pencil, locked: np.ndarray, start: np.ndarray, length: int) -> None:
         self._pencil, self._locked = pencil, locked
         self._basis = np.empty((length + 1, locked.shape[1]))
         self._hessenberg, self._shifts = np.zeros((length + 1, length)), np.zeros(length)
-        start = orthogonalised(pencil.random(seed), locked, pencil.vectors)[0]
+        start = orthogonalised(start, locked, pencil.vectors)[0]
         self._start_norm = pencil.vectors.norm(start)
         self._basis[0] = start / (self._start_norm or 1.0)
         self.steps = 0
@@ -77,7 +77,10 @@ class RationalKrylov:
             self._shifts[j], self.steps = self._pencil.shift, j + 1
 
     def miss_chance(self, rates: np.ndarray) -> np.ndarray:
-        """For each number, about the greatest probability with which a mode of that rate could have left this basis."""
+        """For each number, about the greatest probability with which a mode of that rate could have left this basis.
+
+        The start must have had independent, standard normal entries.
+        """
         phi = np.ones((self.steps + 1, len(rates)), dtype=complex)
         with np.errstate(all="ignore"):
             for j, shift in enumerate(self._shifts[:self.steps]):

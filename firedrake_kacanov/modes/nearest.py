@@ -12,7 +12,7 @@ from firedrake_kacanov.modes.krylov import orthogonalised
 from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
 
 # The Krylov vectors beyond twice the number of modes, for a real spectrum and for a complex one.
-_FURTHER_VECTORS = (2, 20)
+_FURTHER_VECTORS = (3, 20)
 _MOST_RESTARTS = 100
 # A gain under this fraction of the largest is an infinite rate, such as a constraint has.
 _LEAST_GAIN = 1e-11

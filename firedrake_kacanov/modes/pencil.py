@@ -86,7 +86,7 @@ class Pencil:
         if not self.vectors.norm(self.shifted(self.vectors.noise())) < math.inf:
             raise UndecidedError("F' has NaN or infinite entries at this state.", "Regularise the law.")
         if is_first:
-            self.set_sizes(problem.residual.scaling.sizes(self._point.x))
+            self.set_sizes(self._sizes)
 
     def set_sizes(self, vector: np.ndarray) -> None:
         """Measure each field by its size in ``vector``, and each equation by its response to changes of those sizes."""
@@ -96,6 +96,20 @@ class Pencil:
             self._sizes = scaling.spread(np.where(sizes > 0, sizes, 1.0)) * self.free
             terms = scaling.field_norms(self.shifted(self.vectors.noise() * self._sizes))
             self._weights = scaling.spread(1 / np.where(terms > 0, terms, 1.0))
+
+    def balance_fields(self) -> None:
+        """Raise each field's size until no other field's slowest modes drive it by more than T's own gain."""
+        scaling = self.problem.residual.scaling
+        if not scaling.is_system:
+            return
+        smooth = self.image(self.random(0)) * self.has_mass
+        sizes = scaling.field_maxima(smooth)
+        gains = np.transpose([scaling.field_maxima(self.image(self.reduced(smooth * self.problem.fields.mask(number))))
+                              / (size or 1.0) for number, size in enumerate(sizes)])
+        radius, sizes = np.abs(np.linalg.eigvals(gains)).max() or 1.0, np.sign(sizes)
+        for _ in range(len(sizes)):
+            sizes = np.maximum(sizes, (gains * sizes).max(axis=1) / radius)
+        self.set_sizes(scaling.spread(sizes))
 
     def mass(self, vector: np.ndarray) -> np.ndarray:
         """M times a vector."""

@@ -33,6 +33,8 @@ class SearchLimits:
     shift: float = 0.3
     #: A rate is wrong by up to this many times a search's accuracy, in units of the scale or of |sigma|.
     margin: float = 10.0
+    #: A symmetric problem's modes may have this many times the residual.
+    symmetric: float = 100.0
     #: Rounding moves every rate by this fraction of a cell's.
     rounding: float = 1e-14
     #: The weight of the random part in a start from the last state's modes.
@@ -74,9 +76,9 @@ class ModeSearch:
         """An estimate of the least |sigma| that is not zero, which also sets the scale."""
         shift = SEARCH.first_shift * self._cell_rate
         while pencil.size:
-            pencil.set_shift(shift)
-            self._measure_fields(pencil)
-            krylov = RationalKrylov(pencil, Subspace(pencil).basis, 0, SEARCH.first_steps)
+            self._count_above(pencil, shift)
+            pencil.balance_fields()
+            krylov = RationalKrylov(pencil, Subspace(pencil).basis, pencil.random(0), SEARCH.first_steps)
             krylov.extend(SEARCH.first_steps)
             sizes = np.sort(np.abs(krylov.ritz_pairs().rates))
             sizes = sizes[sizes > max(self._rounding, SEARCH.margin * pencil.accuracy * shift)]
@@ -96,8 +98,6 @@ class ModeSearch:
             pencil.set_shift(self._cell_rate)
             rates, vectors = dense_modes(pencil)
             self._scale = self._scale_of(rates)
-            pencil.set_sizes(np.abs(vectors[np.argsort(np.abs(rates))[:SEARCH.nearest]]).sum(axis=0))
-            count = max(count, SEARCH.nearest)
         else:
             rates, vectors = self._sparse_modes(pencil, count, accuracy)
         order = np.lexsort((-rates.imag, -rates.real))
@@ -110,53 +110,57 @@ class ModeSearch:
         return modes
 
     def _sparse_modes(self, pencil: Pencil, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+        """All modes to the right of a line are found. The inertia, if it applies, says how many are ``expected``."""
+        def missing() -> int:
+            return (expected or 0) - int((subspace.rates.real > line).sum())
+
+        def is_done() -> bool:
+            has_growing = (subspace.rates.real > self._noise(subspace.rates, accuracy)).any()
+            return bool((expected is not None and missing() <= 0) or (has_growing and not count))
+
         if not self._scale:
             self.slowest_rate(pencil)
         subspace, line = Subspace(pencil), float(self._noise(np.zeros(1), accuracy)[0])
-        # The inertia's shift is tried first, as symmetry is the same at any.
-        pencil.set_shift(-SEARCH.shift * self._scale if count else line)
-        expected = self._inertia.count_above_shift(pencil) if Inertia.suits(pencil) else None
-        if expected is None:
+        if (expected := self._count_above(pencil, -SEARCH.shift * self._scale if count else line)) is None:
             pencil.set_shift(SEARCH.shift * self._scale)
         else:
             line = pencil.shift
-
-        def is_done() -> bool:
-            above = subspace.rates.real - line
-            if not count:
-                return bool((subspace.rates.real > self._noise(subspace.rates, accuracy)).any()) or expected == 0
-            return expected is not None and int((above > 0).sum()) >= expected
-
-        if expected != 0 or count:
-            self._measure_fields(pencil)
+        if count or expected != 0:
+            pencil.balance_fields()
         wanted = line
         if count:
-            start = pencil.apply(pencil.random(0))
-            start = sum((vector / pencil.vectors.norm(vector) for vector in map(pencil.reduced, self._last)),
-                        SEARCH.disturbance / pencil.vectors.norm(start) * start)
-            subspace.add(nearest_modes(pencil, max(count, SEARCH.nearest), start, subspace.basis, accuracy))
-            if expected and not is_done():
-                missing = expected - int((subspace.rates.real > line).sum())
-                subspace.add(nearest_modes(pencil, missing, start, subspace.basis, accuracy, are_above=True))
-            if len(subspace.rates) < count:
-                raise UndecidedError(f"Only {len(subspace.rates)} of the {count} rates nearest to zero converged.",
-                                     "Raise kacanov_eps_ncv or kacanov_eps_max_it.")
-            self._scale = max(self._scale_of(subspace.rates), self._scale / 2)
+            self._propose(pencil, subspace, count, expected, accuracy)
             wanted = np.sort(subspace.rates.real)[-count] + SEARCH.clearance * self._scale
             if expected is not None and count > 1 and wanted < line and is_done():
-                pencil.set_shift(line := wanted)
-                expected = self._inertia.count_above_shift(pencil)
+                expected = self._count_above(pencil, line := wanted)
         if not is_done():
             Sweep(pencil, subspace, self._scale, accuracy).run(line, wanted, is_done)
-        if expected is not None and (not is_done() and count or (subspace.rates.real > line).sum() > expected):
-            raise UndecidedError(f"F' has {expected} rates above {line:.3g} by its inertia, but "
-                                 f"{(subspace.rates.real > line).sum()} were found.")
+        if expected is not None and (missing() < 0 or not is_done()):
+            raise InaccurateModeError(f"By the inertia of F', {expected} rates are above {line:.3g}, but "
+                                      f"{expected - missing()} were found.")
         return subspace.rates, subspace.modes
 
-    def _measure_fields(self, pencil: Pencil) -> None:
-        """A field's size is the one that it has in the slowest modes."""
-        if pencil.problem.residual.scaling.is_system:
-            pencil.set_sizes(pencil.image(pencil.apply(pencil.random(0))))
+    def _propose(self, pencil: Pencil, subspace: Subspace, count: int, expected: int | None, accuracy: float) -> None:
+        """Add the modes that SLEPc finds from the last state's: the ``expected`` ones, and those nearest the shift."""
+        norm, tolerance = pencil.vectors.norm, _residual_for(pencil, accuracy)
+        start = pencil.apply(pencil.random(0))
+        start = sum((vector / norm(vector) for vector in map(pencil.reduced, self._last)),
+                    SEARCH.disturbance / norm(start) * start)
+        if expected:
+            subspace.add(nearest_modes(pencil, expected, start, subspace.basis, tolerance, are_above=True))
+        # Without the inertia, the sweep is quicker once the slowest modes are known.
+        if (more := (max(count, SEARCH.nearest) if expected is None else count) - len(subspace.rates)) > 0:
+            subspace.add(nearest_modes(pencil, more, start, subspace.basis, tolerance))
+        if len(subspace.rates) < count:
+            raise UndecidedError(f"Only {len(subspace.rates)} of the {count} rates nearest to zero converged.",
+                                 "Raise kacanov_eps_ncv or kacanov_eps_max_it.")
+        if len(subspace.rates) >= SEARCH.nearest:
+            self._scale = max(self._scale_of(subspace.rates), self._scale / 2)
+
+    def _count_above(self, pencil: Pencil, shift: float) -> int | None:
+        """Move the pencil to ``shift``, and count the rates above that if the inertia can."""
+        pencil.set_shift(shift)
+        return self._inertia.count_above_shift(pencil) if Inertia.suits(pencil) else None
 
     def _confirm(self, pencil: Pencil, modes: Modes, accuracy: float) -> None:
         """|F' v + sigma M v| must be within the error that the rate is allowed, or be rounding."""
@@ -166,7 +170,8 @@ class ModeSearch:
                 inertia = pencil.mass(real) + 1j * pencil.mass(imaginary)
                 force = pencil.derivative(real) + 1j * pencil.derivative(imaginary)
                 error, size = (pencil.norm(np.abs(vector)) for vector in (force + rate * inertia, inertia))
-                if not error <= SEARCH.margin * noise * size + pencil.rounding(np.hypot(real, imaginary)):
+                allowed = SEARCH.margin * noise * _residual_for(pencil, accuracy) / accuracy
+                if not error <= allowed * size + pencil.rounding(np.hypot(real, imaginary)):
                     raise InaccurateModeError(f"The mode with the rate {rate:.6g} has the residual "
                                               f"|F' v + sigma M v| = {error / size:.1e} |M v|.",
                                               "Use a direct linear solver.")
@@ -182,6 +187,11 @@ class ModeSearch:
         sizes = np.sort(np.abs(rates))
         return float(sizes[sizes > SEARCH.margin * self._rounding][:SEARCH.nearest].max(initial=0.0)) or (
             self._scale or self._cell_rate)
+
+
+def _residual_for(pencil: Pencil, accuracy: float) -> float:
+    """The relative residual that gives a rate this accuracy. With symmetry, the rate's error goes as its square."""
+    return SEARCH.symmetric * accuracy if pencil.mass_sign else accuracy
 
 
 class InaccurateModeError(UndecidedError):

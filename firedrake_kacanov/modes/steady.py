@@ -120,7 +120,7 @@ class SteadyState:
             self._first_dt = max((dt for dt, _ in longest if dt <= self._limit), default=self._limit)
             if self._vectors_differ(too_long[0].x, root.x):
                 yield too_long[0]
-        self._first_dt = self._limit
+        self._first_dt, self._limit = self._limit, math.inf
         parts = mode.real, mode.imag
         yield from self._beside(root, rate, max(parts, key=self._problem.vectors.norm))
 

@@ -82,7 +82,7 @@ class Sweep:
     def _clear(self, points: np.ndarray, line: float, wanted: float, limit: float, seed: int,
                is_done: Callable[[], bool]) -> np.ndarray:
         """Build one basis until it leaves room for no unknown rate near these points. Returns the rates it found."""
-        krylov = RationalKrylov(self._pencil, self._subspace.basis, seed, self._length)
+        krylov = RationalKrylov(self._pencil, self._subspace.basis, self._pencil.random(seed), self._length)
         is_first, found, budget, since = seed == 1, np.zeros(0, dtype=complex), math.inf, 0
         doubtful = points
         while len(doubtful) and krylov.steps < budget and len(self._subspace.rates) < self._pencil.size:
@@ -96,8 +96,7 @@ class Sweep:
                 is_open &= self._is_near(pairs.rates, points, 0.5)
             is_new = is_open & (pairs.rates.real > wanted) & self._have_converged(pairs)
             if is_new.any():
-                modes = krylov.combination(pairs.coefficients[:, is_new].T)
-                self._subspace.add([*modes.real, *modes.imag[pairs.rates[is_new].imag > 0]])
+                self._add(pairs.rates[is_new], krylov.combination(pairs.coefficients[:, is_new].sum(axis=1)))
                 found = np.append(found, pairs.rates[is_new])
                 if is_done() and not (is_open & ~is_new & (pairs.rates.real > found.real.max())).any():
                     break
@@ -118,6 +117,18 @@ class Sweep:
                 raise UndecidedError(f"After {krylov.steps} linear solves, a mode with |sigma| between {low:.3g} and "
                                      f"{high:.3g} may still grow.")
         return found
+
+    def _add(self, rates: np.ndarray, modes_sum: np.ndarray) -> None:
+        """Converge these modes again with the present shift alone, as a higher one has left larger errors in them."""
+        krylov = RationalKrylov(self._pencil, self._subspace.basis, modes_sum.real + modes_sum.imag, self._length)
+        while True:
+            krylov.extend(max(2 * len(rates), krylov.steps // 2))
+            pairs = krylov.ritz_pairs()
+            nearest = np.unique(np.abs(pairs.rates - rates[:, None]).argmin(axis=1))
+            if krylov.is_full or self._have_converged(pairs)[nearest].all():
+                break
+        modes = krylov.combination(pairs.coefficients[:, nearest].T)
+        self._subspace.add([*modes.real, *modes.imag[pairs.rates[nearest].imag != 0]])
 
     def _have_converged(self, pairs: RitzPairs) -> np.ndarray:
         sizes, shift = np.maximum(np.abs(pairs.rates), self._scale), abs(self._pencil.shift)

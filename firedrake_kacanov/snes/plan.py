@@ -114,7 +114,7 @@ class Plan:
         """The marches that are left, after one that has come to this ``end``."""
         assert self._steady
         for start in self._steady.restarts:
-            start = self._problem.residual.at(start.x)
+            self._problem.stopping.begin_again(start := self._problem.residual.at(start.x))
             yield from self._scheduled(Guess(start), start, _STEADY)
         return end
 
