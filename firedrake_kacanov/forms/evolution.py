@@ -9,6 +9,7 @@ from typing import NamedTuple
 import firedrake
 
 from firedrake_kacanov.forms.assembly import couplings_of, linearization_of, multiplier_fields
+from firedrake_kacanov.forms.spaces import is_real
 from firedrake_kacanov.linearization.derive import Coupling, slot_of
 
 
@@ -34,6 +35,12 @@ def roles_of(problem: firedrake.NonlinearVariationalProblem) -> Roles:
         is_velocity = bool(spaces[partner].value_shape) and any(order > 1 for order in own[partner])
         return is_velocity and not spaces[field].value_shape and pairs[field, partner] == 1 and 1 not in own[field]
 
+    def integrates_a_field(field: int) -> bool:
+        """As in du/dt = w. Read as a constraint, its equation would leave w no freedom at all."""
+        terms = [term for term in couplings if term.equation == field]
+        return (all(term.is_in_cells and not _order(term) for term in terms) and not is_real(spaces[field])
+                and any(spaces[term.field].ufl_element() == spaces[field].ufl_element() for term in terms))
+
     def rank(field: int) -> tuple:
         """Of two fields that could each be the other's flux, the one of the greater rank is."""
         return len(spaces[field].value_shape), _is_affine(problem, field), field
@@ -42,9 +49,10 @@ def roles_of(problem: firedrake.NonlinearVariationalProblem) -> Roles:
     local = {field for field, _ in pairs if own[field] == {0}} - pressures
     fluxes = {field for field in local
               if all(rank(field) > rank(partner) for partner in local if (field, partner) in pairs)}
-    # A potential may be absent from its own equation, as a multiplier is.
+    # A flux's potential may be absent from its own equation, as a multiplier is.
     potentials = {partner for field, partner in pairs if field in fluxes}
-    return Roles(frozenset(fields) - fluxes - pressures - (multiplier_fields(problem) - potentials), frozenset(fluxes))
+    multipliers = {field for field in multiplier_fields(problem) - potentials if not integrates_a_field(field)}
+    return Roles(frozenset(fields) - fluxes - pressures - multipliers, frozenset(fluxes))
 
 
 def _order(term: Coupling) -> int:

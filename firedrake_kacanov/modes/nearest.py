@@ -13,7 +13,7 @@ from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
 
 # The Krylov vectors beyond twice the number of modes, for a real spectrum and for a complex one.
 _FURTHER_VECTORS = (3, 20)
-_MOST_RESTARTS = 100
+_MOST_RESTARTS = 20
 # A gain under this fraction of the largest is an infinite rate, such as a constraint has.
 _LEAST_GAIN = 1e-11
 

@@ -31,6 +31,9 @@ class SearchLimits:
     first_steps: int = 8
     #: The shift of SLEPc's search, over the scale. It is negative where the inertia then counts the modes above it.
     shift: float = 0.3
+    #: If too few rates converge, the shift is moved up to this often, to this fraction of its distance from them.
+    most_moves: int = 4
+    approach: float = 0.02
     #: A rate is wrong by up to this many times a search's accuracy, in units of the scale or of |sigma|.
     margin: float = 10.0
     #: A symmetric problem's modes may have this many times the residual.
@@ -70,6 +73,8 @@ class ModeSearch:
     def __init__(self, cell_rate: float) -> None:
         self._cell_rate, self._rounding = cell_rate, SEARCH.rounding * cell_rate
         self._scale, self._inertia = 0.0, Inertia()
+        # The shift beside a cluster of rates, if one was needed.
+        self._moved_shift = 0.0
         self._last: list[np.ndarray] = []
 
     def slowest_rate(self, pencil: Pencil) -> float:
@@ -122,7 +127,7 @@ class ModeSearch:
             self.slowest_rate(pencil)
         subspace, line = Subspace(pencil), float(self._noise(np.zeros(1), accuracy)[0])
         if (expected := self._count_above(pencil, -SEARCH.shift * self._scale if count else line)) is None:
-            pencil.set_shift(SEARCH.shift * self._scale)
+            pencil.set_shift(self._moved_shift or SEARCH.shift * self._scale)
         else:
             line = pencil.shift
         if count or expected != 0:
@@ -149,8 +154,14 @@ class ModeSearch:
         if expected:
             subspace.add(nearest_modes(pencil, expected, start, subspace.basis, tolerance, are_above=True))
         # Without the inertia, the sweep is quicker once the slowest modes are known.
-        if (more := (max(count, SEARCH.nearest) if expected is None else count) - len(subspace.rates)) > 0:
-            subspace.add(nearest_modes(pencil, more, start, subspace.basis, tolerance))
+        wanted = max(count, SEARCH.nearest) if expected is None else count
+        for attempt in range(SEARCH.most_moves + 1):
+            if len(subspace.rates) >= (count if attempt else wanted):
+                break
+            if attempt:
+                pencil.set_shift(_nearer(pencil, subspace))
+            subspace.add(nearest_modes(pencil, wanted - len(subspace.rates), start, subspace.basis, tolerance))
+            self._moved_shift = pencil.shift if attempt else self._moved_shift
         if len(subspace.rates) < count:
             raise UndecidedError(f"Only {len(subspace.rates)} of the {count} rates nearest to zero converged.",
                                  "Raise kacanov_eps_ncv or kacanov_eps_max_it.")
@@ -187,6 +198,15 @@ class ModeSearch:
         sizes = np.sort(np.abs(rates))
         return float(sizes[sizes > SEARCH.margin * self._rounding][:SEARCH.nearest].max(initial=0.0)) or (
             self._scale or self._cell_rate)
+
+
+def _nearer(pencil: Pencil, subspace: Subspace) -> float:
+    """A shift that is closer to the nearest unknown rate, and so tells the members of a cluster apart."""
+    krylov = RationalKrylov(pencil, subspace.basis, pencil.random(0), 4 * SEARCH.first_steps)
+    krylov.extend(4 * SEARCH.first_steps)
+    rates = krylov.ritz_pairs().rates
+    nearest = rates[np.abs(rates - pencil.shift).argmin()].real
+    return float(nearest + SEARCH.approach * (pencil.shift - nearest))
 
 
 def _residual_for(pencil: Pencil, accuracy: float) -> float:

@@ -161,3 +161,21 @@ def test_a_jacobian_that_is_not_the_derivative_is_refused():
     problem, _ = posed(u, v, source, None)
     with pytest.raises(fd.ConvergenceError, match="differs from a difference quotient.*as J"):
         stability(problem, pre_function_callback=refresh)
+
+
+@pytest.mark.parametrize("gain, unstable", [(-1, 0), (0.3, 4)])
+def test_a_field_with_no_diffusion_and_its_cluster_of_rates(gain, unstable):
+    """FitzHugh and Nagumo's cosine mode k has the trace gain - 0.05 - 0.01 (k pi)^2. The fine modes gather at -0.05."""
+    z, v = line(150, fields=2)
+    (a, b), (p, q) = fd.split(z), fd.split(v)
+    F = (0.01 * a.dx(0) * p.dx(0) + (b - Constant(gain) * a) * p + 0.1 * (b / 2 - a) * q) * dx
+    found = stability(fd.NonlinearVariationalProblem(F, z))
+    assert found.unstable == unstable and found.rates[0].real == pytest.approx(max(gain / 2 - 0.025, -0.05), rel=1e-3)
+
+
+def test_a_displacement_whose_rate_is_a_velocity_has_a_mass():
+    z, v = line(10, fields=2)
+    (u, w), (p, q) = fd.split(z), fd.split(v)
+    F = (-w * p + u.dx(0) * q.dx(0) + (w - 12 * u) * q) * dx
+    found = stability(fd.NonlinearVariationalProblem(F, z, posed(z, v, z, None)[0].bcs), 1)
+    assert found.rates[0] == pytest.approx(np.roots([1, 1, DECAY[0] - 12]).max(), rel=1e-3)
