@@ -79,4 +79,5 @@ def solid_column(thickness):
     u, load, h, modulus = fd.Function(V), Constant(1.393), Constant(thickness), Constant(210e9)
     strain = (grad(u) + grad(u).T + grad(u).T * grad(u)) / 2
     energy = modulus * (inner(strain, strain) / 2 * dx(degree=5) + load * np.pi**2 * h**2 / 48 * u[0] * fd.ds(2))
-    return fd.NonlinearVariationalProblem(fd.derivative(energy, u), u, fd.DirichletBC(V, 0, 1)), load, u[1] / h * fd.ds(2)
+    problem = fd.NonlinearVariationalProblem(fd.derivative(energy, u), u, fd.DirichletBC(V, 0, 1))
+    return problem, load, u[1] / h * fd.ds(2)

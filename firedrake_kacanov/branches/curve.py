@@ -2,8 +2,8 @@
 
     |(v, mu)|^2 = mean over the fields i of (mean of v_i^2) / s_i^2 + mu^2 / s_lambda^2.
 
-s_i follows the largest entry of field i, and s_lambda the parameter's size, up to its range. Each may at most halve from one
-point to the next, so that a branch can pass through zero. Multipliers follow the other fields, and are left out.
+s_i follows the largest entry of field i, and s_lambda the parameter's size, up to its range. Each may at most halve
+from one point to the next, so that a branch can pass through zero. Multipliers are left out.
 """
 
 import math

@@ -69,7 +69,7 @@ def first_point(tracer: Tracer, origin: CurvePoint, mode: np.ndarray, sizes: Siz
         elif trial:
             amplitude *= max(math.sqrt(3 * low / moved), 1 / SWITCH.growth)
         else:
-            # A trial fails on rounding if it is too small, and on the nonlinearity if too large, so both ways are tried.
+            # Rounding ruins a small amplitude and the nonlinearity a large one, so both ways are tried.
             failures += 1
             if best and failures > SWITCH.most_failures:
                 break

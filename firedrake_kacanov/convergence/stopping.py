@@ -115,7 +115,7 @@ class Stopping:
         if move.stage and move.stage.tau < 1:
             self._withhold("the data are not yet fully applied")
         elif move.is_provisional:
-            self._withhold("the state is not yet known to be stable")
+            self._withhold("the time step is too short to show the error")
         elif bounds_motion > max(rtol, stol):
             self._withhold(f"the bounds have just moved u by {bounds_motion:.1e} of its size")
         elif point.plain_norm < atol or not point.plain_norm:

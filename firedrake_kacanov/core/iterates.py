@@ -100,7 +100,7 @@ class Move:
     is_transient: bool = False
     #: A homotopy's last solved stage.
     stage: Stage | None = None
-    #: Whether the point may be an unstable steady state, and so cannot end the solve.
+    #: Whether the step had too short a dt for its length to show the error, and so cannot end the solve.
     is_provisional: bool = False
     #: The name under which the step is recorded, if that is not the damping's.
     strategy: str = ""

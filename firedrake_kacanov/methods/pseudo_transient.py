@@ -72,7 +72,9 @@ class MassController(Controller):
         self.watches_gain = True
         # The largest that each entry has been, which gives the fields their sizes.
         self._envelope, self._gain = np.zeros_like(guess.point.x), 1.0
-        problem.log.record.choices.append(f"mass: {'given' if mass.is_given else 'derived'}, first dt={self.dt:.3g}")
+        derived = ", ".join(f"{factors[field]:.3g} on {problem.user.field_name(field)}"
+                            for field in sorted(mass.roles.evolving))
+        problem.log.record.choices.append(f"mass: {'given' if mass.is_given else derived}, first dt={self.dt:.3g}")
 
     def step(self) -> tuple[Weights, float]:
         weights, fraction = self._damping.step()

@@ -65,7 +65,7 @@ class Pencil:
         self._mass.multTranspose(fill(self.vectors.state, self.vectors.noise() * self._rows), self.vectors.residual)
         #: The entries that M acts on.
         self.has_mass = self.free & (self.vectors.residual.array_r != 0)
-        self.unknowns, self.size = map(int, self.vectors.sum([self.free.sum(), self.has_mass.sum()]))
+        self.unknowns, self.size = map(int, self.vectors.sum(np.sum([self.free, self.has_mass], axis=1)))
         self.shift = math.nan
         #: Factors of the present matrix, if they are to serve in place of the problem's linear solver.
         self.factors: PETSc.KSP | None = None
@@ -229,12 +229,10 @@ class Pencil:
 
     def _is_symmetric(self, multiply: Product) -> bool:
         x, y = (self.vectors.noise(seed) * self.free for seed in (0, 1))
-        forward, backward = y * multiply(x), x * multiply(y)
-        # Field by field, so that large entries in one hide no asymmetry in another.
-        masks = [self.problem.fields.mask(number) for number in range(len(self.problem.fields.slices))]
-        if len(masks) > 1:
-            sizes = sum(mask / math.sqrt(self.vectors.norm(mask * multiply(x * mask)) or 1.0) for mask in masks)
-            forward, backward = sizes * y * multiply(sizes * x), sizes * x * multiply(sizes * y)
+        # Each field's own block is scaled to one, so that large entries in one hide no asymmetry in another.
+        masks = map(self.problem.fields.mask, range(len(self.problem.fields.slices)))
+        sizes = sum(mask / math.sqrt(self.vectors.norm(mask * multiply(x * mask)) or 1.0) for mask in masks)
+        forward, backward = sizes * y * multiply(sizes * x), sizes * x * multiply(sizes * y)
         gap, size = self.vectors.sum([(forward - backward).sum(), np.abs(forward).sum()])
         return bool(abs(gap) <= PENCIL.asymmetry * size)
 

@@ -105,24 +105,29 @@ class SteadyState:
         self.restarts = self._departures(root, modes.rates[0], modes.vectors[0])
         return self.instability
 
+    @property
+    def _has_own_masses(self) -> bool:
+        """Whether the marches have about the masses of the verdict."""
+        return np.allclose(self._factors, self._spectrum.readings[0], rtol=0.1, atol=0)
+
     def _with_own_masses(self) -> Iterator[Point]:
         """A flow that does not settle with balanced masses may do so with those that it is written with."""
-        if not np.allclose(self._factors, self._spectrum.readings[0], rtol=0.1, atol=0):
+        if not self._has_own_masses:
             self._factors = self._spectrum.readings[0]
             yield self._guess.point
 
     def _departures(self, root: Point, rate: complex, mode: np.ndarray) -> Iterator[Point]:
-        has_same_masses = np.allclose(self._factors, self._spectrum.readings[0], rtol=0.1, atol=0)
-        self._factors, self._left, longest = self._spectrum.readings[0], root.x, self._longest
+        # With other masses the mode may not have grown at all, so then no step was short enough.
+        longest = self._longest if self._has_own_masses else [(math.inf, self._guess.point)]
+        self._factors, self._left = self._spectrum.readings[0], root.x
         # |g| > 1 while dt < 2 Re sigma / |sigma|^2.
         self._limit = STEADY.resolved * 2 * rate.real / abs(rate) ** 2
-        if has_same_masses and (too_long := [start for dt, start in longest if dt > self._limit]):
+        if too_long := [start for dt, start in longest if dt > self._limit]:
             self._first_dt = max((dt for dt, _ in longest if dt <= self._limit), default=self._limit)
-            if self._vectors_differ(too_long[0].x, root.x):
+            if self._distance(too_long[0].x, root.x, too_long[0].x, root.x) > STEADY.near:
                 yield too_long[0]
         self._first_dt, self._limit = self._limit, math.inf
-        parts = mode.real, mode.imag
-        yield from self._beside(root, rate, max(parts, key=self._problem.vectors.norm))
+        yield from self._beside(root, rate, max(mode.real, mode.imag, key=self._problem.vectors.norm))
 
     def _beside(self, root: Point, rate: complex, mode: np.ndarray) -> Iterator[Point]:
         """A state on each side of the root. The first is the one on which F's nonlinear part slows the growth."""
@@ -153,9 +158,6 @@ class SteadyState:
         for side in (sign, -sign)[:1 + (not rate.imag)]:
             problem.log.note("guess", "the unstable root, moved along its growing mode")
             yield problem.residual.at(root.x + side * amplitude * mode)
-
-    def _vectors_differ(self, a: np.ndarray, b: np.ndarray) -> bool:
-        return not self._distance(a, b, a, b) <= STEADY.near
 
     def _is_at(self, x: np.ndarray, root: np.ndarray) -> bool:
         start = self._guess.point.x

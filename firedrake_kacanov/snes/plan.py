@@ -104,7 +104,7 @@ class Plan:
     @property
     def instability(self) -> Failure | None:
         """What was found at the last steady state that was refused."""
-        return self._steady and self._steady.instability
+        return self._steady.instability if self._steady else None
 
     def _steady_state(self, guess: Guess) -> SteadyState:
         self._steady = self._steady or SteadyState(self._problem, guess)

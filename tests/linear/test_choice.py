@@ -166,7 +166,7 @@ def test_other_methods_keep_a_working_multigrid(large, strategy):
 
 @pytest.mark.parametrize("price, last", [(40, "Cholesky"), (1000, ALGEBRAIC)])
 def test_a_matrix_that_serves_many_solves_is_factorised_if_that_is_cheaper(large, monkeypatch, price, last):
-    """The steady state's search for growing modes makes 17 solves with one matrix."""
+    """The steady state's search for growing modes makes many solves with each matrix."""
     monkeypatch.setattr(choice, "SIZES", replace(choice.SIZES, price=price))
     solver = assert_matches_newton(*plate(), KACANOV | {"snes_kacanov_steady_state": True})
     assert ALGEBRAIC in notes(solver)[0] and chosen(solver) == last

@@ -101,13 +101,14 @@ def test_reactions(method, seed, case):
     bcs, solver = conditions(kind, z), list(SOLVERS)[seed % len(SOLVERS)]
     if solver == "matrix-free" and kind == "equation":
         solver = "LU"
-    # The last has no mass in a part of the domain.
-    weight = [None, 1 + 9 * x[0] + inner(z, z), fd.conditional(x[0] > 0.3, 2, 0)][random.integers(3)]
-    mass = (1 if weight is None else weight) * inner(w, v) * dx(degree=4)
+    # The derived mass, one that varies, and one that is zero in a part of the domain.
+    variation, edge = [(0, -1), (9, -1), (1, 0.3)][choice := random.integers(3)]
+    weight = fd.conditional(x[0] > Constant(edge), 1 + Constant(variation) * (x[0] + inner(z, z)), 0)
+    mass = weight * inner(w, v) * dx(degree=4)
     Jp = (inner(grad(w), grad(v)) + inner(w, v)) * dx if solver == "Jp" else None
     problem = fd.NonlinearVariationalProblem(F, z, bcs, Jp=Jp, restrict=kind == "restricted")
     found = stability(problem, COUNT, solver_parameters=SOLVERS[solver],
-                      appctx={} if weight is None else {"kacanov_mass": mass})
+                      appctx={"kacanov_mass": mass} if choice else {})
     assert_agrees(found, qz(fd.NonlinearVariationalProblem(F, z, bcs), mass))
 
 
@@ -128,7 +129,8 @@ def test_flows_whose_pressure_has_no_mass(method, seed, pressure):
     z.subfunctions[0].dat.data[...] = 20 * random.normal(size=z.subfunctions[0].dat.data.shape)
     (u, p), (v, q), sign = fd.split(z), fd.TestFunctions(Z), Constant(random.choice([-1, 1]))
     own = {"penalty": 1e-3 * p * q, "stabilised": 1e-2 * inner(grad(p), grad(q))}.get(pressure, 0)
-    F = (inner(grad(u), grad(v)) + inner(grad(u) * u - Constant(80) * u, v) - p * div(v) + sign * (q * div(u) + own)) * dx
+    momentum = inner(grad(u), grad(v)) + inner(grad(u) * u - Constant(80) * u, v) - p * div(v)
+    F = (momentum + sign * (q * div(u) + own)) * dx(degree=4)
     walls = (1, 3, 4) if pressure == "outflow" else "on_boundary"
     problem = fd.NonlinearVariationalProblem(F, z, fd.DirichletBC(Z.sub(0), 0, walls))
     constants = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=Z.comm)])

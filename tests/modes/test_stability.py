@@ -88,7 +88,8 @@ def brusselator(length, signs=(1, 1)):
     first = 0.008 / length**2 * x.dx(0) * p.dx(0) - (2 - 6.45 * x + x * x * y) * p
     second = 0.004 / length**2 * y.dx(0) * q.dx(0) - (5.45 * x - x * x * y) * q
     bcs = [fd.DirichletBC(space.sub(number), value, "on_boundary") for number, value in enumerate([2, 2.725])]
-    return fd.NonlinearVariationalProblem((Constant(signs[0]) * first + Constant(signs[1]) * second) * dx, z, bcs), length
+    F = (Constant(signs[0]) * first + Constant(signs[1]) * second) * dx
+    return fd.NonlinearVariationalProblem(F, z, bcs), length
 
 
 @pytest.mark.parametrize("sign", [1, -1])
