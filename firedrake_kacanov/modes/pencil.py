@@ -89,12 +89,17 @@ class Pencil:
             self.set_sizes(self._sizes)
 
     def set_sizes(self, vector: np.ndarray) -> None:
-        """Measure each field by its size in ``vector``, and each equation by its response to changes of those sizes."""
+        """Measure each field by its size in ``vector``, and each equation by its response to changes of those sizes.
+
+        That is its mass at the fastest field's rate, so that a residual over |M v| is a rate in every equation.
+        """
         scaling = self.problem.residual.scaling
         if scaling.is_system:
             sizes = scaling.field_maxima(vector)
             self._sizes = scaling.spread(np.where(sizes > 0, sizes, 1.0)) * self.free
-            terms = scaling.field_norms(self.shifted(self.vectors.noise() * self._sizes))
+            forces, masses = (scaling.field_norms(multiply(self.vectors.noise() * self._sizes))
+                              for multiply in (self.shifted, self.mass))
+            terms = np.maximum(forces, masses * (forces[masses > 0] / masses[masses > 0]).max(initial=0.0))
             self._weights = scaling.spread(1 / np.where(terms > 0, terms, 1.0))
 
     def balance_fields(self) -> None:
