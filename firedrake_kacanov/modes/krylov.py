@@ -21,6 +21,8 @@ from firedrake_kacanov.modes.pencil import Pencil
 
 # A new vector that keeps under this fraction of its norm is in the span of the others.
 _BREAKDOWN = 1e-13
+# The steps in which an approximate mode is converged.
+_MOST_STEPS = 200
 
 
 class RitzPairs(NamedTuple):
@@ -105,3 +107,15 @@ class RationalKrylov:
 
     def combination(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients @ self._basis[:self.steps + 1]
+
+
+def converged(pencil: Pencil, locked: np.ndarray, rates: np.ndarray, modes_sum: np.ndarray,
+              errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rates nearest to these, to within ``errors`` if possible, and their reduced modes, by the present shift."""
+    krylov = RationalKrylov(pencil, locked, modes_sum.real + modes_sum.imag, _MOST_STEPS + 2 * len(rates))
+    while True:
+        krylov.extend(max(2 * len(rates), krylov.steps // 2))
+        pairs = krylov.ritz_pairs()
+        nearest = np.abs(pairs.rates - rates[:, None]).argmin(axis=1)
+        if krylov.is_full or (pairs.errors[nearest] < errors).all():
+            return pairs.rates[nearest := np.unique(nearest)], krylov.combination(pairs.coefficients[:, nearest].T)

@@ -140,6 +140,11 @@ class Pencil:
         """The norm of the error in a product with ``vector``."""
         return PENCIL.rounding * self.norm(self.shifted(vector * self.vectors.noise()))
 
+    def residual(self, rate: complex, mode: np.ndarray) -> float:
+        """|F' v + sigma M v| / |M v|, less what rounding explains."""
+        inertia, force = (multiply(mode.real) + 1j * multiply(mode.imag) for multiply in (self.mass, self.derivative))
+        return (self.norm(np.abs(force + rate * inertia)) - self.rounding(np.abs(mode))) / self.norm(np.abs(inertia))
+
     def reduced(self, vector: np.ndarray) -> np.ndarray:
         return vector[..., self.has_mass] / self._sizes[self.has_mass]
 

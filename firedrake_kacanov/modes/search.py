@@ -11,7 +11,7 @@ import numpy as np
 
 from firedrake_kacanov.modes.dense import dense_modes
 from firedrake_kacanov.modes.inertia import Inertia
-from firedrake_kacanov.modes.krylov import RationalKrylov
+from firedrake_kacanov.modes.krylov import RationalKrylov, converged
 from firedrake_kacanov.modes.nearest import has_slepc_options, nearest_modes
 from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
 from firedrake_kacanov.modes.subspace import Subspace
@@ -38,6 +38,8 @@ class SearchLimits:
     margin: float = 10.0
     #: A symmetric problem's modes may have this many times the residual.
     symmetric: float = 100.0
+    #: A mode that is computed again must keep its rate to within this fraction.
+    same_rate: float = 1e-3
     #: Rounding moves every rate by this fraction of a cell's.
     rounding: float = 1e-14
     #: The weight of the random part in a start from the last state's modes.
@@ -106,13 +108,16 @@ class ModeSearch:
         else:
             rates, vectors = self._sparse_modes(pencil, count, accuracy)
         order = np.lexsort((-rates.imag, -rates.real))
-        noise = self._noise(rates[order], accuracy)
-        kept = min(int((rates[order].real >= -noise).sum()) + max(count, SEARCH.nearest), len(rates))
-        kept += int(kept > 0 and rates[order[kept - 1]].imag > 0)
-        modes = Modes(rates[order[:kept]], noise[:kept], vectors[order[:kept]].astype(complex))
-        self._confirm(pencil, modes, accuracy)
-        self._last = [vector.real + vector.imag for vector in modes.vectors]
-        return modes
+        kept = int((rates.real >= -self._noise(rates, accuracy)).sum()) + max(count, SEARCH.nearest)
+        pairs = []
+        for index in order[:kept][rates[order[:kept]].imag >= 0]:
+            rate, mode = self._confirmed(pencil, rates[index], vectors[index].astype(complex), accuracy)
+            pairs += [(rate, mode), (rate.conjugate(), mode.conj())][:1 + int(rates[index].imag > 0)]
+        pairs.sort(key=lambda pair: -pair[0].real)
+        rates, self._last = np.array([rate for rate, _ in pairs]), [mode.real + mode.imag for _, mode in pairs]
+        if not pencil.is_symbolic:
+            pencil.confirm_derivative(self._last or [pencil.image(pencil.apply(pencil.random(0)))], self._scale)
+        return Modes(rates, self._noise(rates, accuracy), np.array([mode for _, mode in pairs]))
 
     def _sparse_modes(self, pencil: Pencil, count: int, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
         """All modes to the right of a line are found. The inertia, if it applies, says how many are ``expected``."""
@@ -173,22 +178,20 @@ class ModeSearch:
         pencil.set_shift(shift)
         return self._inertia.count_above_shift(pencil) if Inertia.suits(pencil) else None
 
-    def _confirm(self, pencil: Pencil, modes: Modes, accuracy: float) -> None:
-        """|F' v + sigma M v| must be within the error that the rate is allowed, or be rounding."""
-        parts = [(vector.real, vector.imag) for vector in modes.vectors]
-        for rate, noise, (real, imaginary) in zip(modes.rates, modes.noise, parts, strict=True):
-            if rate.imag >= 0:
-                inertia = pencil.mass(real) + 1j * pencil.mass(imaginary)
-                force = pencil.derivative(real) + 1j * pencil.derivative(imaginary)
-                error, size = (pencil.norm(np.abs(vector)) for vector in (force + rate * inertia, inertia))
-                allowed = SEARCH.margin * noise * _residual_for(pencil, accuracy) / accuracy
-                if not error <= allowed * size + pencil.rounding(np.hypot(real, imaginary)):
-                    raise InaccurateModeError(f"The mode with the rate {rate:.6g} has the residual "
-                                              f"|F' v + sigma M v| = {error / size:.1e} |M v|.",
-                                              "Use a direct linear solver.")
-        if not pencil.is_symbolic:
-            directions = [real for real, _ in parts] or [pencil.image(pencil.apply(pencil.random(0)))]
-            pencil.confirm_derivative(directions, self._scale)
+    def _confirmed(self, pencil: Pencil, rate: complex, mode: np.ndarray, accuracy: float) -> tuple[complex, np.ndarray]:
+        """A mode whose residual is too large is computed again, with a shift of its own."""
+        noise = float(self._noise(np.array([rate]), accuracy)[0])
+        allowed = SEARCH.margin * noise * _residual_for(pencil, accuracy) / accuracy
+        if pencil.residual(rate, mode) <= allowed:
+            return rate, mode
+        pencil.set_shift(1.2 * (size := max(abs(rate), self._scale)))
+        (again,), (reduced,) = converged(pencil, Subspace(pencil).basis, np.array([rate]), pencil.reduced(mode),
+                                         np.array([accuracy * size / 100]))
+        mode = pencil.image(reduced.real) + 1j * pencil.image(reduced.imag)
+        if not (residual := pencil.residual(again, mode)) <= allowed or abs(again - rate) > SEARCH.same_rate * size:
+            raise InaccurateModeError(f"The mode with the rate {rate:.6g} has the residual |F' v + sigma M v| = "
+                                      f"{max(residual, abs(again - rate)):.1e} |M v|.", "Use a direct linear solver.")
+        return again, mode
 
     def _noise(self, rates: np.ndarray, accuracy: float) -> np.ndarray:
         return SEARCH.margin * accuracy * np.maximum(np.abs(rates), self._scale) + self._rounding

@@ -5,6 +5,7 @@ it was not written so, and its fields' time scales are unknown. Its modes are th
 must be the same for all.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,16 +67,11 @@ class Spectrum:
         loose, tight = SPECTRUM.accuracies
         search, factors = self._searches[number], self.readings[number]
         with problem.linear.chooser.completing_preonly():
-            for accuracy in (tight, tight) if is_precise else (loose, tight):
-                try:
-                    modes = search.modes(_pencil(problem, point, factors, accuracy), count, accuracy)
-                except InaccurateModeError as error:
-                    problem.log.note("rejected", f"a search for modes. {error.seen}")
-                    fault = error
-                    continue
-                if accuracy == tight or not modes.neutral:
-                    return modes
-        raise fault
+            if not is_precise:
+                with suppress(InaccurateModeError):
+                    if not (modes := search.modes(_pencil(problem, point, factors, loose), count, loose)).neutral:
+                        return modes
+            return search.modes(_pencil(problem, point, factors, tight), count, tight)
 
 
 def _pencil(problem: Problem, point: Point, factors: np.ndarray, accuracy: float) -> Pencil:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from firedrake_kacanov.modes.krylov import RationalKrylov, RitzPairs
+from firedrake_kacanov.modes.krylov import RationalKrylov, RitzPairs, converged
 from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
 from firedrake_kacanov.modes.subspace import Subspace
 
@@ -120,15 +120,9 @@ class Sweep:
 
     def _add(self, rates: np.ndarray, modes_sum: np.ndarray) -> None:
         """Converge these modes again with the present shift alone, as a higher one has left larger errors in them."""
-        krylov = RationalKrylov(self._pencil, self._subspace.basis, modes_sum.real + modes_sum.imag, self._length)
-        while True:
-            krylov.extend(max(2 * len(rates), krylov.steps // 2))
-            pairs = krylov.ritz_pairs()
-            nearest = np.unique(np.abs(pairs.rates - rates[:, None]).argmin(axis=1))
-            if krylov.is_full or self._have_converged(pairs)[nearest].all():
-                break
-        modes = krylov.combination(pairs.coefficients[:, nearest].T)
-        self._subspace.add([*modes.real, *modes.imag[pairs.rates[nearest].imag != 0]])
+        rates, modes = converged(self._pencil, self._subspace.basis, rates, modes_sum,
+                                 self._accuracy * np.maximum(np.abs(rates), self._scale))
+        self._subspace.add([*modes.real, *modes.imag[rates.imag != 0]])
 
     def _have_converged(self, pairs: RitzPairs) -> np.ndarray:
         sizes, shift = np.maximum(np.abs(pairs.rates), self._scale), abs(self._pencil.shift)
