@@ -1,16 +1,27 @@
-"""A wire inside a ring of iron that saturates, in SI units. Ampère's law gives the field in the ring."""
+"""A wire inside a ring of iron with a measured B-H curve, in SI units. Ampère's law gives the field in the ring."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 from common import arguments, save, say, try_newton
 from firedrake import *
 from firedrake.pyplot import tripcolor
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 
-from firedrake_kacanov import history, laws
+from firedrake_kacanov import history, laws, plot_law
 
 args = arguments(__doc__, cells=96)
 wire, ring, radius, current, vacuum = 0.02, (0.04, 0.08), 0.1, 2000.0, 795775.0
+# A soft steel's curve, in tesla and amperes per metre.
+B_data = [0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.4, 1.5, 1.6, 1.7, 1.8, 2.0]
+H_data = [0, 45, 62, 78, 98, 130, 200, 520, 1300, 3300, 6700, 11500, 31000]
+
+
+def reluctivity(t):
+    return laws.bh_curve(t, B_data, H_data)
+
+
+save(plot_law(reluctivity, t_max=2.05**2), args.output / "iron_core_law.png")
 
 # A quarter of the cross-section, with cell edges on the material boundaries.
 cells = 5 * -(-args.cells // 5)
@@ -26,7 +37,7 @@ density = Function(cellwise, val=(middle < wire) * current / (pi * wire**2))
 V = FunctionSpace(mesh, "CG", 1)
 potential, v = Function(V), TestFunction(V)
 B_squared = inner(grad(potential), grad(potential))
-nu = conditional(is_iron > 0, laws.brauer(B_squared), vacuum)
+nu = conditional(is_iron > 0, reluctivity(B_squared), vacuum)
 F = nu * inner(grad(potential), grad(v)) * dx - density * v * dx
 problem = NonlinearVariationalProblem(F, potential, DirichletBC(V, 0, 2))
 
@@ -37,7 +48,7 @@ solver.solve()
 
 def ampere(r):
     """The flux density that gives H = I / (2 pi r)."""
-    return brentq(lambda B: float(laws.brauer(B * B)) * B - current / (2 * pi * r), 0, 3)
+    return brentq(lambda B: PchipInterpolator(B_data, H_data)(B) - current / (2 * pi * r), 0, 2)
 
 
 B = Function(cellwise).interpolate(sqrt(B_squared))

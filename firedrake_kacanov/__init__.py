@@ -12,6 +12,7 @@ from firedrake_kacanov import laws, option_sets
 from firedrake_kacanov.backend.schur import ViscosityMassPC
 from firedrake_kacanov.branches.branch import Branch, ContinuationError, SpecialPoint
 from firedrake_kacanov.branches.interface import Stability, continuation, stability
+from firedrake_kacanov.comparison import Run, compare
 from firedrake_kacanov.diagnosis.finding import Finding
 from firedrake_kacanov.forms.assembly import linearize
 from firedrake_kacanov.history import History, history
@@ -22,7 +23,7 @@ from firedrake_kacanov.meshes.adaptive import solve_adaptively
 from firedrake_kacanov.meshes.estimator import estimate_error
 from firedrake_kacanov.meshes.result import AdaptiveResult
 from firedrake_kacanov.monotonicity import LawBounds, NotMonotoneWarning, law_bounds
-from firedrake_kacanov.plotting import plot_branches, plot_estimates, plot_history
+from firedrake_kacanov.plotting import plot_branches, plot_estimates, plot_history, plot_law
 from firedrake_kacanov.snes import registration
 from firedrake_kacanov.snes.plan import UncheckedRootWarning
 from firedrake_kacanov.snes.solver import KacanovSNES
@@ -30,10 +31,10 @@ from firedrake_kacanov.troubleshooting import Diagnosis, diagnose
 
 __all__ = [
     "AdaptiveResult", "BlockMultigridPC", "Branch", "ContinuationError", "Diagnosis", "Finding", "History",
-    "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning", "SpecialPoint", "Stability",
-    "UncheckedRootWarning", "ViscosityMassPC", "continuation", "diagnose", "estimate_error", "frozen", "history",
-    "law_bounds", "laws", "linearize", "option_sets", "plot_branches", "plot_estimates", "plot_history",
-    "solve_adaptively", "stability",
+    "KacanovSNES", "LawBounds", "LinearizationError", "NotMonotoneWarning", "Run", "SpecialPoint", "Stability",
+    "UncheckedRootWarning", "ViscosityMassPC", "compare", "continuation", "diagnose", "estimate_error", "frozen",
+    "history", "law_bounds", "laws", "linearize", "option_sets", "plot_branches", "plot_estimates", "plot_history",
+    "plot_law", "solve_adaptively", "stability",
 ]
 
 registration.register()

@@ -9,6 +9,10 @@ from typing import Any
 
 from ufl import conditional, exp, le, ln, min_value, sqrt
 
+from firedrake_kacanov.tables import bh_curve, tabulated
+
+__all__ = ["bh_curve", "bingham", "brauer", "carreau", "glen", "mu1", "mu2", "mu3", "power_law", "tabulated"]
+
 
 def power_law(t: Any, p: Any, epsilon: Any = 0.0) -> Any:
     r"""The p-Laplacian's coefficient, :math:`(\epsilon^2 + t)^{(p - 2)/2}`."""

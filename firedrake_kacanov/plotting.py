@@ -1,4 +1,4 @@
-"""Pictures of solves. matplotlib is imported only when one is drawn."""
+"""Pictures of solves and laws. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Iterable, Mapping
 from itertools import groupby, pairwise
@@ -10,8 +10,10 @@ from petsc4py import PETSc
 
 from firedrake_kacanov.arguments import require
 from firedrake_kacanov.branches.branch import Branch
+from firedrake_kacanov.comparison import Run
 from firedrake_kacanov.history import History, history
 from firedrake_kacanov.meshes.result import AdaptiveResult
+from firedrake_kacanov.monotonicity import sampled
 
 _MARKERS = {"fold": "o", "branch point": "s", "hopf": "D"}
 
@@ -19,9 +21,12 @@ _MARKERS = {"fold": "o", "branch point": "s", "hopf": "D"}
 def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
     """Plot and compare solves, and return the matplotlib Figure.
 
-    ``solves`` is a solver or a :class:`History`, a list of them, or a dictionary of them by label.
+    ``solves`` is a solver or a :class:`History`, a list of them, or a dictionary of them by label. Of the result of
+    :func:`compare` it draws the residuals or, if there was a reference, the errors, their ratios and the step sizes.
     """
     plt = _pyplot("plot_history")
+    if (runs := dict(_labelled(solves))) and all(isinstance(run, Run) for run in runs.values()):
+        return _saved(_plot_runs(plt, runs), filename)
     for _, item in _labelled(solves):
         require(getattr(item, "snes", item), History | PETSc.SNES, "plot_history", "solvers or their histories")
     histories = {label: item if isinstance(item, History) else history(item) for label, item in _labelled(solves)}
@@ -50,9 +55,53 @@ def plot_history(solves: Any, filename: str | PathLike | None = None) -> Any:
         counted.set_major_locator(plt.MaxNLocator(integer=True, min_n_ticks=1))
     if any(label is not None for label in histories):
         residual.legend()
-    if filename is not None:
-        figure.savefig(filename, dpi=110)
+    return _saved(figure, filename)
+
+
+def _plot_runs(plt: Any, runs: dict[Any, Run]) -> Any:
+    has_errors = all(run.errors is not None for run in runs.values())
+    titles = ["Error", "Ratio of successive errors", "Step size δ"] if has_errors else ["Residual norm"]
+    figure = plt.figure(figsize=(1 + 4 * len(titles), 4), layout="constrained")
+    (panels,) = figure.subplots(1, len(titles), squeeze=False)
+    for number, (label, run) in enumerate(runs.items()):
+        style = {"label": f"{label}{' (failed)' * (not run.converged)}", "color": f"C{number}", "marker": "."}
+        norms = run.errors if has_errors and run.errors is not None else run.residuals
+        panels[0].semilogy(norms, **style)
+        if has_errors:
+            panels[1].plot(np.arange(1, len(norms)), norms[1:] / np.where(norms[:-1] > 0, norms[:-1], np.nan), **style)
+            panels[1].set_ylim(0, 1.6)
+        if has_errors and run.history:
+            panels[2].plot(np.arange(len(run.history)) + 1, run.history.delta, **style)
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set(title=title, xlabel="Step")
+        panel.grid(alpha=0.3)
+    panels[0].legend()
     return figure
+
+
+def plot_law(law: Any, t_max: float | None = None, t_min: float = 0.0, filename: str | PathLike | None = None) -> Any:
+    """Plot a law's flux and its slope against the gradient's size, and return the matplotlib Figure.
+
+    The arguments are those of :func:`law_bounds`. A table's data are marked, and where the flux falls is shaded.
+    """
+    plt, samples = _pyplot("plot_law"), sampled("plot_law", law, t_max, t_min)
+    figure, (flux, slope) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+    sizes, knots = np.sqrt(samples.t), np.sqrt(samples.knots[np.isfinite(samples.knots)])
+    with np.errstate(invalid="ignore"):
+        flux.plot(sizes, fluxes := samples.mu * sizes, label="Law")
+    if len(knots):
+        flux.plot(knots, np.interp(knots, sizes, fluxes), "o", markersize=4, label="Data")
+    slope.plot(sizes, samples.slope)
+    bounds = samples.bounds
+    for panel, title in (flux, "Flux μ(t) √t"), (slope, "Its slope, μ + 2 t μ′"):
+        for number, ends in enumerate(bounds.not_monotone):
+            panel.axvspan(*np.sqrt(ends), color="C3", alpha=0.3, label=None if number else "Not monotone")
+        panel.set(title=title, xlabel="√t")
+        panel.grid(alpha=0.3)
+    if 0 < 100 * bounds.m < bounds.M:
+        slope.set_yscale("log")
+    flux.legend()
+    return _saved(figure, filename)
 
 
 def plot_estimates(results: Any, filename: str | PathLike | None = None, axes: Any = None) -> Any:
@@ -74,9 +123,7 @@ def plot_estimates(results: Any, filename: str | PathLike | None = None, axes: A
     axes.set(xlabel="Unknowns N", ylabel="Error estimate")
     axes.grid(alpha=0.3)
     axes.legend()
-    if filename is not None:
-        axes.figure.savefig(filename, dpi=110)
-    return axes.figure
+    return _saved(axes.figure, filename)
 
 
 def plot_branches(branches: Any, filename: str | PathLike | None = None, axes: Any = None) -> Any:
@@ -101,9 +148,7 @@ def plot_branches(branches: Any, filename: str | PathLike | None = None, axes: A
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
-    if filename is not None:
-        axes.figure.savefig(filename, dpi=110)
-    return axes.figure
+    return _saved(axes.figure, filename)
 
 
 def _segments(branch: Branch) -> Iterable[tuple[bool, tuple[float, float], tuple[float, float]]]:
@@ -113,6 +158,12 @@ def _segments(branch: Branch) -> Iterable[tuple[bool, tuple[float, float], tuple
         inner = [(point.parameter, point.functional) for point in branch.special_points if point.index == number]
         for piece, ends in enumerate(pairwise([start, *inner, end])):
             yield bool(counts[number if piece else number - 1]), *ends
+
+
+def _saved(figure: Any, filename: str | PathLike | None) -> Any:
+    if filename is not None:
+        figure.savefig(filename, dpi=110)
+    return figure
 
 
 def _pyplot(user: str) -> Any:

@@ -1,12 +1,13 @@
 """Histories, plots, material laws and their constants."""
 
+import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from firedrake import Constant, sqrt
-from helpers import KACANOV, damped, make_solver, python, quasilinear, solved
+from helpers import KACANOV, damped, make_solver, python, quasilinear, solved, values
 
-from firedrake_kacanov import NotMonotoneWarning, history, law_bounds, laws, plot_history
+from firedrake_kacanov import NotMonotoneWarning, compare, history, law_bounds, laws, plot_history, plot_law
 
 
 def test_history_has_one_entry_a_step_and_is_a_snapshot():
@@ -96,3 +97,63 @@ def test_bounds_of_a_power_law_are_its_closed_form():
 def test_bounds_refuse_a_bad_range(arguments, message):
     with pytest.raises(ValueError, match=message):
         law_bounds(*arguments)
+
+
+@pytest.mark.parametrize("law", [lambda t: fd.conditional(t < 1, 2.0, 1.999), lambda t: np.where(t < 1, 2, 1.999)],
+                         ids=["UFL", "NumPy"])
+def test_bounds_see_a_small_fall_of_the_flux(law):
+    with pytest.warns(NotMonotoneWarning, match="1 < t < 1,"):
+        bounds = law_bounds(law, 100)
+    assert (bounds.m, bounds.M) == pytest.approx((-np.inf, 2))
+
+
+def test_bounds_see_a_rise_and_take_no_kink_for_a_jump():
+    assert law_bounds(lambda t: fd.conditional(t < 1, 1.0, 2.0), 100).M == np.inf
+    bounds = law_bounds(lambda t: fd.max_value(1, t), 4)
+    assert (bounds.m, bounds.M) == pytest.approx((1, 12))
+
+
+def test_bounds_of_a_numpy_function_and_of_a_table():
+    bounds = law_bounds(lambda t: np.interp(t, [0, 4], [1, 5]), 3)
+    assert (bounds.m, bounds.M) == pytest.approx((1, 10), rel=1e-6)
+    assert law_bounds(([0, 1, 3], [1, 2, 4])).M == pytest.approx(10)
+    assert law_bounds(lambda t: 1 / (1 + np.sqrt(t)), 1).m == pytest.approx(0.25, rel=1e-6)
+
+
+def test_a_laws_picture_has_its_data_and_where_it_is_not_monotone(tmp_path):
+    flux, _ = plot_law(lambda t: laws.bh_curve(t, [1, 2, 3], [10, 30, 90]), 10, filename=tmp_path / "law.png").axes
+    assert flux.lines[1].get_xydata() == pytest.approx(np.array([[1, 10], [2, 30], [3, 90]]), rel=1e-4)
+    assert not flux.patches and (tmp_path / "law.png").exists()
+    (shaded,) = plot_law(laws.mu3, 9).axes[0].patches
+    assert [shaded.get_x() ** 2, (shaded.get_x() + shaded.get_width()) ** 2] == pytest.approx([2.314, 3.627], abs=1e-3)
+    plt.close("all")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("restrict", [False, True])
+def test_compare_runs_any_solvers_from_one_guess(capfd, restrict):
+    F, u, bcs = quasilinear()
+    newton = solved(F, u, bcs, {})
+    reference, guess = u.copy(deepcopy=True), values(u.assign(0))
+    runs = compare(fd.NonlinearVariationalProblem(F, u, bcs, restrict=restrict),
+                   {"Newton": {}, "Ours": KACANOV, "Cut": damped("none") | {"snes_max_it": 3}}, reference)
+    assert (values(u) == guess).all() and runs["Newton"].steps == newton.snes.its and runs["Newton"].history is None
+    assert [run.converged for run in runs.values()] == [True, True, False] and len(runs["Cut"].residuals) == 4
+    for run in runs.values():
+        assert run.errors[0] == pytest.approx(fd.norm(fd.grad(reference)))
+        assert run.errors[-1] == pytest.approx(fd.norm(fd.grad(run.solution - reference)), abs=1e-12)
+    lines = u.comm.bcast(capfd.readouterr().out.splitlines())
+    assert len(lines) == 4 and lines[3].split()[:3] == ["Cut", "DIVERGED_MAX_IT", "3"]
+    error, ratio, _ = plot_history(runs).axes
+    assert ratio.lines[2].get_ydata() == pytest.approx(runs["Cut"].errors[1:] / runs["Cut"].errors[:-1])
+    plt.close("all")
+
+
+def test_compare_with_no_reference_draws_residuals_and_names_a_wrong_argument():
+    problem = fd.NonlinearVariationalProblem(*quasilinear())
+    runs = compare(problem, {"Trust region": {"snes_type": "newtontr"}})
+    (panel,) = plot_history(runs).axes
+    assert panel.lines[0].get_ydata().tolist() == runs["Trust region"].residuals.tolist()
+    plt.close("all")
+    with pytest.raises(TypeError, match="by label"):
+        compare(problem, KACANOV)

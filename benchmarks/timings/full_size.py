@@ -5,14 +5,13 @@ Each runs on 3.1 million triangles and on a tenth as many. Run it under mpiexec 
 
 import argparse
 import sys
-import time
 from pathlib import Path
 
 import firedrake as fd
 from firedrake.petsc import PETSc
 
 from benchmarks.peers import parse
-from firedrake_kacanov import option_sets
+from firedrake_kacanov import compare, option_sets
 
 sys.path.append(str(Path(__file__).parents[2] / "examples"))
 import l_shape  # noqa: E402
@@ -35,12 +34,9 @@ def main() -> None:
                 options = option_sets.MULTIGRID | {"snes_kacanov_damping": damping}
                 # A linearly convergent step gains nothing from a tighter solve.
                 options |= {} if damping == "auto" else constants | {"ksp_rtol": 1e-2}
-                l_shape.run(problem, options | {"snes_max_it": 1 + (damping == "auto")})
-                start = time.perf_counter()
-                snes = l_shape.run(problem, options)[0].snes
-                seconds.append(time.perf_counter() - start)
-                steps = snes.getIterationNumber() if snes.getConvergedReason() > 0 else "failed"
-                cells.append(f"{seconds[-1]:.1f} s, {steps}/{snes.getLinearSolveIterations()}")
+                (run,) = compare(problem, {damping: {"snes_type": "kacanov"} | options}).values()
+                seconds.append(run.seconds)
+                cells.append(f"{run.seconds:.1f} s, {run.steps if run.converged else 'failed'}/{run.linear_iterations}")
             small, large = (problem.u.function_space().dim() for problem, _ in cases)
             growth = seconds[1] / seconds[0] * 10 * small / large
             PETSc.Sys.Print(f"| {name} | {damping} | {' | '.join(cells)} | {growth:.1f} |")

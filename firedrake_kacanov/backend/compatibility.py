@@ -27,6 +27,7 @@ _NEEDED = {
     "firedrake.dmhooks": ["add_hooks.__init__.appctx", "get_appctx", "push_appctx", "pop_appctx", "get_parent",
                           "get_function_space"],
     "firedrake.assemble": ["get_assembler"],
+    "firedrake.external_operators": ["AbstractExternalOperator._assembly_registry"],
     "firedrake.formmanipulation": ["split_form"],
     "firedrake.mg.interface": ["__name__"],
     "firedrake.mg.ufl_utils": ["__name__"],

@@ -1,7 +1,7 @@
 """Copy a mesh into a hierarchy of its own, and refine it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import firedrake
 import numpy as np
@@ -27,9 +27,25 @@ def copy_in_new_hierarchy(mesh: firedrake.MeshGeometry) -> Iterator[firedrake.Me
 
 @contextmanager
 def _in_new_hierarchy(mesh: firedrake.MeshGeometry) -> Iterator[firedrake.HierarchyBase]:
+    with _keeping_level(mesh):
+        yield firedrake.HierarchyBase([mesh], nested=True)
+
+
+@contextmanager
+def back_in(hierarchy: firedrake.HierarchyBase) -> Iterator[None]:
+    """For the length of the block, its meshes belong to a hierarchy that they have left."""
+    with ExitStack() as stack:
+        for level, mesh in enumerate(hierarchy):
+            stack.enter_context(_keeping_level(mesh))
+            firedrake.mg.utils.set_level(mesh, hierarchy, level)
+        yield
+
+
+@contextmanager
+def _keeping_level(mesh: firedrake.MeshGeometry) -> Iterator[None]:
     hierarchy, level = get_level(mesh)
     try:
-        yield firedrake.HierarchyBase([mesh], nested=True)
+        yield
     finally:
         if hierarchy:
             firedrake.mg.utils.set_level(mesh, hierarchy, level)

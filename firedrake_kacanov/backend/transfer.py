@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NoReturn
 
 import firedrake
@@ -13,6 +14,7 @@ from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.domain import extract_domains
 
 from firedrake_kacanov.backend.compatibility import Feature, require
+from firedrake_kacanov.backend.settings import changed
 from firedrake_kacanov.forms.assembly import array_of, norm_of, set_array
 from firedrake_kacanov.forms.spaces import has_gradient, is_real
 
@@ -81,6 +83,11 @@ class MeshTransfer:
             item = expand_derivatives(item)
         self._check(item)
         return ufl_utils.coarsen(item, self)
+
+    def afresh(self, item: Any) -> Any:
+        """As a call does, but a Function that has not been moved so far is not remembered, as its values may change."""
+        with changed(partial(setattr, self, "functions"), self.functions, dict(self.functions)):
+            return self(item)
 
     def copy_of(self, old: Any, new: Any = None) -> Any:
         """A Function or Cofunction on the other mesh with the values of ``old``."""

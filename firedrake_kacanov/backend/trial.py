@@ -14,13 +14,16 @@ from firedrake_kacanov.backend.settings import given_to, solver_with
 from firedrake_kacanov.forms.assembly import array_of, data_of, set_array
 
 BoundFunctions = tuple[firedrake.Function, firedrake.Function] | None
+_PRINTING = "monitor|view|converged_reason"
 # What belongs to the nonlinear method, prints, or would turn a failure into another error.
-_NOT_CARRIED = re.compile("^(snes|npc|fas|kacanov_(eps|inertia))_|monitor|view|converged_reason|error_if_not_converged")
+_NOT_CARRIED = re.compile(f"^(snes|npc|fas|kacanov_(eps|inertia))_|{_PRINTING}|error_if_not_converged")
 # Of those, what applies to a linear solve along a branch.
-_OBSERVING = re.compile("^(?!snes_|npc_|fas_).*(monitor|view|converged_reason)|^snes_kacanov_(monitor|choose|operator)"
+_OBSERVING = re.compile(f"^(?!snes_|npc_|fas_).*({_PRINTING})|^snes_kacanov_(monitor|choose|operator)"
                         "|^kacanov_(eps|inertia)_")
 #: The attribute under which a SNES finds the task that takes the place of its solve.
 TASK = "kacanov_task"
+#: The attribute under which the unknown keeps what its last solves have learnt.
+LAST_SOLVES = "kacanov_last_solves"
 T = TypeVar("T")
 
 
@@ -38,7 +41,7 @@ class Trial:
 
     def solve_from(self, guess: np.ndarray, **options: Any) -> firedrake.NonlinearVariationalSolver:
         """A solver that has run, whether or not it converged."""
-        with stop_annotating(), self._keeping_data():
+        with stop_annotating(), keeping_data(self._problem):
             set_array(self._problem.u, guess)
             solver = self.solver(options)
             with suppress(firedrake.ConvergenceError):
@@ -50,21 +53,6 @@ class Trial:
         if self._transfer_manager:
             solver.set_transfer_manager(self._transfer_manager)
         return solver
-
-    @contextmanager
-    def _keeping_data(self) -> Iterator[None]:
-        """A callback may write to any of them."""
-        problem = self._problem
-        data = [problem.u, problem.u_restrict, *data_of(problem.F)]
-        kept = [datum.values().copy() if isinstance(datum, firedrake.Constant) else array_of(datum) for datum in data]
-        try:
-            yield
-        finally:
-            for datum, values in zip(data, kept, strict=True):
-                if not isinstance(datum, firedrake.Constant):
-                    set_array(datum, values)
-                elif not np.array_equal(datum.values(), values, equal_nan=True):
-                    datum.assign(values.reshape(datum.ufl_shape))
 
 
 class Lender:
@@ -87,6 +75,29 @@ class Lender:
             self._solver.snes.setAttr(TASK, None)
         set_array(u, state)
         return results[0]
+
+
+@contextmanager
+def keeping_data(problem: firedrake.NonlinearVariationalProblem) -> Iterator[None]:
+    """Afterwards u, its memory of earlier solves and F's data are as they were. A callback may write to any."""
+    data = [problem.u, problem.u_restrict, *data_of(problem.F)]
+    kept = [datum.values().copy() if isinstance(datum, firedrake.Constant) else array_of(datum) for datum in data]
+    memories = vars(problem.u).pop(LAST_SOLVES, None)
+    try:
+        yield
+    finally:
+        vars(problem.u).pop(LAST_SOLVES, None)
+        vars(problem.u).update({} if memories is None else {LAST_SOLVES: memories})
+        for datum, values in zip(data, kept, strict=True):
+            if not isinstance(datum, firedrake.Constant):
+                set_array(datum, values)
+            elif not np.array_equal(datum.values(), values, equal_nan=True):
+                datum.assign(values.reshape(datum.ufl_shape))
+
+
+def silent(options: dict[str, Any]) -> dict[str, Any]:
+    """Without those that print."""
+    return {name: value for name, value in options.items() if not re.search(_PRINTING, name)}
 
 
 def posed_by(solver: firedrake.NonlinearVariationalSolver) -> tuple[firedrake.NonlinearVariationalProblem, dict]:

@@ -27,6 +27,7 @@ from firedrake_kacanov.forms.assembly import (
 )
 from firedrake_kacanov.forms.checksums import Checksums
 from firedrake_kacanov.forms.fields import Fields
+from firedrake_kacanov.forms.hidden import external_operators, knows_more, without_external_derivatives
 from firedrake_kacanov.forms.measures import Measures
 from firedrake_kacanov.forms.names import field_name, near_largest
 from firedrake_kacanov.forms.spaces import is_real
@@ -99,6 +100,20 @@ class UserProblem:
         if self.has_function_callbacks or self.has_equation_bcs:
             return False
         return is_sum_of_integrals(self.posed.F, self.posed.u_restrict)
+
+    @cached_property
+    def has_external_operators(self) -> bool:
+        return bool(external_operators(self.posed.F))
+
+    @cached_property
+    def tangent(self) -> ufl.BaseForm | None:
+        """The form to take for F', if the symbolic derivative of F is known to be incomplete or cannot be assembled."""
+        posed = self.posed
+        if self.is_posed_as_linear or not isinstance(posed.F, ufl.Form | ufl.FormSum):
+            return None
+        if self.has_external_operators and any(map(_lacks_its_derivative, external_operators(posed.J))):
+            return without_external_derivatives(posed.F, posed.u_restrict)
+        return posed.J if self.has_function_callbacks and knows_more(posed.J, posed.F, posed.u_restrict) else None
 
     @property
     def is_its_form(self) -> bool:
@@ -184,6 +199,11 @@ class UserProblem:
     def set_state(self, x: np.ndarray) -> None:
         """Make the user's Function hold ``x``."""
         set_array(self.u, x)
+
+
+def _lacks_its_derivative(operator: Any) -> bool:
+    """Whether this derivative of an external operator has no method that assembles it."""
+    return bool(np.sum(operator.derivatives)) and not any(np.sum(orders) for orders, _ in operator._assembly_registry)
 
 
 def assembler_with_kept_load(context: _SNESContext) -> Callable[..., None] | None:

@@ -86,7 +86,7 @@ UNSETTLED = Failure(Status.UNSTABLE, "The flow does not settle: it goes on movin
 
 
 def linear_solve_failed(ksp_reason: int) -> Failure:
-    return Failure(Status.LINEAR_SOLVE_FAILED, f"The linear solve ended with {ksp_reason_name(ksp_reason)}.",
+    return Failure(Status.LINEAR_SOLVE_FAILED, f"The linear solve ended with {reason_name(ksp_reason)}.",
                    '"pc_type": "lu", if you have chosen another. "ksp_converged_reason" shows every linear solve.',
                    Reason.DIVERGED_LINEAR_SOLVE)
 
@@ -133,6 +133,5 @@ def stopped_by_test(reason: int, residuals: list[float], damping: str) -> Failur
     return Failure(Status.LIMIT, seen, remedy, reason)
 
 
-def ksp_reason_name(reason: int) -> str:
-    reasons = PETSc.KSP.ConvergedReason
+def reason_name(reason: int, reasons: type = PETSc.KSP.ConvergedReason) -> str:
     return next((name for name in dir(reasons) if name.isupper() and getattr(reasons, name) == reason), str(reason))

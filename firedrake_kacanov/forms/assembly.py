@@ -59,7 +59,7 @@ def linearization_of(F: ufl.BaseForm, u: firedrake.Function, parameters: Paramet
 
 def multiplier_fields(problem: firedrake.NonlinearVariationalProblem) -> frozenset[int]:
     """The fields that enforce constraints, as far as the residual can be read."""
-    if problem.is_linear or len(problem.u_restrict.subfunctions) == 1:
+    if problem.is_linear or len(problem.u_restrict.subfunctions) == 1 or _hides_u(problem):
         return frozenset()
     try:
         return linearization_of(problem.F, problem.u_restrict, problem.form_compiler_parameters).multipliers
@@ -75,10 +75,17 @@ def couplings_of(problem: firedrake.NonlinearVariationalProblem) -> frozenset[Co
         if not isinstance(J := getattr(problem.J, "a", problem.J), ufl.Form):
             return frozenset()
         F = ufl.action(J, u)
+    elif _hides_u(problem):
+        return frozenset()
     try:
         return linearization_of(F, u, problem.form_compiler_parameters).couplings
     except LinearizationError:
         return frozenset()
+
+
+def _hides_u(problem: firedrake.NonlinearVariationalProblem) -> bool:
+    """A callback may compute the whole flux, as a return mapping does."""
+    return problem.u_restrict not in problem.F.coefficients()
 
 
 def cached_on(F: ufl.BaseForm, u: firedrake.Function, key: Hashable, parameters: Parameters,

@@ -23,18 +23,19 @@ from firedrake_kacanov.linearization.quadrature import Quadrature, with_lower_de
 class Operator:
     """A(u) for one problem and, if asked for, the weights that blend and bound it.
 
-    The weights are Constants, so one compiled form and one multigrid hierarchy serve every step.
+    The weights are Constants, so one compiled form and one multigrid hierarchy serve every step. A ``tangent`` takes
+    the place of the symbolic F'.
     """
 
     def __init__(self, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
-                 with_floor: bool) -> None:
-        self._problem = problem
+                 with_floor: bool, tangent: ufl.BaseForm | None = None) -> None:
+        self._problem, self.tangent = problem, tangent
         self._u = u = problem.u_restrict
         self._weights = Weights(*(firedrake.Constant(value) for value in dataclasses.astuple(Weights())))
         self._current = Weights()
         self.linearization = None
         self._source = "the problem's own Jacobian form"
-        if not problem.is_linear:
+        if not problem.is_linear and (tangent is None or u in problem.F.coefficients()):
             try:
                 self.linearization = linearization_of(problem.F, u, problem.form_compiler_parameters)
             except LinearizationError as error:
@@ -43,14 +44,16 @@ class Operator:
         linearization = self.linearization
         self.poles = Poles(linearization, u, problem.form_compiler_parameters) if linearization else None
         self.is_given = not derived or not linearization
-        self.is_linear = problem.is_linear or bool(linearization and linearization.is_linear and not self.is_given)
+        is_symbolic = not self.is_given and tangent is None
+        self.is_linear = problem.is_linear or bool(linearization and linearization.is_linear and is_symbolic)
 
         is_form = not self.is_given or isinstance(problem.J, ufl.Form)
         is_nonlinear_form = bool(linearization) and not self.is_linear and is_form
-        self.can_blend, self.has_floor = is_nonlinear_form and blended, is_nonlinear_form and with_floor
+        self.can_blend = is_nonlinear_form and blended
+        self.has_floor = is_nonlinear_form and with_floor and tangent is None
         #: A(u) with the blend's weights alone, which is all that most steps need.
         self.plain: ufl.BaseForm
-        if self.can_blend and linearization and not self.is_given:
+        if self.can_blend and linearization and is_symbolic:
             self.plain, self.has_remainder = linearization.blended(self._weights)
         else:
             self.has_remainder = self.can_blend and not self._remainder.empty()
@@ -58,13 +61,13 @@ class Operator:
 
     @classmethod
     def of(cls, problem: firedrake.NonlinearVariationalProblem, derived: bool, blended: bool,
-           with_floor: bool) -> "Operator":
+           with_floor: bool, tangent: ufl.BaseForm | None) -> "Operator":
         """The operator, shared by all solvers for one residual if it is derived."""
         def build() -> "Operator":
-            return cls(problem, derived, blended, with_floor)
+            return cls(problem, derived, blended, with_floor, tangent)
 
         key = ("operator", blended, with_floor)
-        if derived and not problem.is_linear:
+        if derived and not problem.is_linear and tangent is None:
             shared = cached_on(problem.F, problem.u_restrict, key, problem.form_compiler_parameters, build)
             if not shared.is_given or shared.plain is problem.J:
                 return shared
@@ -75,7 +78,7 @@ class Operator:
         """A(u) itself."""
         if self.linearization and not self.is_given:
             return self.linearization.operator
-        J = self._problem.J
+        J = self._problem.J if self.tangent is None else self.tangent
         return expand_derivatives(J) if self.linearization and isinstance(J, ufl.Form) else J
 
     @cached_property
@@ -159,7 +162,7 @@ class Operator:
     @cached_property
     def rough(self) -> ufl.Form | None:
         """``plain`` by a rule that is exact for a mass matrix with a quadratic coefficient, if that is cheaper."""
-        if self.is_given or self.is_linear or not isinstance(self.plain, ufl.Form):
+        if self.is_given or self.is_linear or self.tangent is not None or not isinstance(self.plain, ufl.Form):
             return None
         if Quadrature.is_set(merged_parameters(self._problem.form_compiler_parameters)):
             return None
@@ -172,6 +175,9 @@ class Operator:
         u, weights = self._u, self._weights
         if not self.can_blend:
             return ufl.Form([])
+        if self.tangent is not None:
+            remainder = ufl.Form([]) if self.is_given else expand_derivatives(self.tangent) - self.frozen
+            return blend.switched(remainder, weights.blend)
         if self.linearization and not self.is_given:
             return self.linearization.remainder(lambda term: blend.weigh_remainder(term, u, weights))
         jacobian = expand_derivatives(firedrake.derivative(integrals_of(self._problem.F, u), u))
@@ -212,4 +218,4 @@ class Operator:
     def describe(self) -> list[str]:
         if self.is_given or not self.linearization:
             return [self._source]
-        return self.linearization.describe()
+        return self.linearization.describe() + ["F' is the J given, as a callback runs"] * (self.tangent is not None)

@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_type
 
 from firedrake_kacanov.linearization.derive import Linearization
 from firedrake_kacanov.linearization.marker import is_mark
+from firedrake_kacanov.linearization.opaque import label_of
 
 _TEMPLATES_FOR_A_MESH = 8
 
@@ -27,11 +28,12 @@ def from_template(form: ufl.Form, u: firedrake.Function, settings: Hashable,
         # The signature omits an external operator's own data, and UFL cannot replace within a shape derivative.
         return analyse(form, u)
     constants = sorted((node for node in nodes if isinstance(node, firedrake.Constant)), key=firedrake.Constant.count)
-    labels = sorted({(node.label().count(), is_mark(node)) for node in nodes if isinstance(node, ufl.classes.Variable)})
+    labels = sorted({(node.label().count(), (is_mark(node), (label := label_of(node)) and label.is_positive))
+                     for node in nodes if isinstance(node, ufl.classes.Variable)})
     functions, arguments = form.coefficients(), form.arguments()
     key = (form.signature(), settings, functions.index(u), ufl.domain.extract_domains(form),
            tuple(item.ufl_function_space() for item in (*functions, *arguments)),
-           tuple(constant.ufl_shape for constant in constants), tuple(is_marked for _, is_marked in labels),
+           tuple(constant.ufl_shape for constant in constants), tuple(kind for _, kind in labels),
            tuple(integral.subdomain_data() for integral in form.integrals()))
     templates = vars(form.ufl_domains()[0]).setdefault("kacanov_templates", LRUCache(_TEMPLATES_FOR_A_MESH))
     data = (*functions, *constants)

@@ -14,7 +14,7 @@ from firedrake_kacanov.backend.galerkin import positions
 from firedrake_kacanov.backend.ksp import PETSC_LIMITS, is_untouched
 from firedrake_kacanov.backend.mumps import has_mumps_controls
 from firedrake_kacanov.backend.settings import changed, defaults_inserted, prefix_of
-from firedrake_kacanov.core.failure import ksp_reason_name
+from firedrake_kacanov.core.failure import reason_name
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.noise import NOISE
 from firedrake_kacanov.core.scaling import Scaling
@@ -138,7 +138,7 @@ class Chooser:
         if result.reason > 0 or not self.choice.options:
             return False
         is_slow = result.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        self._give_up("was too slow" if is_slow else f"met {ksp_reason_name(result.reason)}", self._poorest_block())
+        self._give_up("was too slow" if is_slow else f"met {reason_name(result.reason)}", self._poorest_block())
         return True
 
     @contextmanager

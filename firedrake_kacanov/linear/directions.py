@@ -11,6 +11,7 @@ from firedrake_kacanov.core.iterates import Direction, Point
 from firedrake_kacanov.core.log import Log
 from firedrake_kacanov.core.residual import Residual
 from firedrake_kacanov.linear.active_set import ActiveSet
+from firedrake_kacanov.linear.completion import completed
 from firedrake_kacanov.linear.operator import AssembledOperator
 from firedrake_kacanov.linear.policy import ForcingTerms
 from firedrake_kacanov.linear.solver import LinearSolver
@@ -72,7 +73,12 @@ class Directions:
             return result
         if not self.probe.is_trusted:
             self.residual.scaling.measure(point.x, point.f, result.x, self.operator.multiply)
-        rho = self.precheck(point.x, result.x)
+        rho = result.x
+        if weights.quotient and not has_unmet_values:
+            rho = completed(self.residual, point, rho, weights.quotient, rtol, self.operator.multiply,
+                            self.linear.solve)
+            point = self.residual.revisit(point)
+        rho = self.precheck(point.x, rho)
         return Direction(point, rho, vectors.norm(rho), weights.blend, has_energy, result.is_loose)
 
     def has_energy(self, point: Point) -> bool:

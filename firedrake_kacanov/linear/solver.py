@@ -173,7 +173,7 @@ class LinearSolver:
 
     def _note(self, ksp: PETSc.KSP, result: LinearResult, which: str, rtol: float) -> None:
         work = "direct" if ksp.getType() == "preonly" else f"{result.iterations} iterations for rtol {rtol:.1e}"
-        outcome = "" if result.reason > 0 else f": {failure.ksp_reason_name(result.reason)}"
+        outcome = "" if result.reason > 0 else f": {failure.reason_name(result.reason)}"
         self._log.note("linear", f"{work}, with {which} preconditioner{outcome}")
 
 

@@ -36,6 +36,8 @@ class Weights:
     coercive: Any = 0.0
     #: Not in the form: whether a cheaper quadrature rule may assemble it.
     rough: Any = 0.0
+    #: Not in the form: the weight of the difference quotients of F that complete it.
+    quotient: Any = 0.0
 
 
 def weigh_remainder(integrand: c.Expr, u: c.Coefficient, weights: Weights, field: c.Expr | None = None,

@@ -260,6 +260,12 @@ class Linearization:
         return self._read(lambda nodes: limits.exponents(nodes, self._writer.write))
 
     @cached_property
+    def conditions(self) -> int:
+        """The number of different conditions in F, by which the time to compile a form grows."""
+        return len({node for term in self._terms for node in unique_post_traversal(term.integral.integrand())
+                    if isinstance(node, c.Condition)})
+
+    @cached_property
     def reactants(self) -> frozenset[int]:
         fluxes = (flux for term in self._terms for flux in term.fluxes.values())
         return frozenset(limits.reactants(limits.nodes_in(fluxes), self.scalars))

@@ -8,6 +8,7 @@ from ufl import classes as c
 
 from firedrake_kacanov.linearization.graph import Kind, Node
 from firedrake_kacanov.linearization.lagging import Treatment
+from firedrake_kacanov.linearization.opaque import label_of
 
 _WIDTH = 90
 _MOST_LISTED = 4
@@ -53,7 +54,8 @@ def _render(node: Node, depth: int, leaf: Callable[[Node], str]) -> str:
         return f" {node.expression._name} ".join(operands)
     if node.kind is Kind.SIGN:
         return f"sign({_render(node.operands[0].operands[0], depth - 1, leaf)})"
-    return f"{type(node.expression).__name__.lower()}({', '.join(operands)})"
+    name = "table" if label_of(node.expression) else type(node.expression).__name__.lower()
+    return f"{name}({', '.join(operands)})"
 
 
 def _render_leaf(node: Node, terminal: Callable[[c.Expr], c.Expr]) -> str:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import ufl
 from ufl.classes import Expr
 
+from firedrake_kacanov.linearization.opaque import label_of, with_argument
+
 
 class Slot(NamedTuple):
     """One component of the unknown or the test function, and the directions it is differentiated in."""
@@ -48,6 +50,8 @@ class Node:
     indexed: bool = False
     #: Built on a deformation gradient, I + grad(u).
     finite_strain: bool = False
+    #: The component of an opaque function's value.
+    component: tuple[int, ...] = ()
     slots: frozenset[Slot] = field(init=False)
     has_test: bool = field(init=False)
     affine: bool = field(init=False)
@@ -92,6 +96,9 @@ class Node:
         if self.kind is Kind.QUOTIENT:
             return operands[0] / operands[1]
         assert self.expression is not None
+        if label_of(self.expression):
+            value = with_argument(self.expression, operands[0])
+            return value[self.component] if self.component else value
         return self.restrict(self.expression._ufl_expr_reconstruct_(*operands))
 
     def restrict(self, expression: Expr) -> Expr:

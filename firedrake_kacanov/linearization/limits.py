@@ -8,6 +8,7 @@ import ufl
 from ufl import classes as c
 
 from firedrake_kacanov.linearization.graph import Kind, Node, Slot
+from firedrake_kacanov.linearization.opaque import label_of
 
 Write = Callable[[Node], c.Expr]
 
@@ -91,6 +92,8 @@ def sign_test(write: Write) -> Callable[[Node], bool]:
             return True
         if isinstance(operator, c.MaxValue):
             return any(map(is_signed, operands))
+        if label := label_of(operator):
+            return label.is_positive
         if node.kind is Kind.FUNCTION:
             is_root = isinstance(operator, c.Power) and not isinstance(write(operands[1]), c.IntValue)
             return is_root or isinstance(operator, c.Abs | c.Sqrt | c.Exp | c.Cosh) or (

@@ -9,6 +9,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from firedrake_kacanov.linearization.error import LinearizationError
 from firedrake_kacanov.linearization.graph import ONE, ZERO, Kind, Node, Slot, add, multiply
+from firedrake_kacanov.linearization.opaque import argument_of, label_of
 
 Binding = dict[int, int]
 # These act on each component by itself; a condition or a divisor is the same for all.
@@ -50,6 +51,9 @@ class Scalarizer:
             return ZERO
         if isinstance(e, c.Restricted):
             return self._scalar(operands[0], component, binding, e.side())
+        if label_of(e):
+            argument = self._scalar(argument_of(e), (), binding, side)
+            return Node(Kind.FUNCTION, e, (argument,), component=component)
         # Scalars are real, but differentiating abs brings a Real back.
         if isinstance(e, c.Variable | c.Real | c.Conj):
             return self._scalar(operands[0], component, binding, side)

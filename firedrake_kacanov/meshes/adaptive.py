@@ -80,7 +80,7 @@ def solve_adaptively(problem: firedrake.NonlinearVariationalProblem, *, max_unkn
         if not mesh:
             unknowns, estimates, steps = map(np.array, zip(*rows, strict=True))
             return AdaptiveResult(stage.problem.u, stage.problem, level.indicator, unknowns, estimates, steps,
-                                  reached_tolerance=bool(tolerance and level.estimate <= tolerance))
+                                  bool(tolerance and level.estimate <= tolerance), stage.carried)
         if not max_unknowns:
             _check_progress(rows)
         stage = next_stage(stage, mesh)

@@ -8,7 +8,7 @@ import firedrake
 import numpy as np
 from firedrake.mg.utils import get_level
 
-from firedrake_kacanov.backend.refinement import copy_in_new_hierarchy
+from firedrake_kacanov.backend.refinement import back_in, copy_in_new_hierarchy
 from firedrake_kacanov.backend.transfer import MeshTransfer, refuse
 from firedrake_kacanov.backend.versions import objective_of, require_refinement
 from firedrake_kacanov.forms.assembly import array_of, merged_parameters, set_array
@@ -31,6 +31,8 @@ class Posed:
     problem: firedrake.NonlinearVariationalProblem
     arguments: dict[str, Any]
     bounds: tuple[Any, Any] | None = None
+    #: The transfers that led to it from the user's mesh, each with the hierarchy that it was made in.
+    route: tuple[tuple[MeshTransfer, Any], ...] = ()
 
     @property
     def u(self) -> firedrake.Function:
@@ -50,7 +52,14 @@ class Posed:
         for conditions in zip(old.dirichlet_bcs(), new.dirichlet_bcs(), strict=True):
             _check_nodes(*conditions)
         bounds = self.bounds and moved_bounds(self.bounds, self.u.function_space(), moved)
-        return Posed(new, moved(self.arguments), bounds)
+        return Posed(new, moved(self.arguments), bounds, (*self.route, (moved, get_level(self.mesh)[0])))
+
+    def carried(self, item: Any) -> Any:
+        """A Function, expression or form from the user's mesh, on this one."""
+        for moved, hierarchy in self.route:
+            with back_in(hierarchy):
+                item = moved.afresh(item)
+        return item
 
     def check_copy(self, copy: "Posed") -> None:
         """Compare the residuals and boundary values with those on a copy of the mesh, at zero and at a rough state."""

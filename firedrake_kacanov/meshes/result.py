@@ -1,6 +1,8 @@
 """What an adaptive solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
 
 import firedrake
 import numpy as np
@@ -24,6 +26,15 @@ class AdaptiveResult:
     steps: np.ndarray
     #: Whether the last estimate is within ``tolerance``. False if none was given.
     reached_tolerance: bool
+    _carry: Callable[[Any], Any] = field(repr=False)
+
+    def transfer(self, item: Any) -> Any:
+        """A Function, an expression or a form on the problem's own mesh, or a list or dictionary of them, on the last.
+
+        The unknown becomes the solution, and the problem's data are those that it was solved with. Any other Function
+        is prolonged. So ``assemble(result.transfer(flux * ds))`` is the flux of the adapted solution.
+        """
+        return self._carry(item)
 
     @property
     def mesh(self) -> firedrake.MeshGeometry:

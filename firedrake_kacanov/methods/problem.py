@@ -72,6 +72,8 @@ class Problem:
         self.is_default = options.damping == "auto"
         # A callback can hide a dependence on u.
         self._is_affine = user.is_posed_as_linear or (self.form.is_linear and not user.has_callbacks)
+        #: Whether F may depend on u in a way that the operator's form lacks.
+        self.hides_a_law = not user.is_posed_as_linear and (user.has_function_callbacks or user.has_external_operators)
         #: Whether one linear solve is known to be enough.
         self.is_linear = self._is_affine and not (bounds or options.steady_state)
         #: The guess as the user gave it, if boundary values or bounds may have changed it since.

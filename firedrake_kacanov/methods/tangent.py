@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Guess, Move, Point
 from firedrake_kacanov.forms.secant import LocalSecant
+from firedrake_kacanov.linear.completion import COMPLETION
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.methods.doubt import Doubt
 from firedrake_kacanov.methods.problem import Problem
@@ -26,6 +27,10 @@ class SecantNeed:
     least_work: float = 1.5e5
     #: Or it waits until 1 / delta, summed over the steps with F', comes to this, as the solve will then be long.
     least_effort: float = 20.0
+    #: A step of an earlier solve counts as this fraction of one, as few steps can be saved from a warm guess.
+    earlier_steps: float = 0.05
+    #: Both limits are for a form with up to this many conditions, and grow in proportion beyond.
+    conditions: int = 6
 
 
 SECANT_NEED = SecantNeed()
@@ -43,6 +48,8 @@ class Tangent:
         self._floor, self._effort, self._has_fitted = Floor(), 0.0, False
         self._doubt = None if guess.is_warm or problem.bounds or problem.form.is_given else Doubt(problem, guess)
         self._coercive = 0.0
+        self._may_complete = problem.hides_a_law and "newton" in self._options.accelerations and not problem.bounds
+        self._completes = False
         self._forget(guess.is_warm)
 
     def weights_at(self, point: Point) -> Weights:
@@ -57,11 +64,12 @@ class Tangent:
         # Where F' is stiffer than A it only shortens a step, so with an energy it is used in full.
         blend = self._weight.blend
         return Weights(blend, 1.0 if self._descends else blend, self._problem.probe.structure.sign, floor=floor,
-                       local=float(self._uses_secant), dual=float(self._uses_dual), coercive=self._coercive)
+                       local=float(self._uses_secant), dual=float(self._uses_dual), coercive=self._coercive,
+                       quotient=blend * self._completes)
 
     def retreat(self) -> bool:
         """Fall back on A alone for a step; False if that is where things stand already."""
-        if retreats := bool(self._form.has_remainder and self._weight and self._weight.retreat()):
+        if retreats := bool((self._form.has_remainder or self._completes) and self._weight and self._weight.retreat()):
             self._log.note("operator", "A alone for this step")
         return retreats
 
@@ -87,6 +95,10 @@ class Tangent:
     def learn(self, start: Point, move: Move, moves_floor: bool = False) -> None:
         """Take note of a step that was taken with the last weights."""
         contraction = self._update_weight(start, move)
+        is_newtons = move.blend == 1 or not self._form.can_blend
+        if self._may_complete and not self._completes and is_newtons and contraction > COMPLETION.slow_contraction:
+            self._log.note("operator", "completed by difference quotients of F, as a step has made poor progress")
+            self._weight, self._completes = self._weight or BlendWeight(True), True
         if moves_floor:
             self._floor.update(self._fraction(move))
         # Where a law only softens, A is too stiff, and a Kačanov step is never short.
@@ -105,7 +117,7 @@ class Tangent:
         self._update_weight(start, move)
 
     def _forget(self, is_warm: bool) -> None:
-        self._weight = BlendWeight(is_warm) if self._form.can_blend else None
+        self._weight = BlendWeight(is_warm) if self._form.can_blend or self._completes else None
         self._descends = self._uses_secant = self._uses_dual = self._is_hard = self._stiffens = False
 
     def _fraction(self, move: Move) -> float:
@@ -139,8 +151,10 @@ class Tangent:
 
     def _can_repay_kernels(self) -> bool:
         problem = self._problem
-        work = (problem.memory.steps + problem.snes.getIterationNumber() + 1) * problem.vectors.state.getSize()
-        return self._effort >= SECANT_NEED.least_effort or work >= SECANT_NEED.least_work
+        steps = SECANT_NEED.earlier_steps * problem.memory.steps + problem.snes.getIterationNumber() + 1
+        price = max(self._form.linearization.conditions / SECANT_NEED.conditions, 1) if self._form.linearization else 1
+        return (self._effort >= price * SECANT_NEED.least_effort
+                or steps * problem.vectors.state.getSize() >= price * SECANT_NEED.least_work)
 
     def _needs_secant(self, move: Move, contraction: float) -> bool:
         # That a step with A alone is slow says nothing of F'.

@@ -14,7 +14,7 @@ from firedrake_kacanov.backend import calls, capi, structs, tape
 from firedrake_kacanov.backend.compatibility import Feature, is_available
 from firedrake_kacanov.backend.context import Contexts, renew_preconditioner
 from firedrake_kacanov.backend.settings import changed, options_of
-from firedrake_kacanov.backend.trial import TASK
+from firedrake_kacanov.backend.trial import LAST_SOLVES, TASK
 from firedrake_kacanov.backend.user import UserProblem, user_problem
 from firedrake_kacanov.backend.versions import set_reason
 from firedrake_kacanov.core.bounds import Bounds
@@ -241,7 +241,7 @@ class KacanovSNES:
         if not (kept and kept.problem is problem and kept.recipe == (recipe, terms)):
             # Forms and kernels are many small objects that stay alive, so a search for garbage would only cost time.
             with _SETUP_EVENT, changed(_set_collecting, gc.isenabled(), False):
-                operator = Operator.of(problem.posed, *recipe)
+                operator = Operator.of(problem.posed, *recipe, problem.tangent)
                 contexts = Contexts(problem.context, operator, calls.is_outermost(snes), *terms, options_of(snes))
                 memory = _last_solves(problem).get(operator.origin, Memory())
                 problem.kept[self] = kept = _Kept(problem, contexts, (recipe, terms), memory,
@@ -263,7 +263,7 @@ def _bare_problem(snes: PETSc.SNES, kept: _Kept, vectors: Vectors, options: Opti
 
 def _last_solves(user: UserProblem) -> weakref.WeakKeyDictionary[object, Memory]:
     """Kept with the unknown, by the operator's origin, as each ``solve(F == 0)`` makes a new solver."""
-    return vars(user.posed.u).setdefault("kacanov_last_solves", weakref.WeakKeyDictionary())
+    return vars(user.posed.u).setdefault(LAST_SOLVES, weakref.WeakKeyDictionary())
 
 
 def _set_collecting(is_on: bool) -> None:

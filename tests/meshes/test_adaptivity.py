@@ -315,3 +315,19 @@ def test_data_between_the_usual_quadrature_points_are_found(place):
         assert fd.assemble(result.solution * dx) == mean[place]
     else:
         assert mesh.comm.allreduce(values(result.solution).max(), op=max) > 0.4
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_result_hands_over_functions_and_forms():
+    """For -div(k grad u) = 1 with a conductivity of 2, the integral of u on the unit square is 0.0351442 / 2."""
+    u, v = scalar(degree=2)
+    V, x = u.function_space(), fd.SpatialCoordinate(u.function_space().mesh())[0]
+    k, weight = fd.Function(V).assign(2), fd.Function(V).interpolate(x)
+    F = (k * inner(grad(u), grad(v)) - v) * dx
+    result = solve_adaptively(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary")), max_unknowns=2000)
+    assert result.transfer(u) is result.solution and result.transfer(k) in result.problem.F.coefficients()
+    assert fd.assemble(result.transfer(k * u * dx)) == pytest.approx(0.0351442, rel=1e-5)
+    for factor in 1, 3:
+        weight.interpolate(factor * x)
+        assert fd.assemble(result.transfer(weight * u * dx)) == pytest.approx(factor * 0.0351442 / 4, rel=1e-4)
+    assert result.transfer({"x": weight})["x"].function_space().mesh() is result.mesh and not u.dat.norm

@@ -156,7 +156,7 @@ def test_a_viscosity_that_depends_on_pressure():
 
 def test_a_non_convex_energy_descends_to_a_stationary_point():
     problem, _ = l_shape.experiment("3 as printed", l_shape.l_shape(16))
-    solver, _ = l_shape.run(problem, {"snes_max_it": 500})
+    (solver := fd.NonlinearVariationalSolver(problem, solver_parameters=KACANOV)).solve()
     assert solver.snes.getConvergedReason() == 3
     assert (history(solver).decay > 0).all()
 

@@ -7,7 +7,7 @@ import pytest
 from firedrake import assemble, dot, ds, dx, exp, grad, inner, ln, pi, sin, sinh
 from helpers import SEARCHING, assert_close, assert_matches_newton, damped, make_solver, scalar, solved, values
 
-from firedrake_kacanov import history, laws
+from firedrake_kacanov import compare, history, laws
 
 ALPHA, LIPSCHITZ, SIGMA, THETA = 3 / 8, 9 / 2, 0.8, 0.5
 
@@ -145,10 +145,10 @@ def mesh():
 ])
 def test_experiments_match_an_independent_implementation(mesh, name, damping, count, first_steps):
     problem, constants = l_shape.experiment(name, mesh)
-    solver, _ = l_shape.run(problem, damped(damping) | constants)
-    steps = history(solver)
+    run = compare(problem, {damping: damped(damping) | constants})[damping]
+    steps = run.history
     assert steps.delta[:4] == pytest.approx(first_steps, abs=0.02)
-    assert (solver.snes.getConvergedReason() > 0) == (count is not None)
+    assert run.converged == (count is not None)
     assert count is None or abs(len(steps) - count) <= 2
 
 
