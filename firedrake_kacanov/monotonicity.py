@@ -110,15 +110,17 @@ def sampled(function: str, law: Any, t_max: float | None, t_min: float) -> LawSa
         if (undefined := np.isnan(slope) & (t > 0)).any():
             raise ValueError(f"The law or its derivative is NaN at t = {t[undefined][0]:.6g}. Narrow the range of t.")
         jumps = _jumps(t, mu, slope)
+        knots = np.concatenate([[], *(np.interp(knots, np.sort(x), t[np.argsort(x)], left=np.nan, right=np.nan)
+                                      for knots, x in zip(tables, arguments, strict=True))])
+        knots = knots[np.isfinite(knots)]
         if zoom < _ZOOMS:
             centres = [np.nanargmin(slope), np.nanargmax(slope), *np.flatnonzero(np.diff(slope < 0))[:_MOST_FEATURES],
                        *np.argsort(-np.abs(jumps))[:min(np.count_nonzero(jumps), _MOST_FEATURES)]]
-            t = np.union1d(t, [np.linspace(t[max(i - 1, 0)], t[min(i + 1, len(t) - 1)], 65) for i in centres])
+            t = np.union1d(np.append(t, knots),
+                           [np.linspace(t[max(i - 1, 0)], t[min(i + 1, len(t) - 1)], 65) for i in centres])
     is_jump = np.abs(jumps) > _LEAST_JUMP
-    knots = [np.interp(knots, np.sort(x), t[np.argsort(x)], left=np.nan, right=np.nan)
-             for knots, x in zip(tables, arguments, strict=True)]
     return LawSamples(t, mu, slope, np.where(is_jump & (jumps < 0), -np.inf, slope),
-                      np.where(is_jump & (jumps > 0), np.inf, slope), np.concatenate([[], *knots]))
+                      np.where(is_jump & (jumps > 0), np.inf, slope), knots)
 
 
 def _jumps(t: np.ndarray, mu: np.ndarray, slope: np.ndarray) -> np.ndarray:

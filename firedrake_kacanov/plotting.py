@@ -86,7 +86,7 @@ def plot_law(law: Any, t_max: float | None = None, t_min: float = 0.0, filename:
     """
     plt, samples = _pyplot("plot_law"), sampled("plot_law", law, t_max, t_min)
     figure, (flux, slope) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
-    sizes, knots = np.sqrt(samples.t), np.sqrt(samples.knots[np.isfinite(samples.knots)])
+    sizes, knots = np.sqrt(samples.t), np.sqrt(samples.knots)
     with np.errstate(invalid="ignore"):
         flux.plot(sizes, fluxes := samples.mu * sizes, label="Law")
     if len(knots):

@@ -86,7 +86,8 @@ def test_a_coil_on_a_ring_of_iron(current):
     """In the ring's section, H = N I / (2 pi r), so the flux through it is the integral of B(H)."""
     mesh = fd.IntervalMesh(50, 0.04, 0.08)
     (A, v), (r,) = scalar(mesh, 2), fd.SpatialCoordinate(mesh)
-    F = laws.bh_curve(A.dx(0) ** 2, B, H) * A.dx(0) * v.dx(0) * 2 * np.pi * r * dx(degree=4) - Constant(current) * v * fd.ds(2)
+    field = laws.bh_curve(A.dx(0) ** 2, B, H) * A.dx(0)
+    F = 2 * np.pi * r * field * v.dx(0) * dx(degree=4) - Constant(current) * v * fd.ds(2)
     solver = solved(F, A, fd.DirichletBC(A.function_space(), 0, 1), KACANOV)
     radii, spline = np.linspace(0.04, 0.08, 401), PchipInterpolator(B, H)
     densities = [spline.solve(current / (2 * np.pi * radius), extrapolate=False)[0] for radius in radii]

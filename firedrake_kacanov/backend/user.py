@@ -27,7 +27,7 @@ from firedrake_kacanov.forms.assembly import (
 )
 from firedrake_kacanov.forms.checksums import Checksums
 from firedrake_kacanov.forms.fields import Fields
-from firedrake_kacanov.forms.hidden import external_operators, knows_more, without_external_derivatives
+from firedrake_kacanov.forms.hidden import external_operators, is_derived, knows_more, without_external_derivatives
 from firedrake_kacanov.forms.measures import Measures
 from firedrake_kacanov.forms.names import field_name, near_largest
 from firedrake_kacanov.forms.spaces import is_real
@@ -103,7 +103,7 @@ class UserProblem:
 
     @cached_property
     def has_external_operators(self) -> bool:
-        return bool(external_operators(self.posed.F))
+        return bool(external_operators(self.posed.F, self.u))
 
     @cached_property
     def tangent(self) -> ufl.BaseForm | None:
@@ -111,9 +111,9 @@ class UserProblem:
         posed = self.posed
         if self.is_posed_as_linear or not isinstance(posed.F, ufl.Form | ufl.FormSum):
             return None
-        if self.has_external_operators and any(map(_lacks_its_derivative, external_operators(posed.J))):
-            return without_external_derivatives(posed.F, posed.u_restrict)
-        return posed.J if self.has_function_callbacks and knows_more(posed.J, posed.F, posed.u_restrict) else None
+        if any(map(_lacks_a_derivative, external_operators(posed.F, self.u))) and is_derived(posed.J, posed.F, self.u):
+            return without_external_derivatives(posed.F, self.u)
+        return posed.J if self.has_function_callbacks and knows_more(posed.J, posed.F, self.u) else None
 
     @property
     def is_its_form(self) -> bool:
@@ -201,9 +201,9 @@ class UserProblem:
         set_array(self.u, x)
 
 
-def _lacks_its_derivative(operator: Any) -> bool:
-    """Whether this derivative of an external operator has no method that assembles it."""
-    return bool(np.sum(operator.derivatives)) and not any(np.sum(orders) for orders, _ in operator._assembly_registry)
+def _lacks_a_derivative(operator: Any) -> bool:
+    """Whether an external operator has no method that assembles one."""
+    return not any(np.sum(orders) for orders, _ in operator._assembly_registry)
 
 
 def assembler_with_kept_load(context: _SNESContext) -> Callable[..., None] | None:

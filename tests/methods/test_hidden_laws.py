@@ -7,7 +7,7 @@ from firedrake import dx, grad, inner
 from firedrake.external_operators import AbstractExternalOperator, assemble_method
 from helpers import KACANOV, NEWTON, assert_close, quasilinear, scalar, solved, values
 
-from firedrake_kacanov import history
+from firedrake_kacanov import history, laws
 
 B = np.array([0, 0.2, 0.4, 0.6, 0.8, 1, 1.2, 1.4, 1.5, 1.6, 1.7, 1.8, 2, 102])
 H = np.array([0, 45, 62, 78, 98, 130, 200, 520, 1300, 3300, 6700, 11500, 31000, 7.96e7])
@@ -53,7 +53,8 @@ def test_a_callback_takes_about_newtons_steps(given):
 
 def test_a_picard_form_is_not_taken_for_the_tangent():
     F, u, bcs = quasilinear()
-    J = (1 / (1 + inner(grad(u), grad(u))) + 0.5) * inner(grad(fd.TrialFunction(u.function_space())), grad(F.arguments()[0])) * dx
+    w, v = fd.TrialFunction(u.function_space()), F.arguments()[0]
+    J = laws.mu1(inner(grad(u), grad(u))) * inner(grad(w), grad(v)) * dx
     plain = history(solved(F, u, bcs, KACANOV))
     given = history(solved(F, u.assign(0), bcs, KACANOV, {"J": J}, pre_function_callback=lambda x: None))
     assert len(given) <= len(plain)
