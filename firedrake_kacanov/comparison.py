@@ -91,23 +91,22 @@ def _error(problem: firedrake.NonlinearVariationalProblem, reference: Any, norm_
 def _run(problem: firedrake.NonlinearVariationalProblem, options: dict[str, Any], error: tuple[Any, str] | None,
          bounds: Any, arguments: dict[str, Any]) -> Run:
     def note(snes: PETSc.SNES, step: int, norm: float) -> None:
-        nonlocal start
         residuals.append(norm)
         if error:
-            paused = time.perf_counter()
+            pauses.append(-time.perf_counter())
             with problem.u_restrict.dat.vec_wo as state:
                 snes.getSolution().copy(state)
             errors.append(float(firedrake.norm(*error)))
-            start += time.perf_counter() - paused
+            pauses[-1] += time.perf_counter()
 
-    residuals, errors = list[float](), list[float]()
+    residuals, errors, pauses = list[float](), list[float](), list[float]()
     with stop_annotating(), keeping_data(problem):
         start = time.perf_counter()
         solver = firedrake.NonlinearVariationalSolver(problem, solver_parameters=options, **arguments)
         (snes := solver.snes).setMonitor(note)
         with suppress(firedrake.ConvergenceError):
             solver.solve(bounds=bounds)
-        seconds = problem.u.comm.allreduce(time.perf_counter() - start, op=max)
+        seconds = problem.u.comm.allreduce(time.perf_counter() - start - sum(pauses), op=max)
         reason = snes.getConvergedReason()
         return Run(reason > 0, reason_name(reason, snes.ConvergedReason), snes.getIterationNumber(),
                    snes.getLinearSolveIterations(), seconds, np.array(residuals), np.array(errors) if error else None,

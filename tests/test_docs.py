@@ -92,9 +92,8 @@ def test_the_options_page_matches_the_code():
 def test_every_option_set_and_law_is_listed():
     for name in filter(lambda name: name.isupper() and name[0] != "_", vars(option_sets)):
         assert f"`{name}`" in (ROOT / "docs" / "large-runs.md").read_text()
-    for name, law in vars(laws).items():
-        if getattr(law, "__module__", None) == laws.__name__:
-            assert f"`{name}(" in (ROOT / "docs" / "laws.md").read_text()
+    for name in laws.__all__:
+        assert f"`{name}(" in (ROOT / "docs" / "laws.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -89,14 +89,14 @@ class Setting:
 class Branch:
     """The points of a branch, in order, with one entry for each in every array. :func:`continuation` makes one."""
 
-    def __init__(self, setting: Setting, limits: tuple[float, float]) -> None:
+    def __init__(self, setting: Setting, limits: tuple[float, float], spectrum: Spectrum | None = None) -> None:
         self._setting, self._u, self._limits = setting, setting.newton.problem.u, limits
         self._values: list[float] = []
         self._functionals: list[dict[str, float]] = []
         self._rates: list[np.ndarray] = []
         self._unstable: list[int] = []
         self._solutions: list[firedrake.Function] = []
-        self._spectrum: Spectrum | None = None
+        self._spectrum = spectrum
         self._undecided: UndecidedError | None = None
         #: The folds, branch points and Hopf points, in order.
         self.special_points: list[SpecialPoint] = []
@@ -204,8 +204,7 @@ class Branch:
             raise ValueError("mode must be finite and not zero, as the point's own modes are.")
         refuse_taping("switch")
         origin, sizes = self._branch_points[point]
-        branch = Branch(self._setting, self._limits_for(point.parameter, to))
-        branch._spectrum = self._spectrum
+        branch = Branch(self._setting, self._limits_for(point.parameter, to), self._spectrum)
         branch.follow(points, to, starts_at_a_branch_point=True)
         return branch
 

@@ -111,6 +111,6 @@ def leaving(tracer: Tracer, origin: CurvePoint, first: AcceptedPoint) -> Iterato
     points, offset = tracer.points(first, origin.state), metric.dot(away, away)
     for point in islice(points, SWITCH.checked_points):
         if not offset < (offset := metric.dot(away, point.state.plus(origin.state, -1))):
-            raise LostError("Its points fall back onto the old branch.")
+            raise LostError("Its points do not move away from the old branch.")
         yield point
     yield from points

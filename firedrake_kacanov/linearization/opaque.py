@@ -1,6 +1,6 @@
 """A function of one scalar that the analysis takes as a whole, as it does exp, however long its UFL is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -14,10 +14,10 @@ class OpaqueLabel(Label):
     __slots__ = ("argument", "is_positive", "knots")
     argument: int
     is_positive: bool
-    knots: Sequence[float]
+    knots: Any
 
 
-def opaque(function: Callable[[Expr], Expr], x: Any, is_positive: bool = False, knots: Sequence[float] = ()) -> Expr:
+def opaque(function: Callable[[Expr], Expr], x: Any, is_positive: bool = False, knots: Any = ()) -> Expr:
     """``function(x)``. Its value and derivative are unchanged. ``knots`` are the values of x at which it has data."""
     argument, label = ufl.variable(ufl.as_ufl(x)), OpaqueLabel()
     label.argument, label.is_positive, label.knots = argument.label().count(), is_positive, knots

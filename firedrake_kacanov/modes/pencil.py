@@ -179,6 +179,11 @@ class Pencil:
         diagonal = self._mass_diagonal[self.free]
         return float(self.vectors.any(diagonal >= 0)) - float(self.vectors.any(diagonal <= 0))
 
+    def drift(self) -> float:
+        """The least |F| / |M u| of the fields. The neutral rate of a symmetry is off by as much."""
+        forces, masses = map(self.problem.residual.scaling.field_norms, (self._point.f, self.mass(self._point.x)))
+        return float(min(forces[masses > 0] / masses[masses > 0], default=0.0))
+
     def row_rate(self) -> float:
         """The greatest of |F' z| / |diag M| for random z. It misses a stiffness that acts through massless fields."""
         inertia = np.abs(self._mass_diagonal) * self._sizes * self._rows

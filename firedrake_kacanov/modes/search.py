@@ -42,6 +42,8 @@ class SearchLimits:
     same_rate: float = 1e-3
     #: Rounding moves every rate by this fraction of a cell's.
     rounding: float = 1e-14
+    #: The error of a steady state may move a rate by at most this fraction of the scale.
+    most_drift: float = 1e-6
     #: The weight of the random part in a start from the last state's modes.
     disturbance: float = 1e-4
     #: The line that shows which rates lead is this fraction of the scale to the right of the last of them.
@@ -74,7 +76,7 @@ class ModeSearch:
 
     def __init__(self, cell_rate: float) -> None:
         self._cell_rate, self._rounding = cell_rate, SEARCH.rounding * cell_rate
-        self._scale, self._inertia = 0.0, Inertia()
+        self._scale, self._drift, self._inertia = 0.0, 0.0, Inertia()
         # The shift beside a cluster of rates, if one was needed.
         self._moved_shift = 0.0
         self._last: list[np.ndarray] = []
@@ -101,6 +103,7 @@ class ModeSearch:
         is_small = pencil.unknowns <= SEARCH.dense[0] and not has_slepc_options(pencil.problem.snes)
         if not pencil.size:
             return Modes(np.zeros(0, dtype=complex), np.zeros(0), np.zeros((0, len(pencil.free))))
+        self._drift = pencil.drift()
         if is_small or pencil.size <= SEARCH.dense[1] * count:
             pencil.set_shift(self._cell_rate)
             rates, vectors = dense_modes(pencil)
@@ -178,7 +181,8 @@ class ModeSearch:
         pencil.set_shift(shift)
         return self._inertia.count_above_shift(pencil) if Inertia.suits(pencil) else None
 
-    def _confirmed(self, pencil: Pencil, rate: complex, mode: np.ndarray, accuracy: float) -> tuple[complex, np.ndarray]:
+    def _confirmed(self, pencil: Pencil, rate: complex, mode: np.ndarray,
+                   accuracy: float) -> tuple[complex, np.ndarray]:
         """A mode whose residual is too large is computed again, with a shift of its own."""
         noise = float(self._noise(np.array([rate]), accuracy)[0])
         allowed = SEARCH.margin * noise * _residual_for(pencil, accuracy) / accuracy
@@ -194,7 +198,8 @@ class ModeSearch:
         return again, mode
 
     def _noise(self, rates: np.ndarray, accuracy: float) -> np.ndarray:
-        return SEARCH.margin * accuracy * np.maximum(np.abs(rates), self._scale) + self._rounding
+        drift = min(SEARCH.margin * self._drift, SEARCH.most_drift * self._scale)
+        return SEARCH.margin * accuracy * np.maximum(np.abs(rates), self._scale) + self._rounding + drift
 
     def _scale_of(self, rates: np.ndarray) -> float:
         """Neutral modes, such as rigid motions, give no scale."""

@@ -134,27 +134,28 @@ class SteadyState:
         problem, vectors = self._problem, self._problem.vectors
         assert (mass := problem.contexts.usual.mass)
         mass.weigh(self._factors)
-        mode = mode / vectors.extreme(mode * problem.fields.primal)
-        problem.user.set_state(root.x)
-        inertia = mass.multiply(mode) * problem.user.rows_with_mass
-        test = problem.residual.scaling.weighted(inertia)
-        growth = abs(rate) * vectors.dot(test, inertia)
+        mode = mode / vectors.extreme(mode * (self._spectrum.masses.fractions > 0))
+        dual = self._spectrum.masses.fractions * problem.residual.scaling.inverse_sizes(mode) ** 2 * mode
+        problem.operator.assemble(root.x, replace(problem.directions.derivative, mass=2 * abs(rate)))
 
         def slowing(amplitude: float) -> float:
-            """The second difference of F along the mode, over the mode's growth."""
-            once, twice = (problem.residual.change(root, mode, -steps * amplitude) for steps in (0.5, 1))
-            return float(np.nan_to_num(vectors.dot(test, 2 * once - twice) / (amplitude * growth), nan=np.inf))
+            """What F's second difference takes from the mode in a time step of 1 / (2 |sigma|), over its amplitude."""
+            half, whole = (problem.residual.change(root, mode, -part * amplitude) for part in (0.5, 1))
+            if not vectors.norm(bend := 2 * half - whole) < math.inf:
+                return math.inf
+            if isinstance(result := problem.linear.solve(bend, STEADY.departure), Failure):
+                return math.inf
+            return vectors.dot(dual, result.x) / vectors.dot(dual, amplitude * mode)
 
-        factor, most = STEADY.amplitudes
-        amplitude = 1e-2 * (vectors.largest(root.x)[0] or 1.0)
-        is_small = None
+        (factor, most), amplitude, is_small = STEADY.amplitudes, vectors.largest(root.x)[0] or 1.0, None
         for _ in range(most):
             sides = slowing(amplitude), slowing(-amplitude)
             was_small, is_small = is_small, max(map(abs, sides)) < STEADY.departure
             if is_small and was_small is False:
                 break
             amplitude *= factor if is_small else 1 / factor
-        sign = 1 if sides[0] >= sides[1] - 0.1 * abs(sides[1]) else -1
+        # At a pitchfork the two sides are alike, and the positive one comes first.
+        sign = 1 if sides[0] >= sides[1] or math.isclose(*sides, rel_tol=0.1) else -1
         for side in (sign, -sign)[:1 + (not rate.imag)]:
             problem.log.note("guess", "the unstable root, moved along its growing mode")
             yield problem.residual.at(root.x + side * amplitude * mode)

@@ -40,6 +40,8 @@ class SweepLimits:
     least_gain: float = 1e-12
     #: Two rates that differ by under this fraction are taken for one, until the next basis.
     same_rate: float = 1e-4
+    #: A rate within this fraction to the left of the line is found too, as the bound stays weak beside it.
+    beside: float = 1e-3
 
 
 SWEEP = SweepLimits()
@@ -94,7 +96,8 @@ class Sweep:
             is_open = (pairs.rates.imag >= 0) & (np.abs(pairs.rates) < limit) & ~self._is_near(pairs.rates, found)
             if not is_first:
                 is_open &= self._is_near(pairs.rates, points, 0.5)
-            is_new = is_open & (pairs.rates.real > wanted) & self._have_converged(pairs)
+            beside = SWEEP.beside * np.maximum(np.abs(pairs.rates), self._scale)
+            is_new = is_open & (pairs.rates.real > wanted - beside) & self._have_converged(pairs)
             if is_new.any():
                 self._add(pairs.rates[is_new], krylov.combination(pairs.coefficients[:, is_new].sum(axis=1)))
                 found = np.append(found, pairs.rates[is_new])

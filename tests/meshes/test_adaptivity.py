@@ -317,6 +317,7 @@ def test_data_between_the_usual_quadrature_points_are_found(place):
         assert mesh.comm.allreduce(values(result.solution).max(), op=max) > 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_the_result_hands_over_functions_and_forms():
     """For -div(k grad u) = 1 with a conductivity of 2, the integral of u on the unit square is 0.0351442 / 2."""
@@ -324,7 +325,8 @@ def test_the_result_hands_over_functions_and_forms():
     V, x = u.function_space(), fd.SpatialCoordinate(u.function_space().mesh())[0]
     k, weight = fd.Function(V).assign(2), fd.Function(V).interpolate(x)
     F = (k * inner(grad(u), grad(v)) - v) * dx
-    result = solve_adaptively(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary")), max_unknowns=2000)
+    problem = fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary"))
+    result = solve_adaptively(problem, max_unknowns=2000)
     assert result.transfer(u) is result.solution and result.transfer(k) in result.problem.F.coefficients()
     assert fd.assemble(result.transfer(k * u * dx)) == pytest.approx(0.0351442, rel=1e-5)
     for factor in 1, 3:

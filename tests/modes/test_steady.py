@@ -246,3 +246,23 @@ def test_a_slender_solid_column_settles_on_the_elastica(thickness):
     problem, _, tip = solid_column(thickness)
     solved(problem.F, problem.u, problem.bcs, STEADY)
     assert abs(fd.assemble(tip)) == pytest.approx(0.763, abs=0.02)
+
+
+@pytest.mark.parametrize("cells", [10, 200])
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "gmres", "pc_type": "ilu"}], ids=["direct", "iterative"])
+def test_the_neutral_mode_of_a_symmetry_does_not_grow(cells, options):
+    """Ginzburg and Landau's equation has the stable states |z| = 1, with any phase."""
+    V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(cells), "CG", 1, dim=2)
+    z, v, (x,) = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    z.interpolate(fd.as_vector([0.1 + x, 0.3]))
+    solved((inner(grad(z), grad(v)) + inner(z.dx(0) + (inner(z, z) - 1) * z, v)) * dx, z, [], STEADY | options)
+    assert np.linalg.norm(z.dat.data_ro, axis=1) == pytest.approx(1)
+
+
+def test_a_uniform_mixture_separates_and_keeps_its_total():
+    """Cahn and Hilliard's equation in mixed form has the front c = tanh(x / (2 epsilon)^(1/2))."""
+    z, test = line(100, fields=2)
+    (c, mu), (v, q), (x,) = fd.split(z), fd.split(test), fd.SpatialCoordinate(z.function_space()[0].mesh())
+    solved((mu.dx(0) * v.dx(0) + (mu - c**3 + c) * q - 0.015 * c.dx(0) * q.dx(0)) * dx, z, [], STEADY)
+    assert fd.assemble((abs(c) - abs(fd.tanh((x - 0.5) / 0.03**0.5))) ** 2 * dx(degree=4)) < 1e-4
+    assert fd.assemble(c * dx) == pytest.approx(0, abs=1e-8)
