@@ -185,7 +185,7 @@ class Pencil:
         return float(min(forces[masses > 0] / masses[masses > 0], default=0.0))
 
     def row_rate(self) -> float:
-        """The greatest of |F' z| / |diag M| for random z. It misses a stiffness that acts through massless fields."""
+        """The greatest of |F' z| / |diag M| for random z. It misses a stiffness that acts through other fields."""
         inertia = np.abs(self._mass_diagonal) * self._sizes * self._rows
         force = self.derivative(self._sizes * self.has_mass * np.sign(self.vectors.noise()))
         return float(self.vectors.largest(force[inertia > 0] / inertia[inertia > 0])[0])

@@ -34,6 +34,8 @@ class SweepLimits:
     most_steps: int = 1000
     most_entries: float = 2e8
     most_bases: int = 100
+    #: A full basis is still tested with this many shifts, as each gives the Ritz pairs near it.
+    most_last_shifts: int = 8
     #: A shift is at the top of the spectrum if its T keeps this fraction of a random vector in each field.
     top_gain: float = 0.1
     #: A smaller gain than this is rounding, as a constraint may leave a field no freedom at all.
@@ -74,19 +76,18 @@ class Sweep:
         """A shift near the greatest |sigma|, which the pencil is left with."""
         pencil, rough = self._pencil, self._pencil.random(0)
         pencil.set_shift(max(pencil.row_rate(), SWEEP.window * self._scale))
-        while pencil.size < pencil.unknowns:
+        while True:
             kept, given = pencil.field_norms(pencil.apply(rough)), pencil.field_norms(rough)
             if not ((kept < SWEEP.top_gain * given) & (kept > SWEEP.least_gain * given)).any():
-                break
+                return pencil.shift
             pencil.set_shift(SWEEP.window**2 * pencil.shift)
-        return pencil.shift
 
     def _clear(self, points: np.ndarray, line: float, wanted: float, limit: float, seed: int,
                is_done: Callable[[], bool]) -> np.ndarray:
         """Build one basis until it leaves room for no unknown rate near these points. Returns the rates it found."""
         krylov = RationalKrylov(self._pencil, self._subspace.basis, self._pencil.random(seed), self._length)
         is_first, found, budget, since = seed == 1, np.zeros(0, dtype=complex), math.inf, 0
-        doubtful = points
+        doubtful, last_shifts = points, 0
         while len(doubtful) and krylov.steps < budget and len(self._subspace.rates) < self._pencil.size:
             if (shift := self._shift_for(doubtful, krylov.steps - since)) != self._pencil.shift:
                 self._pencil.set_shift(shift)
@@ -112,8 +113,8 @@ class Sweep:
                 if len(doubtful := tested[krylov.miss_chance(tested) > SWEEP.miss_chance]):
                     break
                 budget = min(budget, 2 * krylov.steps)
-            # A full basis can still give Ritz pairs with other shifts.
-            if krylov.is_full and len(doubtful) and self._shift_for(doubtful, 0) == self._pencil.shift:
+            last_shifts += krylov.is_full
+            if len(doubtful) and last_shifts > SWEEP.most_last_shifts:
                 if budget < math.inf:
                     break
                 low, high = np.abs(doubtful).min(), np.abs(doubtful).max()
