@@ -68,10 +68,12 @@ def _plot_runs(plt: Any, runs: dict[Any, Run]) -> Any:
         norms = run.errors if has_errors and run.errors is not None else run.residuals
         panels[0].semilogy(norms, **style)
         if has_errors:
-            panels[1].plot(np.arange(1, len(norms)), norms[1:] / np.where(norms[:-1] > 0, norms[:-1], np.nan), **style)
+            before = np.where(norms[:-1] > 0, norms[:-1], np.nan)
+            ratios = norms[1:] / before
+            panels[1].plot(range(1, len(norms)), ratios, **style)
             panels[1].set_ylim(0, 1.6)
         if has_errors and run.history:
-            panels[2].plot(np.arange(len(run.history)) + 1, run.history.delta, **style)
+            panels[2].plot(range(1, len(run.history) + 1), run.history.delta, **style)
     for panel, title in zip(panels, titles, strict=True):
         panel.set(title=title, xlabel="Step")
         panel.grid(alpha=0.3)

@@ -39,7 +39,8 @@ def reluctivity(t: Any, kind: str, rows: int) -> Any:
 
 def sweep(kind: str, rows: int, snes_type: str) -> float:
     mesh = fd.RectangleMesh(60, 60, 0.12, 0.12)
-    (x, y), V, cells = 1000 * fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
+    x, y = 1000 * fd.SpatialCoordinate(mesh)
+    V, cells = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "DG", 0)
 
     def box(left: int, right: int, bottom: int, top: int) -> Any:
         return conditional(fd.And(fd.And(x > left, x < right), fd.And(y > bottom, y < top)), 1.0, 0.0)

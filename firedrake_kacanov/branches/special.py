@@ -143,7 +143,8 @@ class Segment:
             self._curve.problem.log.note("rejected", f"a special point at {point.state.tau:.8g}, as the rate jumps")
             return Crossing("branch point", point, distance, [])
         rates: np.ndarray = modes.rates[indices]
-        gaps: np.ndarray = np.minimum(np.abs(rates - rates[0]), np.abs(rates.conj() - rates[0]))
+        differences = rates - rates[0], rates.conj() - rates[0]
+        gaps = np.abs(differences).min(axis=0)
         indices = indices[gaps <= LOCATION.multiple * change / self.length + modes.noise[indices]]
         frequency = abs(modes.rates[indices[0]].imag)
         if frequency <= modes.noise[indices[0]]:

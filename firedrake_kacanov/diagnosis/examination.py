@@ -24,7 +24,7 @@ class Examination:
     """Every test is collective, leaves the state as it was, and finds nothing if it cannot be carried out."""
 
     def __init__(self, model: Model, guess: np.ndarray, bounds: Bounds | None, form: Operator) -> None:
-        self._model, self._bounds, self._form, self._poles = model, bounds, form, form.poles
+        self._model, self._bounds, self._form = model, bounds, form
         self._crosses_a_pole = form.poles.nears_a_pole if form.poles else lambda start, end: False
         self.guess = self._furthest = guess
         #: The iterate with the least residual.
@@ -89,7 +89,7 @@ class Examination:
 
     def outside_the_laws(self, root: np.ndarray, start: np.ndarray | None) -> Failure | None:
         """Why ``root`` is no solution: an inverted cell, a pole on the way from ``start``, or a negative law."""
-        if self._poles and self._poles.inverts_a_cell(root):
+        if self._form.poles and self._form.poles.inverts_a_cell(root):
             describe = partial(outside_laws.inverted_root, self._model, root)
         elif start is not None and self._crosses_a_pole(start, root):
             describe = partial(outside_laws.root_across_a_pole, self._model, start, root)

@@ -31,7 +31,8 @@ class Masses:
         #: The signed factors with which all fields relax on their cells as fast as the first, in any units.
         self.balanced = self.signs.copy()
         if not mass.is_given:
-            self.balanced[means > 0] *= means[means > 0] / next(iter(means[means > 0]), 1.0)
+            first = float(next(iter(means[means > 0]), 1.0))
+            self.balanced[means > 0] *= means[means > 0] / first
 
     def cell_rate(self, factors: np.ndarray) -> float:
         """The geometric mean of |diag F'| / diag M, at which a typical entry relaxes on its own."""

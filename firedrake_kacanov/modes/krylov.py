@@ -116,6 +116,8 @@ def converged(pencil: Pencil, locked: np.ndarray, rates: np.ndarray, modes_sum: 
     while True:
         krylov.extend(max(2 * len(rates), krylov.steps // 2))
         pairs = krylov.ritz_pairs()
-        nearest = np.abs(pairs.rates - rates[:, None]).argmin(axis=1)
+        gaps = pairs.rates - rates[:, None]
+        nearest = np.abs(gaps).argmin(axis=1)
         if krylov.is_full or (pairs.errors[nearest] < errors).all():
-            return pairs.rates[nearest := np.unique(nearest)], krylov.combination(pairs.coefficients[:, nearest].T)
+            nearest = np.unique(nearest)
+            return pairs.rates[nearest], krylov.combination(pairs.coefficients[:, nearest].T)

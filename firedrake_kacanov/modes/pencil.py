@@ -99,7 +99,9 @@ class Pencil:
             self._sizes = scaling.spread(np.where(sizes > 0, sizes, 1.0)) * self.free
             forces, masses = (scaling.field_norms(multiply(self.vectors.noise() * self._sizes))
                               for multiply in (self.shifted, self.mass))
-            terms = np.maximum(forces, masses * (forces[masses > 0] / masses[masses > 0]).max(initial=0.0))
+            rates = forces[masses > 0] / masses[masses > 0]
+            fastest = float(rates.max(initial=0.0))
+            terms = np.maximum(forces, fastest * masses)
             self._weights = scaling.spread(1 / np.where(terms > 0, terms, 1.0))
 
     def balance_fields(self) -> None:
@@ -182,7 +184,8 @@ class Pencil:
     def drift(self) -> float:
         """The least |F| / |M u| of the fields. The neutral rate of a symmetry is off by as much."""
         forces, masses = map(self.problem.residual.scaling.field_norms, (self._point.f, self.mass(self._point.x)))
-        return float(min(forces[masses > 0] / masses[masses > 0], default=0.0))
+        rates = forces[masses > 0] / masses[masses > 0]
+        return float(rates.min()) if len(rates) else 0.0
 
     def row_rate(self) -> float:
         """The greatest of |F' z| / |diag M| for random z. It misses a stiffness that acts through other fields."""
