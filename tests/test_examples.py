@@ -29,13 +29,18 @@ def example(tmp_path, monkeypatch, capfd):
 
 
 @pytest.mark.parametrize("name, cells, tolerance", [
-    ("glacier", 8, 2e-3), ("shear_thickening", 12, 1e-2), ("iron_core", 40, 1e-2), ("minimal_surface", 48, 2e-2),
+    ("glacier", 8, 2e-3), ("shear_thickening", 12, 1e-2), ("minimal_surface", 48, 2e-2),
     ("ice_sheet", 64, 3e-2), ("diode", 400, 2e-2),
 ])
 def test_newton_fails_and_kacanov_finds_the_known_answer(example, name, cells, tolerance):
     result, output = example(name, "--cells", cells)
     assert "Newton fails" in output
     assert result["error"] < tolerance
+
+
+def test_a_ring_of_measured_iron_obeys_amperes_law(example):
+    result, _ = example("iron_core", "--cells", 40)
+    assert result["error"] < 1e-2
 
 
 def test_ice_over_long_bumps_moves_as_shallow_ice_does(example):

@@ -83,7 +83,7 @@ class Chooser:
         self._operator, self._scaling, self._vectors = operator, scaling, scaling.vectors
         self._noise_fraction, self._log = noise_fraction, log
         self._later_digits, self._error, self._has_compared = RATE.digits, "", False
-        self._completes_preonly = False
+        self.completes_preonly = False
         # For each solve with the present matrix, its iterations beyond what a solve with factors would cost.
         self._spent: list[float] = []
         #: The choice, and the solver that carries it out.
@@ -131,7 +131,7 @@ class Chooser:
 
     def completing_preonly(self) -> AbstractContextManager[None]:
         """Within this, a ``preonly`` KSP that does not invert the operator is FGMRES's preconditioner."""
-        return changed(partial(setattr, self, "_completes_preonly"), self._completes_preonly, True)
+        return changed(partial(setattr, self, "completes_preonly"), self.completes_preonly, True)
 
     def gives_way(self, result: LinearResult) -> bool:
         """Whether a solver of our choice has failed or was slow, and another has taken its place."""
@@ -147,7 +147,7 @@ class Chooser:
         inner, operator, kept = self.krylov, self._operator, self._kept
         # A matrix-free preconditioner sees active bounds only as a penalty, so it is inexact.
         is_inexact = price or (operator.active is not None and not all(map(has_entries, operator.matrices)))
-        if self._completes_preonly and not (inner.is_direct and operator.matrices[0] == operator.matrices[1]):
+        if self.completes_preonly and not (inner.is_direct and operator.matrices[0] == operator.matrices[1]):
             is_inexact = True
         if is_inexact and inner.ksp.getType() == "preonly":
             kept.outer = kept.outer or private.outer_ksp(self._users.ksp)
