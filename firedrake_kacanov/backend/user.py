@@ -172,6 +172,14 @@ class UserProblem:
         self.impose_boundary_values(values)
         return array_of(values)
 
+    def boundary_sizes(self) -> np.ndarray:
+        """A vector with each field's largest Dirichlet value in its free entries. Collective."""
+        values = firedrake.Function(self.u.function_space())
+        self.impose_boundary_values(values)
+        # A restricted space keeps those values in its halo.
+        sizes = [np.abs(field.dat.data_ro_with_halos).max(initial=0.0) for field in values.subfunctions]
+        return self.fields.spread(np.max(self.u.comm.allgather(sizes), axis=0))
+
     def impose_boundary_values(self, function: firedrake.Function) -> None:
         for bc in self.posed.dirichlet_bcs():
             bc.apply(function)

@@ -7,6 +7,8 @@ along z does not change it. At a solution that work is a small part of the load'
 A load that is in balance does no work on a null vector. The sign is then a field whose noise is a part of that load.
 """
 
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,7 +38,8 @@ RUNAWAY = RunawayLimits()
 
 
 @np.errstate(all="ignore")
-def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, is_settled: bool) -> bool:
+def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, is_settled: bool,
+                 boundary_sizes: Callable[[], np.ndarray]) -> bool:
     """A field is tested if it has grown or stopped moving. A null vector may span fields, so all are taken away too."""
     scaling = residual.scaling
     before, now = scaling.field_maxima(guess.x), scaling.field_maxima(point.x)
@@ -55,7 +58,7 @@ def has_run_away(residual: Residual, noise: Noise, guess: Point, point: Point, i
             # Where the law is singular at zero, the load is taken at the guess.
             near = residual.at(np.where(removed, guess.x, point.x))
             rest = residual.point(near.x, np.where(np.isfinite(rest.f), rest.f, near.f))
-        if any(_is_unbalanced(residual, noise, point, rest, motion, mask) for mask in equations):
+        if any(_is_unbalanced(residual, noise, point, rest, motion, mask, boundary_sizes) for mask in equations):
             return True
         if is_huge and _hides_the_load(residual, noise, guess, point, rest, motion):
             return True
@@ -74,7 +77,7 @@ def _hides_the_load(residual: Residual, noise: Noise, guess: Point, point: Point
 
 
 def _is_unbalanced(residual: Residual, noise: Noise, point: Point, rest: Point, motion: np.ndarray,
-                   field: np.ndarray) -> bool:
+                   field: np.ndarray, boundary_sizes: Callable[[], np.ndarray]) -> bool:
     """Whether one field's equation has the load that it has at ``rest``, and ``motion`` cannot take that up."""
     vectors, z = residual.vectors, point.x * field
     left, load, terms = np.abs(vectors.sum([point.f @ z, rest.f @ z, np.abs(rest.f) @ np.abs(z)])).tolist()
@@ -83,8 +86,10 @@ def _is_unbalanced(residual: Residual, noise: Noise, point: Point, rest: Point, 
     response = vectors.norm(residual.change(point, motion * vectors.noise(), RUNAWAY.step)[field])
     if (size := vectors.norm(point.f * field)) >= RUNAWAY.hidden * response:
         return False
-    # An equation in which the field hardly appears has the same noise at rest, which is no load.
-    if vectors.norm(rest.f * field) <= NOISE.suspected * vectors.norm(noise.predicted(rest.x) * field):
+    # The other fields and the boundary values may cancel in this equation, and their rounding is no load.
+    sizes = np.abs(rest.x) * residual.scaling.free + boundary_sizes()
+    rounding = sys.float_info.epsilon * residual.difference_quotient(rest, sizes * vectors.noise())
+    if vectors.norm(rest.f * field) <= NOISE.suspected * vectors.norm(rounding[field & np.isfinite(rounding)]):
         return False
     along = abs(vectors.dot(residual.change(point, motion, -RUNAWAY.step), z))
     is_noise = size <= NOISE.suspected**2 * vectors.norm(noise.predicted(motion) * field)

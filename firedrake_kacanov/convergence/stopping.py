@@ -122,7 +122,8 @@ class Stopping:
             pass
         elif self._directions.operator.state is None:
             self._withhold("this guess meets snes_rtol, and one step is needed to estimate its error")
-        elif has_run_away(self._residual, self._noise, self._guess, point, move.is_settled or bool(noise)):
+        elif has_run_away(self._residual, self._noise, self._guess, point, move.is_settled or bool(noise),
+                          self._directions.problem.boundary_sizes):
             self._withhold("u has diverged along a null vector")
             self.has_run_away = bool(noise) or not self._can_recover
             if not self._can_recover:

@@ -24,6 +24,8 @@ class ModeLimits:
     unchanged: float = 1e-10
     #: A net load.
     balanced: float = 1e-8
+    #: The boundary values may cancel in every row, so the terms are also summed with noise of this fraction of them.
+    disturbance: float = 1e-4
     #: An iterate has run away if the guess, and its own part outside the mode, are no more than this fraction of it.
     outside: float = 1e-8
     #: The number of states at which the terms are compared one by one.
@@ -169,9 +171,12 @@ def _echelon(rows: np.ndarray) -> np.ndarray:
 
 def _net_load(survey: Survey, weights: np.ndarray) -> float:
     """Measured with the free entries at zero, where the other terms' rounding is least."""
-    rough = survey.work(survey.f)
-    at_rest = survey.work(survey.model.residual(survey.guess * ~survey.model.fields.free))
-    work, terms = at_rest if np.isfinite(at_rest).all() else rough
+    model = survey.model
+    rest = survey.guess * ~model.fields.free
+    change = MODES.disturbance * model.boundary_sizes() * model.vectors.noise()
+    at_rest, disturbed = (survey.work(model.residual(x)) for x in (rest, rest + change))
+    work, terms = at_rest if np.isfinite(at_rest).all() else survey.work(survey.f)
+    terms = np.fmax(terms, disturbed[1])
     return net if abs(net := float(work @ weights)) > MODES.balanced * (terms @ np.abs(weights)) else 0.0
 
 

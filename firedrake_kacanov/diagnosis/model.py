@@ -89,6 +89,9 @@ class Model:
     def with_boundary_values(self, x: np.ndarray) -> np.ndarray:
         return np.where(self.fields.free, x, self._user.boundary_values())
 
+    def boundary_sizes(self) -> np.ndarray:
+        return self._user.boundary_sizes()
+
     def residual(self, x: np.ndarray) -> np.ndarray:
         self.set_state(x)
         return self._assemble()

@@ -4,9 +4,9 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, dx, grad, inner
-from helpers import KACANOV, NEWTON, assert_close, make_solver, solved, values
+from helpers import KACANOV, NEWTON, assert_close, failure_of, make_solver, solved, values
 
-from firedrake_kacanov import history
+from firedrake_kacanov import history, laws
 
 
 def insulated(cells, p, load=1.0, floor=1e-2):
@@ -71,3 +71,22 @@ def test_a_constant_whose_rounding_hides_the_load_is_no_solution(constant):
     solver.solve()
     assert np.abs(values(u)).max() < 1e8
     assert_right_up_to_a_constant(F, u)
+
+
+@pytest.mark.parametrize("restrict", [False, True])
+@pytest.mark.parallel([1, 2])
+def test_boundary_values_that_cancel_in_every_row_are_no_load(restrict):
+    """With the lid's speed in its corners too, the zero guess is free of divergence but for rounding."""
+    mesh = fd.UnitSquareMesh(16, 16)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), (v, q) = fd.split(z := fd.Function(Z)), fd.TestFunctions(Z)
+    D = fd.sym(grad(u))
+    mu = laws.carreau(inner(D, D) / 2, 1, 0.01, 10, 0.3)
+    F = (2 * mu * inner(D, grad(v)) - p * fd.div(v) - q * fd.div(u)) * dx(degree=4)
+    bcs = [fd.DirichletBC(Z.sub(0), 0, (1, 2, 3)), fd.DirichletBC(Z.sub(0), (1, 0), 4)]
+    report = failure_of(make_solver(F, z, bcs, KACANOV | {"snes_max_it": 2}, {"restrict": restrict}))
+    assert "out of balance" not in str(report)
+    solved(F, z.assign(0), bcs, KACANOV, {"restrict": restrict})
+    found = z.sub(0).copy(deepcopy=True)
+    solved(F, z.assign(0), bcs, NEWTON | {"mat_mumps_icntl_24": 1})
+    assert fd.errornorm(found, z.sub(0)) < 1e-7
