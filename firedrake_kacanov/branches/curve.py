@@ -56,8 +56,10 @@ class Sizes(NamedTuple):
 class Metric:
     """The inner product for changes along a branch. A field with no size yet is left out."""
 
-    def __init__(self, problem: Problem, sizes: Sizes) -> None:
+    def __init__(self, problem: Problem, sizes: Sizes, cancellation: float = 1.0) -> None:
         fields, self._vectors, self.sizes = problem.fields, problem.vectors, sizes
+        #: The least ratio of a field's own terms to all in its equation. A linear solve must be so much more accurate.
+        self.cancellation = cancellation
         counts = problem.vectors.sum(fields.counts) * len(fields.primal_numbers)
         inverses = np.divide(1, sizes.fields, out=np.zeros_like(sizes.fields), where=sizes.fields > 0)
         self._scale = inverses.repeat(fields.counts) * ~fields.multiplier
@@ -102,7 +104,8 @@ class ParameterCurve(Curve):
         super().__init__(problem)
         self._parameter, self.span, self.rtol = parameter, span, rtol
         self._user, self._operator, self._scaling = problem.user, problem.operator, problem.residual.scaling
-        self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[0], span
+        self._newton_rtol, self._slope_rtol = CORRECTOR.newton_rtol, CORRECTOR.slope_rtols[1]
+        self._parameter_size = span
         self._response: np.ndarray | None = None
         self._last_slope: np.ndarray | None = None
 
@@ -126,7 +129,7 @@ class ParameterCurve(Curve):
         self.assemble(Stage(point.x, t))
         rho = np.zeros_like(point.x)
         if point.plain_norm:
-            if isinstance(result := self.problem.linear.solve(point.f, CORRECTOR.newton_rtol), Failure):
+            if isinstance(result := self.problem.linear.solve(point.f, self._newton_rtol), Failure):
                 return result
             rho = result.x
         self._scaling.measure(point.x, point.f, rho, self._operator.multiply)
@@ -153,7 +156,9 @@ class ParameterCurve(Curve):
     def corrected(self, solved: Stage, start: Stage, heading: Stage, metric: Metric, holds_parameter: bool = False,
                   is_precise: bool = False) -> CurvePoint | None:
         """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near."""
-        self._slope_rtol, self._parameter_size = CORRECTOR.slope_rtols[is_precise], metric.sizes.parameter
+        ordinary, precise = CORRECTOR.slope_rtols
+        self._slope_rtol = min(ordinary * metric.cancellation, precise if is_precise else 1.0)
+        self._newton_rtol, self._parameter_size = CORRECTOR.newton_rtol * metric.cancellation, metric.sizes.parameter
         self._scaling.is_measured, found = False, None
         iterates = self.corrections(solved, start, None if holds_parameter else metric.dual(heading), math.inf,
                                     lambda *_: metric.largest)
@@ -203,7 +208,8 @@ class ParameterCurve(Curve):
         own = blocks.diagonal()
         balancing = np.divide(blocks @ sizes.fields, own, out=np.zeros_like(own), where=own > 0)
         fields = np.where(sizes.fields < CORRECTOR.negligible * balancing, CORRECTOR.nominal * balancing, sizes.fields)
-        return Metric(self.problem, Sizes(fields, sizes.parameter))
+        ratios = np.divide(fields, balancing, out=np.ones_like(own), where=balancing > 0)
+        return Metric(self.problem, Sizes(fields, sizes.parameter), float(ratios.min()))
 
     def _parameter_derivative(self, point: Point, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by lambda of the boundary values and of F. At the edge of F's domain they are one-sided."""

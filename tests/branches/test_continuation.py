@@ -393,3 +393,20 @@ def test_a_slender_solid_column_follows_the_elastica():
     straight = continuation(problem, load.assign(0), 1.393, tip)
     assert summary(straight)["values"] == pytest.approx([1], rel=1e-2)
     assert abs(straight.switch(straight.special_points[0], 1.393).functional[-1]) == pytest.approx(0.763, abs=0.01)
+
+
+def test_a_slight_flow_beside_a_large_hydrostatic_pressure_takes_long_steps():
+    """The mesh leaves a velocity of 1e-5 of the pressure, which grows into convection past a Rayleigh number of 657."""
+    mesh = fd.RectangleMesh(10, 8, 2**0.5, 1)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 2)
+    (u, p, T), (v, q, s), rayleigh = fd.split(z := fd.Function(Z)), fd.TestFunctions(Z), Constant(400)
+    F = (inner(grad(u), grad(v)) - p * div(v) - q * div(u) - rayleigh * T * v[1]
+         + inner(grad(T), grad(s)) + inner(u, grad(T)) * s) * dx
+    bcs = [fd.DirichletBC(Z.sub(0).sub(0), 0, (1, 2)), fd.DirichletBC(Z.sub(0).sub(1), 0, (3, 4)),
+           fd.DirichletBC(Z.sub(2), 1 - fd.SpatialCoordinate(mesh)[1], (3, 4))]
+    nullspace = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm), Z.sub(2)])
+    branch = continuation(fd.NonlinearVariationalProblem(F, z, bcs), rayleigh, 700, u[1] * T * dx, stability=False,
+                          nullspace=nullspace, max_points=40)
+    # Near the onset, Nu - 1 = 2 (1 - Ra_c / Ra).
+    assert branch.end == "reached"
+    assert branch.functional[-1] / 2**0.5 == pytest.approx(2 * (1 - 27 * np.pi**4 / 4 / 700), rel=0.1)
