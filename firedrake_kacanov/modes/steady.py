@@ -55,6 +55,8 @@ class SteadyState:
         # The first dt of the next march, its limit, and the root that it is to leave.
         self._first_dt, self._limit, self._left = problem.options.steady_state_dt, math.inf, guess.point.x
         self._unstable_roots: list[np.ndarray] = []
+        # The last state beside a root, which gives a size to a field that is zero in the guess and the root.
+        self._departure = guess.point.x
         #: The states from which the flow is to begin again.
         self.restarts: Iterator[Point] = self._with_own_masses()
         #: The failure that describes the last unstable root.
@@ -158,12 +160,13 @@ class SteadyState:
         sign = 1 if sides[0] >= sides[1] or math.isclose(*sides, rel_tol=0.1) else -1
         for side in (sign, -sign)[:1 + (not rate.imag)]:
             problem.log.note("guess", "the unstable root, moved along its growing mode")
-            yield problem.residual.at(root.x + side * amplitude * mode)
+            self._departure = root.x + side * amplitude * mode
+            yield problem.residual.at(self._departure)
 
     def _is_at(self, x: np.ndarray, root: np.ndarray) -> bool:
-        start = self._guess.point.x
-        reach = STEADY.same_root * self._distance(root, start, x, root, start)
-        return self._distance(x, root, x, root, start) <= max(reach, STEADY.near)
+        states = x, root, self._guess.point.x, self._departure
+        reach = STEADY.same_root * self._distance(root, self._guess.point.x, *states)
+        return self._distance(x, root, *states) <= max(reach, STEADY.near)
 
     def _distance(self, a: np.ndarray, b: np.ndarray, *states: np.ndarray) -> float:
         """In an L2 norm in which each field is divided by its largest entry in these ``states``."""

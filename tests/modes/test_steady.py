@@ -217,6 +217,17 @@ def test_a_guess_that_is_an_unstable_root_is_left(cells, monkeypatch):
     assert peak(u) == pytest.approx(bratu_peaks(2)[0], rel=1e-4)
 
 
+def test_a_root_at_zero_is_recognised_when_the_flow_returns_to_it():
+    """Long time steps damp this fast rotation, whose rate is 15 - pi^2 +- 300 i."""
+    V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(200), "CG", 1, dim=2)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    F = (inner(grad(u), grad(v)) + (inner(u, u) - 15) * inner(u, v) + 300 * inner(fd.perp(u), v)) * dx
+    solver = make_solver(F, u, fd.DirichletBC(V, 0, "on_boundary"), STEADY)
+    with pytest.raises(fd.ConvergenceError, match="rate 5.13 with the period 0.0209"):
+        solver.solve()
+    assert solver.snes.getIterationNumber() < 100
+
+
 def test_an_oscillation_behind_many_slow_modes_is_not_missed():
     problem, _, appctx = oscillator(50, start=12)
     with pytest.raises(fd.ConvergenceError, match="rate 2.13 with the period 0.126"):
