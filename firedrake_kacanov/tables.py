@@ -107,7 +107,7 @@ class _Table:
 
     def _numbers(self, name: str, column: Any) -> np.ndarray:
         try:
-            numbers = np.array(column, dtype=float)
+            numbers = np.ma.array(column, dtype=float).filled(np.nan)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{self._function} needs a sequence of numbers for {name}: {error}") from None
         if numbers.ndim != 1:

@@ -60,6 +60,7 @@ def test_a_curve_that_starts_flat_still_has_a_reluctivity():
 @pytest.mark.parametrize("change, message", [
     (lambda B, H: (B, H[:-1]), "13 and 12: row 12"), (lambda B, H: (B[:1], H[:1]), "two rows"),
     (lambda B, H: (B, np.where(B == 1, np.nan, H)), "row 5 .* not finite"),
+    (lambda B, H: (B, np.ma.masked_where(B == 1, H)), "row 5 .* not finite"),
     (lambda B, H: (np.where(B == 1, 0.8, B), H), "row 5 .* repeats the B"),
     (lambda B, H: (np.where(B == 1, 0.1, B), H), "row 5 .* out of order"),
     (lambda B, H: (B, np.where(B == 1.4, 52, H)), "row 7 .*B 1.4 and H 52.* does not rise"),
