@@ -18,8 +18,8 @@ from firedrake_kacanov.backend.trial import keeping_data, silent
 from firedrake_kacanov.core.failure import reason_name
 from firedrake_kacanov.history import History, Record, history
 
-# The steps of an untimed first run, which compile most kernels.
-_WARM_UP = 2
+# An untimed first run compiles the kernels. It is ended after this many seconds.
+_WARM_UP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ def compare(problem: firedrake.NonlinearVariationalProblem, solvers: Mapping[str
             **solver_arguments: Any) -> dict[str, Run]:
     """Solve ``problem`` with each set of solver parameters from the present ``u``, and print a line for each.
 
-    ``u`` and F's data are left as they were, and nothing is taped. Each solver first takes two untimed steps, so that
-    its time leaves out most of the compilation. :func:`plot_history` draws the result.
+    ``u`` and F's data are left as they were, and nothing is taped. Each solver first has an untimed run of about ten
+    seconds at most, so that its time leaves out compilation. :func:`plot_history` draws the result.
 
     :arg solvers: the ``solver_parameters`` for each label, of any ``snes_type``.
     :arg reference: a Function or an expression, against which each iterate's error is measured.
@@ -74,7 +74,7 @@ def compare(problem: firedrake.NonlinearVariationalProblem, solvers: Mapping[str
     for label, parameters in solvers.items():
         options = dict(petsctools.flatten_parameters(dict(parameters)))
         no_report = {"snes_kacanov_report": False} if options.get("snes_type") == "kacanov" else {}
-        _run(problem, silent(options) | {"snes_max_it": _WARM_UP} | no_report, None, bounds, solver_arguments)
+        _run(problem, silent(options) | no_report, None, bounds, solver_arguments, _WARM_UP)
         runs[label] = run = _run(problem, options, error, bounds, solver_arguments)
         norms = [f"{values[-1]:.1e}" for values in (run.residuals, run.errors) if values is not None and len(values)]
         say(label, run.reason, run.steps, run.linear_iterations, f"{run.seconds:.2f}", *norms)
@@ -89,9 +89,14 @@ def _error(problem: firedrake.NonlinearVariationalProblem, reference: Any, norm_
 
 
 def _run(problem: firedrake.NonlinearVariationalProblem, options: dict[str, Any], error: tuple[Any, str] | None,
-         bounds: Any, arguments: dict[str, Any]) -> Run:
+         bounds: Any, arguments: dict[str, Any], most_seconds: float | None = None) -> Run:
+    def seconds() -> float:
+        return float(problem.u.comm.allreduce(time.perf_counter() - start - sum(pauses), op=max))
+
     def note(snes: PETSc.SNES, step: int, norm: float) -> None:
         residuals.append(norm)
+        if most_seconds is not None and step > 1 and seconds() > most_seconds:
+            snes.setConvergedReason(snes.ConvergedReason.DIVERGED_MAX_IT)
         if error:
             pauses.append(-time.perf_counter())
             with problem.u_restrict.dat.vec_wo as state:
@@ -106,8 +111,7 @@ def _run(problem: firedrake.NonlinearVariationalProblem, options: dict[str, Any]
         (snes := solver.snes).setMonitor(note)
         with suppress(firedrake.ConvergenceError):
             solver.solve(bounds=bounds)
-        seconds = problem.u.comm.allreduce(time.perf_counter() - start - sum(pauses), op=max)
         reason = snes.getConvergedReason()
         return Run(reason > 0, reason_name(reason, snes.ConvergedReason), snes.getIterationNumber(),
-                   snes.getLinearSolveIterations(), seconds, np.array(residuals), np.array(errors) if error else None,
+                   snes.getLinearSolveIterations(), seconds(), np.array(residuals), np.array(errors) if error else None,
                    problem.u.copy(deepcopy=True), history(solver) if Record.of(snes) else None)

@@ -7,7 +7,7 @@ import pytest
 from firedrake import Constant, sqrt
 from helpers import KACANOV, damped, make_solver, python, quasilinear, solved, values
 
-from firedrake_kacanov import NotMonotoneWarning, compare, history, law_bounds, laws, plot_history, plot_law
+from firedrake_kacanov import NotMonotoneWarning, compare, comparison, history, law_bounds, laws, plot_history, plot_law
 
 
 def test_history_has_one_entry_a_step_and_is_a_snapshot():
@@ -147,6 +147,15 @@ def test_compare_runs_any_solvers_from_one_guess(capfd, restrict):
     error, ratio, _ = plot_history(runs).axes
     assert ratio.lines[2].get_ydata() == pytest.approx(runs["Cut"].errors[1:] / runs["Cut"].errors[:-1])
     plt.close("all")
+
+
+@pytest.mark.parametrize("options", [damped("none"), {"snes_linesearch_damping": 0.5}])
+def test_compare_ends_a_long_untimed_run(monkeypatch, options):
+    monkeypatch.setattr(comparison, "_WARM_UP", 0.0)
+    calls = []
+    (run,) = compare(fd.NonlinearVariationalProblem(*quasilinear()), {"Slow": options},
+                     pre_jacobian_callback=calls.append).values()
+    assert run.converged and run.steps > 10 and len(calls) <= run.steps + 4
 
 
 def test_compare_with_no_reference_draws_residuals_and_names_a_wrong_argument():
