@@ -180,11 +180,11 @@ class Branch:
         """Leave a branch point for the other branch, and follow that until the parameter is ``to``.
 
         It takes the side on which the parameter moves towards ``to``, or else that of ``point.mode``. A ``mode``
-        chooses the side, or the direction among those of a multiple eigenvalue. The new branch also ends where it
+        chooses the side, or one of the branches at a multiple eigenvalue. The new branch also ends where it
         leaves this one's range on the other side. It has this one's functionals, solver and callback.
         """
         def points(tracer: Tracer) -> Iterator[AcceptedPoint]:
-            entries = tracer.curve.entries(point.mode if mode is None else mode)
+            entries = np.array([tracer.curve.entries(item) for item in (point.modes if mode is None else [mode])])
             first = first_point(tracer, origin, entries, sizes)
             if mode is None and not _leads_to(first, point.parameter, to):
                 other = first_point(tracer, origin, -entries, sizes)

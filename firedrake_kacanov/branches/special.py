@@ -132,14 +132,15 @@ class Segment:
             return -math.inf
 
         neutral, unstable = min(end.neutral for end in ends), max(ends, key=lambda end: end.growing)
-        crossing = unstable.vectors[number:last]
+        # A mode that crosses may then overtake those that grow already.
+        crossing = unstable.vectors[:last]
         values = [test(end) for end in ends]
         if not (root := self._root(lambda point: test(modes_at(point.state, True)), values)):
             return None
         distance, point = root
         modes, change = modes_at(point.state, True), sum(abs(value) for value in values if math.isfinite(value))
         indices = moving(modes)[number:last]
-        if not abs(test(modes)) <= LOCATION.vanished * change + modes.noise.max():
+        if not abs(test(modes)) <= LOCATION.vanished * max(change, unstable.rates[0].real) + modes.noise.max():
             self._curve.problem.log.note("rejected", f"a special point at {point.state.tau:.8g}, as the rate jumps")
             return Crossing("branch point", point, distance, [])
         rates: np.ndarray = modes.rates[indices]

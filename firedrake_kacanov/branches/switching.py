@@ -29,6 +29,8 @@ class SwitchLimits:
     #: The greatest factor between two amplitudes, and their greatest number.
     growth: float = 10.0
     most_trials: int = 40
+    #: The random combinations that are tried for each further mode of a multiple eigenvalue.
+    directions: int = 5
     #: After this many failures in a row, the last point that was found has to serve.
     most_failures: int = 3
     #: The least angle between the two branches, in degrees.
@@ -51,17 +53,23 @@ class _Trial(NamedTuple):
     step: float
 
 
-def first_point(tracer: Tracer, origin: CurvePoint, mode: np.ndarray, sizes: Sizes) -> AcceptedPoint:
-    """A point near ``origin`` on the branch that leaves it along ``mode``."""
-    curve, start = tracer.curve, origin.state
+def first_point(tracer: Tracer, origin: CurvePoint, modes: np.ndarray, sizes: Sizes) -> AcceptedPoint:
+    """A point near ``origin`` on a branch that leaves it in the span of the rows of ``modes``."""
+    curve, (start, tangent) = tracer.curve, origin
     curve.assemble(start)
     sizes = sizes._replace(parameter=min(sizes.parameter or curve.span, 100 * tracer.max_step))
     low, high = (fraction * sizes.parameter for fraction in SWITCH.changes)
-    change = Stage(mode * SWITCH.first / (curve.metric(sizes).largest(Stage(mode, 0.0)) or 1.0), 0.0)
+    # Branches leave a multiple eigenvalue only in some directions, and the corrector converges only near those.
+    weights = np.random.default_rng(0).uniform(-1, 1, (SWITCH.directions * (len(modes) - 1), len(modes)))
+    changes = [Stage(mode * SWITCH.first / (curve.metric(sizes).largest(Stage(mode, 0.0)) or 1.0), 0.0)
+               for mode in (modes[0], *weights @ modes)]
     amplitude, best, failures = 1.0, None, 0
     for _ in range(SWITCH.most_trials):
-        trial = _trial(tracer, origin, change, amplitude, sizes, best)
-        if trial and (moved := abs(trial.point.state.tau - start.tau)) <= high:
+        trial = next(filter(None, (_trial(tracer, origin, change, amplitude, sizes, best) for change in changes)), None)
+        if trial and len(changes) > 1:
+            chord = trial.point.state.plus(start, -1)
+            changes = [chord.plus(tangent, -chord.tau / tangent.tau).times(1 / amplitude)]
+        elif trial and (moved := abs(trial.point.state.tau - start.tau)) <= high:
             best, failures = trial, 0
             if moved >= low:
                 break
