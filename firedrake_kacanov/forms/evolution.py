@@ -19,6 +19,8 @@ class Roles(NamedTuple):
     evolving: frozenset[int]
     #: The fluxes and moments. They carry the stiffness of the fields that define them.
     fluxes: frozenset[int] = frozenset()
+    #: The evolving fields that may be multipliers instead: Darcy's pressure has a mass only if the fluid is stored.
+    doubtful: frozenset[int] = frozenset()
 
 
 def roles_of(problem: firedrake.NonlinearVariationalProblem) -> Roles:
@@ -52,7 +54,8 @@ def roles_of(problem: firedrake.NonlinearVariationalProblem) -> Roles:
     # A flux's potential may be absent from its own equation, as a multiplier is.
     potentials = {partner for field, partner in pairs if field in fluxes}
     multipliers = {field for field in multiplier_fields(problem) - potentials if not integrates_a_field(field)}
-    return Roles(frozenset(fields) - fluxes - pressures - multipliers, frozenset(fluxes))
+    evolving = frozenset(fields) - fluxes - pressures - multipliers
+    return Roles(evolving, frozenset(fluxes), frozenset(field for field in potentials & evolving if not own[field]))
 
 
 def _order(term: Coupling) -> int:

@@ -33,6 +33,7 @@ class SpectrumLimits:
 
 
 SPECTRUM = SpectrumLimits()
+GIVE_MASS = f'Give the mass form as appctx["{MASS}"].'
 
 
 class Spectrum:
@@ -52,8 +53,7 @@ class Spectrum:
         if len(counts) > 1:
             raise UndecidedError(
                 f"{'The number of growing modes' if count else 'Whether a mode grows'} depends on the fields' time "
-                "scales, which F does not show, as it is not written as du/dt = -F(u).",
-                f'Give the mass form as appctx["{MASS}"].')
+                "scales, which F does not show, as it is not written as du/dt = -F(u).", GIVE_MASS)
         return found[0]
 
     def slowest_rate(self, problem: Problem, point: Point, factors: np.ndarray) -> float:
@@ -87,7 +87,8 @@ def _readings(problem: Problem, masses: Masses) -> list[np.ndarray]:
     if mass.is_given or len(evolving) < 2:
         return [masses.signs]
     couplings = couplings_of(problem.user.posed)
-    if couplings and len(set(masses.signs[evolving])) == 1 and not any(is_real(spaces[field]) for field in evolving):
+    is_doubtful = mass.roles.doubtful or any(is_real(spaces[field]) for field in evolving)
+    if couplings and len(set(masses.signs[evolving])) == 1 and not is_doubtful:
         return [masses.signs]
     fields = np.arange(len(spaces))
     readings = [masses.balanced, *(masses.balanced / SPECTRUM.time_scales ** (fields == field) for field in evolving)]
