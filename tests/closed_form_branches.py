@@ -81,3 +81,19 @@ def solid_column(thickness):
     energy = modulus * (inner(strain, strain) / 2 * dx(degree=5) + load * np.pi**2 * h**2 / 48 * u[0] * fd.ds(2))
     problem = fd.NonlinearVariationalProblem(fd.derivative(energy, u), u, fd.DirichletBC(V, 0, 1))
     return problem, load, u[1] / h * fd.ds(2)
+
+
+def porous_layer(rayleigh):
+    """Darcy flow heated from below, at rest. Returns the problem, the solver's arguments and the mass.
+
+    Convection sets in at Ra_c = 4 pi^2, and the mean of w T is then about 2 (1 - Ra_c / Ra).
+    """
+    mesh = fd.UnitSquareMesh(6, 6, quadrilateral=True)
+    Z = fd.FunctionSpace(mesh, "RTCF", 2) * fd.FunctionSpace(mesh, "DQ", 1) * fd.FunctionSpace(mesh, "CG", 2)
+    (u, p, T), (v, q, s) = fd.split(z := fd.Function(Z)), fd.TestFunctions(Z)
+    F = (fd.inner(u, v) - p * fd.div(v) + q * fd.div(u) - rayleigh * T * v[1]
+         + fd.inner(fd.grad(T), fd.grad(s) + u * s)) * fd.dx(degree=6)
+    bcs = [fd.DirichletBC(Z.sub(0), 0, "on_boundary"),
+           fd.DirichletBC(Z.sub(2), 1 - fd.SpatialCoordinate(mesh)[1], (3, 4))]
+    nullspace = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm), Z.sub(2)])
+    return fd.NonlinearVariationalProblem(F, z, bcs), {"nullspace": nullspace}, fd.TrialFunctions(Z)[2] * s * fd.dx

@@ -15,6 +15,7 @@ import numpy as np
 
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Point, Stage
+from firedrake_kacanov.core.scaling import nominal_sizes
 from firedrake_kacanov.forms.assembly import array_of, set_array
 from firedrake_kacanov.methods.arclength import Curve
 from firedrake_kacanov.methods.problem import Problem
@@ -35,8 +36,8 @@ class CorrectorLimits:
     slope_rtols: tuple[float, float] = (1e-4, 1e-8)
     #: A field is zero but for rounding if it is under this fraction of what would balance its equation's other terms.
     negligible: float = 1e-6
-    #: The size of such a field, over the value that would balance those terms.
-    nominal: float = 0.1
+    #: A first point's field is rounding too if its error is over this fraction of it.
+    uncertain: float = 0.1
     #: The step of the central difference for dF/dlambda, over s_lambda.
     difference_step: float = 1e-5
     #: That step is taken over |lambda| instead if F's second difference is over this fraction of its first.
@@ -197,7 +198,7 @@ class ParameterCurve(Curve):
     def first_sizes(self, sizes: Sizes, error: np.ndarray, tangent: Stage) -> Sizes:
         """A field that is no larger than its ``error`` is rounding, and one that the tangent dwarfs has no size yet."""
         errors, slopes = (self.problem.vectors.largest(x, self.problem.fields.slices) for x in (error, tangent.x))
-        fields = np.where(errors > CORRECTOR.nominal * sizes.fields, errors / CORRECTOR.negligible, sizes.fields)
+        fields = np.where(errors > CORRECTOR.uncertain * sizes.fields, errors / CORRECTOR.negligible, sizes.fields)
         return sizes._replace(fields=np.where(fields < CORRECTOR.negligible * self.span * slopes, 0.0, fields))
 
     def metric(self, sizes: Sizes) -> Metric:
@@ -205,11 +206,8 @@ class ParameterCurve(Curve):
         if not self._scaling.is_system or self._operator.state is None:
             return Metric(self.problem, sizes)
         blocks = self._scaling.block_sizes(self._operator.multiply)
-        own = blocks.diagonal()
-        balancing = np.divide(blocks @ sizes.fields, own, out=np.zeros_like(own), where=own > 0)
-        fields = np.where(sizes.fields < CORRECTOR.negligible * balancing, CORRECTOR.nominal * balancing, sizes.fields)
-        ratios = np.divide(fields, balancing, out=np.ones_like(own), where=balancing > 0)
-        return Metric(self.problem, Sizes(fields, sizes.parameter), float(ratios.min()))
+        fields, shares = nominal_sizes(blocks, sizes.fields, CORRECTOR.negligible)
+        return Metric(self.problem, Sizes(fields, sizes.parameter), float(shares.min()))
 
     def _parameter_derivative(self, point: Point, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives by lambda of the boundary values and of F. At the edge of F's domain they are one-sided."""

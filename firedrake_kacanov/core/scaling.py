@@ -16,7 +16,12 @@ from firedrake_kacanov.core.vectors import Vectors
 from firedrake_kacanov.forms.fields import Fields
 
 # A field counts as no smaller than a change in it that moves some equation by this fraction of its terms.
-_VISIBLE = 1e-8
+# That is well above the noise of a difference quotient.
+_VISIBLE = 1e-6
+# A field is only rounding if its terms are under this fraction of all those in its equation.
+_ROUNDING = 1e-12
+# The size that such a field is given, over the one that would balance those terms.
+_NOMINAL = 0.1
 
 
 class Scaling:
@@ -96,7 +101,8 @@ class Scaling:
             return
         blocks, norms, first_norm = self.block_sizes(multiply), self.field_norms(f), self._first_norm or self.norm(f)
         with np.errstate(all="ignore"):
-            terms = np.maximum(blocks @ self._sizes(x, x - rho), norms)
+            sizes = self._sizes(x, x - rho)
+            terms = np.maximum(blocks @ (nominal_sizes(blocks, sizes, _ROUNDING)[0] * (sizes > 0)), norms)
             weights = np.where(terms > 0, 1 / terms, 0.0)
             factor = self._factor or first_norm / np.float64(math.hypot(*(weights * norms)))
             least = np.where((blocks > 0) & (terms[:, None] > 0), terms[:, None] / blocks, np.inf).min(axis=0)
@@ -118,3 +124,15 @@ class Scaling:
     def spread(self, values: np.ndarray) -> np.ndarray:
         """A vector with each field's value in its entries."""
         return values.repeat(self._counts)
+
+
+def nominal_sizes(blocks: np.ndarray, sizes: np.ndarray, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+    """``sizes``, with a nominal one for a field that is ``negligible`` in its equation, and each field's share there.
+
+    Such a field may give a size to another, as the vorticity of a fluid at rest does to the stream function.
+    """
+    own = blocks.diagonal()
+    for _ in own:
+        balancing = np.divide(blocks @ sizes, own, out=np.zeros_like(own), where=own > 0)
+        sizes = np.where(sizes < negligible * balancing, _NOMINAL * balancing, sizes)
+    return sizes, np.divide(sizes, balancing, out=np.ones_like(own), where=balancing > 0)

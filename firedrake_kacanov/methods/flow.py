@@ -44,6 +44,8 @@ class FlowLimits:
     longest_retry: float = 4.0
     #: From this dt on, the steps are Newton's.
     infinite: float = 50.0
+    #: The step of the difference quotient for F' rho, over the whole step. theta needs only a few digits.
+    difference_step: float = 1e-3
     #: The trials of one step.
     most_trials: int = 12
 
@@ -160,7 +162,7 @@ def _theta(problem: Problem, controller: Controller, weights: Weights, line: Res
     if holds_derivative or (is_unfrozen and problem.user.has_symbolic_derivative):
         slope = problem.operator.multiply(line.direction) - controller.mass_along(line)
     else:
-        slope = residual.difference_quotient(start, line.direction)
+        slope = residual.change(start, line.direction, step := FLOW.difference_step * delta) / step
     defect = problem.operator.inactive_part(end.unprojected - start.unprojected + delta * slope)
     norm = residual.scaling.metric(start.x, end.x)
     with np.errstate(all="ignore"):

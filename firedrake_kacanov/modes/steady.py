@@ -17,7 +17,7 @@ from firedrake_kacanov.methods.flow import flow
 from firedrake_kacanov.methods.problem import Problem
 from firedrake_kacanov.methods.pseudo_transient import MassController
 from firedrake_kacanov.modes.pencil import UndecidedError
-from firedrake_kacanov.modes.spectrum import Spectrum
+from firedrake_kacanov.modes.spectrum import GIVE_MASS, Spectrum
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class SteadyState:
         # The first dt of the next march, its limit, and the root that it is to leave.
         self._first_dt, self._limit, self._left = problem.options.steady_state_dt, math.inf, guess.point.x
         self._unstable_roots: list[np.ndarray] = []
-        # The last state beside a root, which gives a size to a field that is zero in the guess and the root.
-        self._departure = guess.point.x
+        # The largest that each entry has been, which gives a size to a field that is zero in the guess and the root.
+        self._envelope = np.abs(guess.point.x)
         #: The states from which the flow is to begin again.
         self.restarts: Iterator[Point] = self._with_own_masses()
         #: The failure that describes the last unstable root.
@@ -69,6 +69,7 @@ class SteadyState:
         steps, root, highest = flow(problem, guess, controller), None, point.norm
         while isinstance(move := advance(steps, point), Move):
             end, highest = move.point, max(highest, move.point.norm)
+            self._envelope = np.max([self._envelope, np.abs(point.x), np.abs(end.x)], axis=0)
             if not self._longest or controller.taken > self._longest[-1][0]:
                 self._longest.append((controller.taken, point))
             if (limited_steps := limited_steps - (controller.taken == controller.longest)) == 0:
@@ -92,8 +93,6 @@ class SteadyState:
 
     def objection(self, root: Point) -> Failure | None:
         """Why this root is not the solution. After a new unstable one, ``restarts`` lead away from it."""
-        if any(self._is_at(root.x, known) for known in self._unstable_roots):
-            return self.instability
         try:
             modes = self._spectrum.modes(self._problem, root, count=0)
         except UndecidedError as error:
@@ -102,10 +101,18 @@ class SteadyState:
         if not modes.growing:
             return None
         self._problem.log.note("convergence", f"withheld, as a mode grows at the rate {modes.rates[0].real:.3g}")
-        self._unstable_roots.append(root.x)
-        self.instability = failure.unstable(modes.rates[0])
-        self.restarts = self._departures(root, modes.rates[0], modes.vectors[0])
+        self.instability = self.qualified(failure.unstable(modes.rates[0]))
+        if not any(self._is_at(root.x, known) for known in self._unstable_roots):
+            self._unstable_roots.append(root.x)
+            self.restarts = self._departures(root, modes.rates[0], modes.vectors[0])
         return self.instability
+
+    def qualified(self, end: Failure) -> Failure:
+        """A failure of the flow, which says so if the flow's masses were a guess."""
+        if len(self._spectrum.readings) == 1:
+            return end
+        return replace(end, seen=f"{end.seen} The fields' time scales were guessed, as F does not show them.",
+                       remedy=f"{GIVE_MASS} {end.remedy}")
 
     @property
     def _has_own_masses(self) -> bool:
@@ -137,34 +144,37 @@ class SteadyState:
         assert (mass := problem.contexts.usual.mass)
         mass.weigh(self._factors)
         mode = mode / vectors.extreme(mode * (self._spectrum.masses.fractions > 0))
-        dual = self._spectrum.masses.fractions * problem.residual.scaling.inverse_sizes(mode) ** 2 * mode
+        weights = self._spectrum.masses.fractions * problem.residual.scaling.inverse_sizes(mode) ** 2
         problem.operator.assemble(root.x, replace(problem.directions.derivative, mass=2 * abs(rate)))
 
-        def slowing(amplitude: float) -> float:
-            """What F's second difference takes from the mode in a time step of 1 / (2 |sigma|), over its amplitude."""
+        def response(amplitude: float) -> tuple[float, float]:
+            """What F's second difference takes from the state in a time step of 1 / (2 |sigma|), over the amplitude.
+
+            Returns its norm and its part along the mode. At a pitchfork a quadratic term has no such part.
+            """
             half, whole = (problem.residual.change(root, mode, -part * amplitude) for part in (0.5, 1))
             if not vectors.norm(bend := 2 * half - whole) < math.inf:
-                return math.inf
+                return math.inf, math.inf
             if isinstance(result := problem.linear.solve(bend, STEADY.departure), Failure):
-                return math.inf
-            return vectors.dot(dual, result.x) / vectors.dot(dual, amplitude * mode)
+                return math.inf, math.inf
+            change, size = result.x / amplitude, vectors.dot(weights, mode**2)
+            return math.sqrt(vectors.dot(weights, change**2) / size), vectors.dot(weights, change * mode) / size
 
         (factor, most), amplitude, is_small = STEADY.amplitudes, vectors.largest(root.x)[0] or 1.0, None
         for _ in range(most):
-            sides = slowing(amplitude), slowing(-amplitude)
-            was_small, is_small = is_small, max(map(abs, sides)) < STEADY.departure
+            norms, sides = zip(response(amplitude), response(-amplitude), strict=True)
+            was_small, is_small = is_small, max(norms) < STEADY.departure
             if is_small and was_small is False:
                 break
             amplitude *= factor if is_small else 1 / factor
         # At a pitchfork the two sides are alike, and the positive one comes first.
-        sign = 1 if sides[0] >= sides[1] or math.isclose(*sides, rel_tol=0.1) else -1
+        sign = 1 if sides[0] >= sides[1] or abs(sides[0] - sides[1]) <= 0.1 * max(norms) else -1
         for side in (sign, -sign)[:1 + (not rate.imag)]:
             problem.log.note("guess", "the unstable root, moved along its growing mode")
-            self._departure = root.x + side * amplitude * mode
-            yield problem.residual.at(self._departure)
+            yield problem.residual.at(root.x + side * amplitude * mode)
 
     def _is_at(self, x: np.ndarray, root: np.ndarray) -> bool:
-        states = x, root, self._guess.point.x, self._departure
+        states = x, root, self._envelope
         reach = STEADY.same_root * self._distance(root, self._guess.point.x, *states)
         return self._distance(x, root, *states) <= max(reach, STEADY.near)
 

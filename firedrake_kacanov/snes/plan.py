@@ -139,7 +139,7 @@ class Plan:
             end = yield from self._scheduled(guess, point, _STEADY)
             if end.status not in (Status.STALLED, Status.DRIFTED):
                 return end
-            return (yield from self._restarted(failure.UNSETTLED))
+            return (yield from self._restarted(self._steady_state(guess).qualified(failure.UNSETTLED)))
         if move := self._to_last_replay(guess):
             guess, point = replace(guess, is_warm=True, is_singular=False), problem.stopping.note(move)
         elif guess.is_last_solution and self._may_jump():

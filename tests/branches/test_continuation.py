@@ -410,3 +410,38 @@ def test_a_slight_flow_beside_a_large_hydrostatic_pressure_takes_long_steps():
     # Near the onset, Nu - 1 = 2 (1 - Ra_c / Ra).
     assert branch.end == "reached"
     assert branch.functional[-1] / 2**0.5 == pytest.approx(2 * (1 - 27 * np.pi**4 / 4 / 700), rel=0.1)
+
+
+def test_switch_finds_a_direction_at_a_double_eigenvalue():
+    """Branches leave a square's second eigenvalue only along its axes and its diagonals."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(16, 16, quadrilateral=True), "CG", 1)
+    u, v, load = fd.Function(V), fd.TestFunction(V), Constant(30)
+    F = (inner(grad(u), grad(v)) + (u**3 - load * u) * v) * dx
+    branch = continuation(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary")), load, 60)
+    (point,) = branch.special_points
+    assert len(point.modes) == 2 and branch.switch(point, point.parameter + 0.5).end == "reached"
+    # To first order, the load has risen by the integral of u^4 over that of u^2.
+    assert fd.assemble(u**4 * dx) / fd.assemble(u**2 * dx) == pytest.approx(0.5, rel=1e-2)
+
+
+def test_a_mode_that_crosses_and_then_overtakes_a_growing_one():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    (a, b), (p, q), value = fd.split(z := fd.Function(V * V)), fd.TestFunctions(V * V), Constant(0)
+    F = (1e3 * inner(grad(z), grad(fd.TestFunction(V * V)))
+         + (a**3 - (value - 0.2) / 10 * a) * p + (b**3 - 100 * (value**3 - 0.53**3) * b) * q) * dx
+    branch = continuation(fd.NonlinearVariationalProblem(F, z), value, 1)
+    assert [point.parameter for point in branch.special_points] == pytest.approx([0.2, 0.53], rel=1e-5)
+
+
+def test_a_stream_function_and_a_vorticity_at_rest():
+    V = fd.FunctionSpace(fd.RectangleMesh(8, 6, 2**0.5, 1, quadrilateral=True), "CG", 2)
+    (psi, omega, T), (a, b, s) = fd.split(z := fd.Function(Z := V * V * V)), fd.TestFunctions(Z)
+    u, rayleigh = fd.curl(psi), Constant(100)
+    F = (inner(grad(psi), grad(a)) - omega * a + inner(grad(omega), grad(b)) - rayleigh * T.dx(0) * b
+         + inner(grad(T), grad(s) + u * s)) * dx(degree=6)
+    bcs = [fd.DirichletBC(Z.sub(0), 0, "on_boundary"), fd.DirichletBC(Z.sub(1), 0, "on_boundary"),
+           fd.DirichletBC(Z.sub(2), 1 - fd.SpatialCoordinate(V.mesh())[1], (3, 4))]
+    (onset,) = continuation(fd.NonlinearVariationalProblem(F, z, bcs), rayleigh, 700).special_points
+    assert onset.parameter == pytest.approx(critical := 27 * np.pi**4 / 4, rel=1e-3)
+    fd.solve(F == 0, z.assign(0), bcs, solver_parameters={"snes_type": "kacanov", "snes_kacanov_steady_state": True})
+    assert fd.assemble(u[1] * T * dx) / 2**0.5 == pytest.approx(2 * (1 - critical / 700), rel=0.05)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from closed_form_branches import column, line, oscillator, posed, summary
+from closed_form_branches import column, line, oscillator, porous_layer, posed, summary
 from firedrake import Constant, dx, grad, inner
 from helpers import dense, values
 
@@ -110,6 +110,16 @@ def test_time_scales_that_decide_the_count_are_asked_for():
     assert (branch.end, branch.has_stability) == ("reached", False)
     with pytest.raises(ValueError, match="not known.*kacanov_mass"):
         _ = branch.unstable
+
+
+def test_the_mass_of_darcys_pressure_is_not_guessed():
+    """With a mass on the pressure, an oscillation would grow from half of the true onset."""
+    problem, arguments, mass = porous_layer(fd.Constant(30))
+    fd.NonlinearVariationalSolver(problem, **arguments).solve()
+    with pytest.raises(fd.ConvergenceError, match="kacanov_mass"):
+        stability(problem, **arguments)
+    found = stability(problem, 1, appctx={"kacanov_mass": mass}, **arguments)
+    assert found.rates[0] == pytest.approx(30 / 2 - 2 * np.pi**2, rel=1e-2)
 
 
 def test_time_scales_that_do_not_decide_it_are_not():

@@ -6,7 +6,7 @@ import sys
 import firedrake as fd
 import numpy as np
 import pytest
-from closed_form_branches import bratu_peaks, line, oscillator, peak, posed, solid_column
+from closed_form_branches import bratu_peaks, line, oscillator, peak, porous_layer, posed, solid_column
 from firedrake import Constant, cos, dx, grad, inner, pi
 from helpers import KACANOV, assert_matches_newton, make_solver, quasilinear, solved, values
 
@@ -225,6 +225,20 @@ def test_a_root_at_zero_is_recognised_when_the_flow_returns_to_it():
     solver = make_solver(F, u, fd.DirichletBC(V, 0, "on_boundary"), STEADY)
     with pytest.raises(fd.ConvergenceError, match="rate 5.13 with the period 0.0209"):
         solver.solve()
+    assert solver.snes.getIterationNumber() < 100
+
+
+@pytest.mark.parametrize("is_root", [False, True])
+def test_a_fluid_at_rest_starts_to_convect(is_root):
+    """Its velocity is rounding, and its nonlinear term is quadratic, with no part along the growing mode."""
+    problem, arguments, mass = porous_layer(Constant(42))
+    if is_root:
+        fd.NonlinearVariationalSolver(problem, **arguments).solve()
+    arguments["appctx"] = {"kacanov_mass": mass}
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=STEADY, **arguments)
+    solver.solve()
+    u, _, T = fd.split(problem.u)
+    assert fd.assemble(u[1] * T * dx) == pytest.approx(2 * (1 - 4 * np.pi**2 / 42), rel=0.05)
     assert solver.snes.getIterationNumber() < 100
 
 
