@@ -19,7 +19,7 @@ from firedrake_kacanov.forms.fields import Fields
 # That is well above the noise of a difference quotient.
 _VISIBLE = 1e-6
 # A field is only rounding if its terms are under this fraction of all those in its equation.
-_ROUNDING = 1e-12
+_ROUNDING = 1e-10
 # The size that such a field is given, over the one that would balance those terms.
 _NOMINAL = 0.1
 

@@ -22,6 +22,7 @@ from firedrake_kacanov.core import failure
 from firedrake_kacanov.core.failure import Failure
 from firedrake_kacanov.core.iterates import Direction, Guess, Move, Steps
 from firedrake_kacanov.core.line import ResidualLine, clip
+from firedrake_kacanov.core.noise import SHORT_STEP
 from firedrake_kacanov.linearization.blend import Weights
 from firedrake_kacanov.methods.problem import Problem
 
@@ -45,7 +46,7 @@ class FlowLimits:
     #: From this dt on, the steps are Newton's.
     infinite: float = 50.0
     #: The step of the difference quotient for F' rho, over the whole step. theta needs only a few digits.
-    difference_step: float = 1e-3
+    difference_step: float = 1e-4
     #: The trials of one step.
     most_trials: int = 12
 
@@ -155,6 +156,11 @@ def _theta(problem: Problem, controller: Controller, weights: Weights, line: Res
         return math.inf
     if is_close and delta == 1 and end.norm < FLOW.close_theta * start.norm:
         return end.norm / start.norm
+    norm = residual.scaling.metric(start.x, end.x)
+    # A step that moves only the multipliers, and lowers F as predicted, has no theta but rounding.
+    is_as_predicted = end.norm < (1 - delta + FLOW.close_theta * delta) * start.norm
+    if is_as_predicted and problem.fields.has_multipliers and norm(line.direction) < SHORT_STEP * norm(start.x):
+        return 0.0
     is_unfrozen = problem.form.can_blend and not problem.form.has_remainder
     # An operator with a mass term gives F' only near the root, where a difference quotient would be noise.
     own = replace(weights, mass=0.0) if is_close else weights
@@ -164,7 +170,6 @@ def _theta(problem: Problem, controller: Controller, weights: Weights, line: Res
     else:
         slope = residual.change(start, line.direction, step := FLOW.difference_step * delta) / step
     defect = problem.operator.inactive_part(end.unprojected - start.unprojected + delta * slope)
-    norm = residual.scaling.metric(start.x, end.x)
     with np.errstate(all="ignore"):
         theta = np.float64(norm(problem.linear.estimate(defect))) / norm(line.direction)
     return float(np.nan_to_num(theta, nan=np.inf, posinf=np.inf))

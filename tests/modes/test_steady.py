@@ -228,11 +228,13 @@ def test_a_root_at_zero_is_recognised_when_the_flow_returns_to_it():
     assert solver.snes.getIterationNumber() < 100
 
 
-@pytest.mark.parametrize("is_root", [False, True])
-def test_a_fluid_at_rest_starts_to_convect(is_root):
+@pytest.mark.parametrize("guess", ["zero", "conduction with no pressure", "root"])
+def test_a_fluid_at_rest_starts_to_convect(guess):
     """Its velocity is rounding, and its nonlinear term is quadratic, with no part along the growing mode."""
     problem, arguments, mass = porous_layer(Constant(42))
-    if is_root:
+    if guess != "zero":
+        problem.u.sub(2).interpolate(1 - fd.SpatialCoordinate(problem.u.function_space()[2].mesh())[1])
+    if guess == "root":
         fd.NonlinearVariationalSolver(problem, **arguments).solve()
     arguments["appctx"] = {"kacanov_mass": mass}
     solver = fd.NonlinearVariationalSolver(problem, solver_parameters=STEADY, **arguments)
