@@ -70,8 +70,7 @@ class Stopping:
         self.is_at_noise = False
 
     def test_guess(self, point: Point) -> None:
-        self._guess = self._directions.tolerances.first = point
-        self._points.extend([point] * 3)
+        self._guess = self._directions.tolerances.first = self.jump_to(point)
         self._snes.converged(0, self._residual.vectors.norm(point.x), 0.0, point.plain_norm)
 
     def begin_again(self, point: Point) -> None:
@@ -79,6 +78,11 @@ class Stopping:
         if point.plain_norm > self._guess.plain_norm:
             self.test_guess(point)
             self.go_on()
+
+    def jump_to(self, point: Point) -> Point:
+        """Record and return a method's start. The way there is no step, and says nothing of the error or the noise."""
+        self._points.extend([point] * 3)
+        return point
 
     def note(self, move: Move) -> Point:
         """Record a move's end, whether or not it counts as a step, and return it."""

@@ -5,7 +5,8 @@ straight fit to F(u + t d) leaves is noise. The fit is made on each side of u, f
 two sides leave about as much. A jump or a kink of F is therefore not taken for noise.
 
 A line is short if it changes each entry by a tiny fraction of itself. That misses the rounding inside a law where u is
-near zero, as in I + grad(u). So a line may also follow a step, if the symbolic F' is constant on it.
+near zero, as in I + grad(u). So a line may also follow a step, in the fields where that is tiny, if the symbolic F' is
+constant on it.
 
 A measurement takes eight residuals. Whether one is due is seen from the noise that u's last digits cause, eps F' |u|.
 """
@@ -37,6 +38,8 @@ class NoiseLimits:
     straight: float = 0.1
     #: It counts only if F's curvature on each side is under this many times its misfit.
     curved: float = 5.0
+    #: It counts only in the fields whose misfit is this many times the noise of d's last digits.
+    own: float = 10.0
     #: The most by which the two sides' noise may differ.
     sides: float = 10.0
     #: |F| is down to the noise if it is within this factor of |nu|.
@@ -100,16 +103,18 @@ class Noise:
         return self._vectors.norm(point.f) if np.ndim(self._residual.imbalance) else point.plain_norm
 
     def _measured(self, point: Point, step: np.ndarray) -> Measurement | None:
-        short = NOISE.short * point.x * self._vectors.noise() * self._residual.scaling.free
+        scaling = self._residual.scaling
+        short = NOISE.short * point.x * self._vectors.noise() * scaling.free
         # Noise that the short line can show is below F's whole change along it.
         may_show = self._size(point) <= NOISE.suspected * self._vectors.norm(self._multiply(short))
-        if may_show and (found := self._along(point, short, is_short=True)):
+        found = self._along(point, short, is_short=True) if may_show else None
+        if found and (scaling.field_norms(point.f) <= NOISE.suspected * scaling.field_norms(found.level)).all():
             return found
-        steps, sizes = map(self._residual.scaling.field_maxima, (step, point.x))
-        if not ((steps > 0) & (steps < np.maximum(NOISE.tiny_step, SHORT_STEP * sizes))).any():
-            return None
-        lines = (factor * step * self._residual.scaling.free for factor in NOISE.steps)
-        return next(filter(None, (self._along(point, d, is_short=False) for d in lines)), None)
+        steps, sizes = map(scaling.field_maxima, (step, point.x))
+        if not (is_tiny := (steps > 0) & (steps < np.maximum(NOISE.tiny_step, SHORT_STEP * sizes))).any():
+            return found
+        lines = (factor * step * scaling.spread(is_tiny) * scaling.free for factor in NOISE.steps)
+        return next(filter(None, (self._along(point, d, is_short=False) for d in lines)), found)
 
     def _along(self, point: Point, d: np.ndarray, is_short: bool) -> Measurement | None:
         """The noise on one line, if |F| is down to it. The first two residuals rule that out in most cases."""
@@ -117,7 +122,7 @@ class Noise:
         def change(t: float) -> np.ndarray:
             return np.nan_to_num(self._residual.change(point, d, t), nan=np.nan, posinf=np.nan, neginf=np.nan)
 
-        norm, size = self._vectors.norm, self._size(point)
+        norm, size, scaling = self._vectors.norm, self._size(point), self._residual.scaling
         bend = norm(change(2.0) - 2 * change(1.0))
         if not (size <= NOISE.suspected * bend and (is_short or bend < NOISE.straight * norm(change(2.0)))):
             return None
@@ -125,6 +130,10 @@ class Noise:
         if not bend <= NOISE.suspected * norm(np.abs(sides[0]).max(axis=0)):
             return None
         sides.append(_MISFIT @ [change(-t) for t in _NODES])
+        if not is_short:
+            # A line that is longer than u has rounding of its own, which F(u) lacks.
+            seen, own = map(scaling.field_norms, (np.abs(sides).max(axis=(0, 1)), self.predicted(d)))
+            sides = [side * scaling.spread(seen >= NOISE.own * own) for side in sides]
         levels = [np.abs(side).max(axis=0) for side in sides]
         low, high = sorted(map(norm, levels))
         level = np.maximum(*levels)

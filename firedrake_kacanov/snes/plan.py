@@ -173,7 +173,7 @@ class Plan:
         problem, examination = self._problem, self._examination
 
         def refreshed(point: Point) -> Point:
-            return problem.residual.at(point.x)
+            return problem.stopping.jump_to(problem.residual.at(point.x))
 
         def begin(turn: Turn) -> tuple[Steps, Point, Monitor]:
             start = replace(guess, point=refreshed(guess.point) if scheduler.turn else point)

@@ -125,6 +125,23 @@ def test_a_solid_whose_strain_is_lost_in_the_identity_ends_at_once(load):
     assert np.abs(values(u)).max() == pytest.approx(load / 2, abs=load / 4 + 1e-15)
 
 
+@pytest.mark.parametrize("strain", [1e-8, 1e-9, 1e-11])
+@pytest.mark.parametrize("modulus", [1.0, 1e6])
+@pytest.mark.parametrize("walls", [3, "on_boundary"], ids=["held below", "enclosed"])
+def test_rubber_under_a_tiny_load_is_linearly_elastic(walls, modulus, strain):
+    """The pressure is as large as the modulus, and drifts where the walls leave its level free."""
+    mesh = fd.UnitSquareMesh(5, 5)
+    Z = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    (u, p), bc, y = fd.split(z := fd.Function(Z)), fd.DirichletBC(Z.sub(0), 0, walls), fd.SpatialCoordinate(mesh)[1]
+    G, mu = fd.Identity(2) + grad(u), Constant(modulus)
+    energy = mu * (inner(G, G) / 2 - Constant(strain) * y * u[0]) + p * (fd.det(G) - 1)
+    solved(fd.derivative(energy * dx(degree=4), z), z, bc, KACANOV)
+    w, q = fd.split(linear := fd.Function(Z))
+    energy = inner(grad(w), grad(w)) / 2 - fd.det(grad(w)) - y * w[0] + q * fd.div(w) - 1e-8 * q**2
+    solved(fd.derivative(energy * dx, linear), linear, bc, NEWTON)
+    assert fd.norm(u / strain - w) < 3e-3 * fd.norm(w)
+
+
 def test_a_fluid_at_rest_is_accepted_with_its_speed_at_rounding():
     mesh = fd.IntervalMesh(10, 1e4)
     w = fd.Function(fd.FunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "DG", 1))

@@ -74,6 +74,13 @@ def test_a_residual_that_is_not_rounding_is_not_noise(F, slope, x):
     assert noise_at(F, slope, x) is None
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e-30])
+def test_the_rounding_of_a_step_that_dwarfs_u_is_not_its_noise(unit):
+    residual, x = residual_of(lambda x: x * RANDOM[1] - 1e-12 * unit), 1e-12 * unit * RANDOM[0]
+    noise = Noise(residual, lambda d: RANDOM[1] * d, lambda a, b: np.zeros(SIZE))
+    assert noise.reached(residual.at(x), unit * RANDOM[0], is_stalled=True) is None
+
+
 @pytest.mark.parametrize("F, is_zeroed", [
     (lambda x: x**3, True), (lambda x: x**3 - 1e-12, False), (lambda x: x * (x - 1e-4), False),
 ], ids=["zero root", "small load", "a root on the way"])
