@@ -155,8 +155,11 @@ class ParameterCurve(Curve):
         return self._last_slope
 
     def corrected(self, solved: Stage, start: Stage, heading: Stage, metric: Metric, holds_parameter: bool = False,
-                  is_precise: bool = False) -> CurvePoint | None:
-        """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near."""
+                  is_precise: bool = False, reach: float = 0.0) -> CurvePoint | None:
+        """The branch's point on the hyperplane through ``start`` normal to ``heading``; None if none is near.
+
+        A step of up to ``reach`` is taken even if it is far longer than the first.
+        """
         ordinary, precise = CORRECTOR.slope_rtols
         self._slope_rtol = min(ordinary * metric.cancellation, precise if is_precise else 1.0)
         self._newton_rtol, self._parameter_size = CORRECTOR.newton_rtol * metric.cancellation, metric.sizes.parameter
@@ -165,7 +168,7 @@ class ParameterCurve(Curve):
                                     lambda *_: metric.largest)
         for count, (state, length, contraction) in enumerate(iterates, start=1):
             if count == 1:
-                longest = max(CORRECTOR.longest_step * length, CORRECTOR.rounding)
+                longest = max(CORRECTOR.longest_step * length, CORRECTOR.rounding, reach)
             # The next Newton step would be about the last times its contraction, or its linear solve's error.
             error = length * (min(max(3 * contraction, CORRECTOR.newton_rtol), 1.0) if count > 1 else 1.0)
             found = state if length <= CORRECTOR.rounding or error <= self.rtol else None

@@ -412,9 +412,10 @@ def test_a_slight_flow_beside_a_large_hydrostatic_pressure_takes_long_steps():
     assert branch.functional[-1] / 2**0.5 == pytest.approx(2 * (1 - 27 * np.pi**4 / 4 / 700), rel=0.1)
 
 
-def test_switch_finds_a_direction_at_a_double_eigenvalue():
-    """Branches leave a square's second eigenvalue only along its axes and its diagonals."""
-    V = fd.FunctionSpace(fd.UnitSquareMesh(16, 16, quadrilateral=True), "CG", 1)
+@pytest.mark.parametrize("cells", [15, 16, 17, 18, 20])
+def test_switch_finds_a_direction_at_a_double_eigenvalue(cells):
+    """Branches leave a square's second eigenvalue only along its axes and its diagonals. The modes lie at any angle."""
+    V = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells, quadrilateral=True), "CG", 1)
     u, v, load = fd.Function(V), fd.TestFunction(V), Constant(30)
     F = (inner(grad(u), grad(v)) + (u**3 - load * u) * v) * dx
     branch = continuation(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 0, "on_boundary")), load, 60)
