@@ -101,7 +101,8 @@ def _trial(tracer: Tracer, origin: CurvePoint, change: Stage, amplitude: float, 
         heading = Stage(0 * change.x, length * sizes.parameter)
     guess = start.plus(heading)
     predicted = guess.plus(last.correction, (amplitude / last.amplitude) ** 2) if last else guess
-    # At a multiple eigenvalue, the first step mostly finds the parameter, and only the next turns towards a branch.
+    # The first correction mostly finds the parameter. At a multiple eigenvalue the next must turn towards a branch,
+    # so any correction may be as long as the amplitude.
     point = curve.corrected(start, predicted._replace(tau=guess.tau), heading, metric, is_precise=True,
                             reach=metric.largest(heading))
     if not (point and tracer.is_within_limits(point.state)):

@@ -30,16 +30,16 @@ class NoiseLimits:
 
     #: The short line's d, over |u|.
     short: float = 1e-11
-    #: The other lines' d, over the step. The second serves where the law is too curved for the first.
+    #: The d of the lines along a step, over that step. The second serves where the law is too curved for the first.
     steps: tuple[float, ...] = (1e4, 1e2)
-    #: Those lines are tried after a short step or, as u may be zero, after one that is under this in the user's units.
+    #: A step is followed if it is short or, as u may be zero, if it is under this in the user's units.
     tiny_step: float = 1e-8
-    #: One is used only if F's second difference is under this fraction of its first.
+    #: A line along a step is used only if F's second difference is under this fraction of its first.
     straight: float = 0.1
-    #: It counts only if F's curvature on each side is under this many times its misfit.
+    #: A line along a step counts only if F's curvature on each side is under this many times its misfit.
     curved: float = 5.0
-    #: It counts only in the fields whose misfit is this many times the noise of d's last digits.
-    own: float = 10.0
+    #: A line along a step counts only in the fields whose misfit is this many times the noise of d's last digits.
+    above_rounding: float = 10.0
     #: The most by which the two sides' noise may differ.
     sides: float = 10.0
     #: |F| is down to the noise if it is within this factor of |nu|.
@@ -132,8 +132,8 @@ class Noise:
         sides.append(_MISFIT @ [change(-t) for t in _NODES])
         if not is_short:
             # A line that is longer than u has rounding of its own, which F(u) lacks.
-            seen, own = map(scaling.field_norms, (np.abs(sides).max(axis=(0, 1)), self.predicted(d)))
-            sides = [side * scaling.spread(seen >= NOISE.own * own) for side in sides]
+            misfit, rounding = map(scaling.field_norms, (np.abs(sides).max(axis=(0, 1)), self.predicted(d)))
+            sides = [side * scaling.spread(misfit >= NOISE.above_rounding * rounding) for side in sides]
         levels = [np.abs(side).max(axis=0) for side in sides]
         low, high = sorted(map(norm, levels))
         level = np.maximum(*levels)

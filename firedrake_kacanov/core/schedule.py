@@ -124,13 +124,13 @@ class _Run:
 class Scheduler:
     """Gives each method its turns.
 
-    ``begin`` starts a method, and gives the point that it starts from and its monitor. ``refresh`` evaluates F again at
-    a kept point, as a hook may have changed F since. ``note`` is told of each turn's beginning and end.
+    ``begin`` starts a method, and gives the point that it starts from and its monitor. ``jump_to`` returns the solve to
+    a kept point, and evaluates F there, which a hook may have changed. ``note`` hears of each turn's start and end.
     """
 
-    def __init__(self, begin: Callable[[Turn], tuple[Steps, Point, Monitor]], refresh: Callable[[Point], Point],
+    def __init__(self, begin: Callable[[Turn], tuple[Steps, Point, Monitor]], jump_to: Callable[[Point], Point],
                  note: Callable[[str, Failure | None], None]) -> None:
-        self._begin, self._refresh, self._note = begin, refresh, note
+        self._begin, self._jump_to, self._note = begin, jump_to, note
         self._runs: dict[tuple[Method, bool], _Run] = {}
         #: The turn in progress, or the last one that was taken.
         self.turn: Turn | None = None
@@ -149,7 +149,7 @@ class Scheduler:
         label = f"{name} from {'where it stopped' if run else 'the guess'}{', across poles' * turn.crosses_poles}"
         self._note(label, None)
         if run:
-            run.point, run.turn, run.end = self._refresh(run.point), turn, None
+            run.point, run.turn, run.end = self._jump_to(run.point), turn, None
         else:
             run = self._runs[key] = _Run(*self._begin(turn), turn)
         self.turn = turn

@@ -172,11 +172,11 @@ class Plan:
         """The first method starts at ``point``, and the others at ``guess``."""
         problem, examination = self._problem, self._examination
 
-        def refreshed(point: Point) -> Point:
+        def jump_to(point: Point) -> Point:
             return problem.stopping.jump_to(problem.residual.at(point.x))
 
         def begin(turn: Turn) -> tuple[Steps, Point, Monitor]:
-            start = replace(guess, point=refreshed(guess.point) if scheduler.turn else point)
+            start = replace(guess, point=jump_to(guess.point) if scheduler.turn else point)
             problem.operator.is_rough &= not scheduler.turn
             if turn.method not in _INEXACT:
                 problem.linear.policy.solve_accurately(f"{turn.method.value} needs accurate linear solves")
@@ -189,7 +189,7 @@ class Plan:
             steps = self._steady_state(start).march(start) if is_steady else _METHODS[turn.method](problem, start)
             return steps, start.point, monitor
 
-        scheduler = self._scheduler = Scheduler(begin, refreshed, problem.log.note_turn)
+        scheduler = self._scheduler = Scheduler(begin, jump_to, problem.log.note_turn)
         self._guess, tested = guess, None
         tests_model = (problem.options.report and problem.step_tolerance.is_tested
                        and not (problem.is_linear or problem.options.strategies))
