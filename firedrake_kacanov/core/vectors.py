@@ -54,6 +54,14 @@ class Vectors:
     def norm(self, a: np.ndarray) -> float:
         return math.sqrt(self.dot(a, a))
 
+    def orthogonalised(self, a: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """``a`` less its parts along the rows of ``basis``, and those parts, by Gram and Schmidt's method twice."""
+        parts = np.zeros(len(basis))
+        for _ in range(2 * bool(len(basis))):
+            overlaps = self.sum(basis @ a)
+            a, parts = a - overlaps @ basis, parts + overlaps
+        return a, parts
+
     def largest(self, a: np.ndarray, parts: Sequence[slice | tuple] = (slice(None),)) -> np.ndarray:
         """The maximum norm of each part, which is infinite if the part holds a NaN."""
         sizes = np.abs(a)

@@ -39,8 +39,10 @@ class DoubtLimits:
     fractions: tuple[float, ...] = (0.1, 0.25, 0.4, 0.55, 0.7, 0.85)
     #: A Newton step with the root's F' disagrees too if it goes under this fraction of the way that is left.
     short_of_the_root: float = 0.33
-    #: The steps of inverse iteration that look for a growing mode.
-    inverse_iterations: int = 3
+    #: The steps of Arnoldi's method that look for a growing mode.
+    arnoldi_steps: int = 4
+    #: The search ends once a new vector keeps under this fraction of its norm, as the rest is the root's error.
+    invariant: float = 1e-6
 
 
 DOUBT = DoubtLimits()
@@ -162,13 +164,20 @@ def _pushes_back(problem: Problem, guess: Point, root: Point) -> bool:
 
 
 def _grows(problem: Problem, guess: Point, root: Point) -> bool:
-    """Whether inverse iteration on F' turns a vector round, as a negative eigenvalue does. |diag F'| is the mass."""
-    vectors, scaling = problem.vectors, problem.residual.scaling
+    """Whether Arnoldi's method on F'^-1 |diag F'| finds a negative eigenvalue. It starts from the way to the root."""
+    vectors, scale = problem.vectors, problem.residual.scaling.inverse_sizes(guess.x, root.x)
     mass = problem.probe.structure.oriented(np.abs(problem.operator.diagonal()))
-    scale, vector = scaling.inverse_sizes(guess.x, root.x), (guess.x - root.x) * problem.fields.free
-    for _ in range(DOUBT.inverse_iterations):
-        before, vector = vector, problem.linear.estimate(mass * vector)
-        if not 0 < (size := vectors.norm(scale * vector)) < np.inf:
+    way = scale * (guess.x - root.x) * problem.fields.free
+    basis, hessenberg = [way / vectors.norm(way)], np.zeros((DOUBT.arnoldi_steps + 1, DOUBT.arnoldi_steps))
+    for size in range(1, DOUBT.arnoldi_steps + 1):
+        image = scale * problem.linear.estimate(mass * basis[-1] / scale)
+        if not (length := vectors.norm(image)) < np.inf:
             return False
-        vector = vector / size
-    return vectors.dot(scale * before, scale * vector) < 0
+        rest, hessenberg[:size, size - 1] = vectors.orthogonalised(image, np.array(basis))
+        hessenberg[size, size - 1] = vectors.norm(rest)
+        if hessenberg[size, size - 1] <= DOUBT.invariant * length:
+            break
+        basis.append(rest / hessenberg[size, size - 1])
+    values = np.linalg.eigvals(hessenberg[:size, :size])
+    # A complex pair says nothing, as the fields' time scales decide whether it grows.
+    return bool(((values.real < 0) & (values.imag == 0)).any())

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firedrake_kacanov.core.vectors import Vectors
 from firedrake_kacanov.modes.pencil import Pencil
 
 # A new vector that keeps under this fraction of its norm is in the span of the others.
@@ -35,15 +34,6 @@ class RitzPairs(NamedTuple):
     coefficients: np.ndarray
 
 
-def orthogonalised(vector: np.ndarray, basis: np.ndarray, vectors: Vectors) -> tuple[np.ndarray, np.ndarray]:
-    """``vector`` less its parts along the rows of ``basis``, and those parts, by Gram and Schmidt's method twice."""
-    parts = np.zeros(len(basis))
-    for _ in range(2 * bool(len(basis))):
-        overlaps = vectors.sum(basis @ vector)
-        vector, parts = vector - overlaps @ basis, parts + overlaps
-    return vector, parts
-
-
 class RationalKrylov:
     """At most ``length`` steps from ``start``, in the orthogonal complement of the rows of ``locked``."""
 
@@ -51,7 +41,7 @@ class RationalKrylov:
         self._pencil, self._locked = pencil, locked
         self._basis = np.empty((length + 1, locked.shape[1]))
         self._hessenberg, self._shifts = np.zeros((length + 1, length)), np.zeros(length)
-        start = orthogonalised(start, locked, pencil.vectors)[0]
+        start = pencil.vectors.orthogonalised(start, locked)[0]
         self._start_norm = pencil.vectors.norm(start)
         self._basis[0] = start / (self._start_norm or 1.0)
         self.steps = 0
@@ -69,9 +59,9 @@ class RationalKrylov:
             if self.is_full:
                 return
             j, image = self.steps, self._pencil.apply(self._basis[self.steps])
-            rest = orthogonalised(image, self._locked, vectors)[0]
-            rest, self._hessenberg[:j + 1, j] = orthogonalised(rest, self._basis[:j + 1], vectors)
-            rest = orthogonalised(rest, self._locked, vectors)[0]
+            rest = vectors.orthogonalised(image, self._locked)[0]
+            rest, self._hessenberg[:j + 1, j] = vectors.orthogonalised(rest, self._basis[:j + 1])
+            rest = vectors.orthogonalised(rest, self._locked)[0]
             size, image_size = vectors.norm(rest), vectors.norm(image)
             self.is_invariant = size <= _BREAKDOWN * image_size or j + 1 + len(self._locked) == self._pencil.size
             self._hessenberg[j + 1, j] = max(size, _BREAKDOWN * image_size, np.finfo(float).tiny)

@@ -8,7 +8,6 @@ from firedrake.petsc import PETSc
 from firedrake_kacanov.backend.settings import prefix_of
 from firedrake_kacanov.core.vectors import entries, fill
 from firedrake_kacanov.linear.private import PREFIX
-from firedrake_kacanov.modes.krylov import orthogonalised
 from firedrake_kacanov.modes.pencil import Pencil, UndecidedError
 
 # The Krylov vectors beyond twice the number of modes, for a real spectrum and for a complex one.
@@ -43,7 +42,7 @@ def nearest_modes(pencil: Pencil, count: int, start: np.ndarray, locked: np.ndar
     comm, size = pencil.vectors.state.comm, min(2 * count + _FURTHER_VECTORS[not pencil.mass_sign], pencil.size)
     product = _Deflated(pencil, locked)
     matrix = PETSc.Mat().createPython([(len(start), pencil.size)] * 2, product, comm=comm)
-    first = fill(matrix.createVecRight(), orthogonalised(start, locked, pencil.vectors)[0])
+    first = fill(matrix.createVecRight(), pencil.vectors.orthogonalised(start, locked)[0])
     eps = SLEPc.EPS().create(comm)
     eps.setOptionsPrefix(prefix_of(pencil.problem.snes) + PREFIX)
     eps.setOperators(matrix)
@@ -77,6 +76,6 @@ class _Deflated:
         y.zeroEntries()
         try:
             if not self.error:
-                fill(y, orthogonalised(self._pencil.apply(entries(x)), self._locked, self._pencil.vectors)[0])
+                fill(y, self._pencil.vectors.orthogonalised(self._pencil.apply(entries(x)), self._locked)[0])
         except UndecidedError as error:
             self.error = error

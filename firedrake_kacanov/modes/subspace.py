@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 
-from firedrake_kacanov.modes.krylov import orthogonalised
 from firedrake_kacanov.modes.pencil import Pencil
 
 # A vector that keeps under this fraction of its norm adds no direction.
@@ -35,10 +34,10 @@ class Subspace:
         """With those that are known, they must span an invariant subspace whose rates the present shift resolves."""
         pencil, norm = self._pencil, self._pencil.vectors.norm
         for vector in reduced_vectors:
-            rest = orthogonalised(vector, self.basis, pencil.vectors)[0]
+            rest = pencil.vectors.orthogonalised(vector, self.basis)[0]
             if norm(rest) > _DEPENDENT * norm(vector):
                 image = pencil.image(rest)
-                rest, parts = orthogonalised(pencil.reduced(image), self.basis, pencil.vectors)
+                rest, parts = pencil.vectors.orthogonalised(pencil.reduced(image), self.basis)
                 z = (image - parts @ self._vectors) / norm(rest)
                 self._vectors = np.vstack([self._vectors, z])
                 self._masses = np.vstack([self._masses, pencil.weighted(pencil.mass(z))])

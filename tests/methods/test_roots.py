@@ -134,6 +134,20 @@ def test_the_gene_that_leads_in_the_guess_wins(guess):
     assert values(z.sub(int(np.argmax(guess)))) == pytest.approx(np.roots([1, -7, 1]).max())
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("spread", [0.01, 0.02, 0.03, 0.05])
+def test_a_saddle_is_left_though_its_slowest_mode_decays(spread):
+    """Water and plants have a saddle between the desert and the green state. Time scales decide which one wins."""
+    u, _, x = on_interval(30)
+    z, (water, plants), (p, q) = mixed_unknown([u.function_space()] * 2, 1, 0.22)
+    F = (Constant(spread) * (2 * water.dx(0) * p.dx(0) + plants.dx(0) * q.dx(0)) + water * plants**2 * (p - q)
+         + (water - 2.5 - x) * p + (0.45 * plants - 0.003) * q) * dx(degree=3)
+    solved(F, z, None, KACANOV)
+    found = values(z)
+    stable_states = [marched(F, z.assign(start), None, 0.5, 150) for start in (0, 2)]
+    assert any(found == pytest.approx(state, abs=1e-6) for state in stable_states)
+
+
 def test_a_restart_keeps_the_level_of_a_field_with_no_dirichlet_condition():
     case = porous_media.aquifer(800)
     case.problem.u.assign(15)
