@@ -41,7 +41,9 @@ class DoubtLimits:
     short_of_the_root: float = 0.33
     #: The steps of Arnoldi's method that look for a growing mode.
     arnoldi_steps: int = 4
-    #: The search ends once a new vector keeps under this fraction of its norm, as the rest is the root's error.
+    #: A Ritz value counts if its residual is under this fraction of it. Fields that drive one another give false ones.
+    ritz_residual: float = 0.5
+    #: Arnoldi's method ends once a new vector keeps under this fraction of its norm, which is the root's error.
     invariant: float = 1e-6
 
 
@@ -178,6 +180,7 @@ def _grows(problem: Problem, guess: Point, root: Point) -> bool:
         if hessenberg[size, size - 1] <= DOUBT.invariant * length:
             break
         basis.append(rest / hessenberg[size, size - 1])
-    values = np.linalg.eigvals(hessenberg[:size, :size])
+    values, coefficients = np.linalg.eig(hessenberg[:size, :size])
+    residuals = hessenberg[size, size - 1] * np.abs(coefficients[-1])
     # A complex pair says nothing, as the fields' time scales decide whether it grows.
-    return bool(((values.real < 0) & (values.imag == 0)).any())
+    return bool(((residuals < -DOUBT.ritz_residual * values.real) & (values.imag == 0)).any())
