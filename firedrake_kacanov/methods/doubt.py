@@ -170,7 +170,8 @@ def _grows(problem: Problem, guess: Point, root: Point) -> bool:
     vectors, scale = problem.vectors, problem.residual.scaling.inverse_sizes(guess.x, root.x)
     mass = problem.probe.structure.oriented(np.abs(problem.operator.diagonal()))
     way = scale * (guess.x - root.x) * problem.fields.free
-    basis, hessenberg = [way / vectors.norm(way)], np.zeros((DOUBT.arnoldi_steps + 1, DOUBT.arnoldi_steps))
+    basis = [way / (vectors.norm(way) or 1.0)]
+    hessenberg = np.zeros((DOUBT.arnoldi_steps + 1, DOUBT.arnoldi_steps))
     for size in range(1, DOUBT.arnoldi_steps + 1):
         image = scale * problem.linear.estimate(mass * basis[-1] / scale)
         if not (length := vectors.norm(image)) < np.inf:
